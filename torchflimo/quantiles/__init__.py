@@ -1,0 +1,43 @@
+"""Quantile functions: they turn fixed uniforms into draws that vary with the parameters.
+
+Each takes `u` first, then the parameters in the order of `torch.distributions`, as tensors or
+numbers that broadcast against `u`. An invalid element gives NaN and leaves the others alone.
+"""
+
+from ._closed_form import (
+    cauchy,
+    exponential,
+    g_and_k,
+    gumbel,
+    laplace,
+    log_normal,
+    logistic,
+    multivariate_normal,
+    normal,
+    pareto,
+    truncated_normal,
+    uniform,
+    weibull,
+)
+from ._counts import binomial, poisson
+from ._relaxed import relaxed_binomial, relaxed_poisson
+
+__all__ = [
+    "binomial",
+    "cauchy",
+    "exponential",
+    "g_and_k",
+    "gumbel",
+    "laplace",
+    "log_normal",
+    "logistic",
+    "multivariate_normal",
+    "normal",
+    "pareto",
+    "poisson",
+    "relaxed_binomial",
+    "relaxed_poisson",
+    "truncated_normal",
+    "uniform",
+    "weibull",
+]

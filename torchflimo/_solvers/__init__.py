@@ -1,0 +1,19 @@
+"""Minimisers of batched functions on a box. They know no statistics."""
+
+from ._differences import fine_slopes, wide_slopes
+from ._loop import Solution, Stopping
+from ._methods import Method, find_method
+from ._problem import Problem
+from ._status import Status, succeeded
+
+__all__ = [
+    "Method",
+    "Problem",
+    "Solution",
+    "Status",
+    "Stopping",
+    "find_method",
+    "fine_slopes",
+    "succeeded",
+    "wide_slopes",
+]

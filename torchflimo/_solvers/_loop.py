@@ -1,0 +1,113 @@
+"""The one iteration loop. It owns budgets, non-finite starts, traces and finished rows."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ._problem import Problem
+from ._status import RUNNING, Status
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a row stops. `deadline` is a value of `time.time()`."""
+
+    ftol: float  # relative change of the loss
+    xtol: float  # relative change of every variable
+    max_iter: int | None = None  # None: the solver's own default
+    deadline: float = math.inf
+
+
+class Solver(Protocol):
+    """A state is a NamedTuple of tensors with leading axis B. Among them are x (B, p), its loss
+    (B,), and an int64 status (B,) that stays RUNNING until the row is finished. Neither method may
+    read a tensor on the host or evaluate the problem outside its box.
+    """
+
+    def default_max_iter(self, p: int) -> int: ...
+
+    def start(self, problem: Problem, x: Tensor, stopping: Stopping) -> Any: ...
+
+    def step(self, problem: Problem, state: Any, stopping: Stopping) -> Any: ...
+
+
+class Solution(NamedTuple):
+    x: Tensor  # (B, p), NaN where the loss is not finite
+    loss: Tensor  # (B,)
+    status: Tensor  # (B,)
+    n_iter: Tensor  # (B,)
+    trace: Tensor  # (B, iterations, p + 1): x then the loss, NaN once finished; empty unless asked
+
+
+def minimize(
+    solver: Solver, problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False
+) -> Solution:
+    """Minimise every row from x (B, p), with one host read an iteration."""
+    n_rows, p = x.shape
+    lower, upper = problem.lower, problem.upper
+    start = torch.clamp(x, lower, upper)
+    state = solver.start(problem, start, stopping) if p else _evaluated(problem, start)
+    state = state._replace(status=state.status.where(state.loss.isfinite(), Status.NON_FINITE))
+    max_iter = solver.default_max_iter(p) if stopping.max_iter is None else stopping.max_iter
+
+    rows = torch.arange(n_rows, device=x.device)  # of the rows still in `state`
+    x, loss, status = state.x.clone(), state.loss.clone(), state.status.clone()
+    n_iter = torch.zeros_like(rows)
+    frames = []
+    for iteration in range(max_iter + 1):
+        if trace:
+            frame = x.new_full((n_rows, p + 1), math.nan)
+            frames.append(frame.index_copy_(0, rows, torch.cat([state.x, state.loss[:, None]], 1)))
+        if iteration == max_iter or time.time() > stopping.deadline:
+            reason = Status.MAX_ITER if iteration == max_iter else Status.TIME_LIMIT
+            state = state._replace(status=state.status.where(state.status != RUNNING, reason))
+        running = (state.status == RUNNING).nonzero()[:, 0]
+        if len(running) < len(rows):
+            x.index_copy_(0, rows, state.x)
+            loss.index_copy_(0, rows, state.loss)
+            status.index_copy_(0, rows, state.status)
+            n_iter.index_fill_(0, rows, iteration)
+            if len(running):
+                state = type(state)(*(field.index_select(0, running) for field in state))
+                rows, problem = rows[running], problem.take(running)
+        if not len(running):
+            break
+        state = solver.step(problem, state, stopping)
+
+    on_bound = _near(x, lower, start) | _near(x, upper, start)
+    status = status.masked_fill((status == Status.CONVERGED) & on_bound, Status.AT_BOUND)
+    finite = loss.isfinite()
+    return Solution(
+        x.where(finite[:, None], math.nan),
+        loss.where(finite, math.nan),
+        status.where(finite, Status.NON_FINITE),
+        n_iter,
+        torch.stack(frames, 1) if trace else x.new_empty(n_rows, 0, p + 1),
+    )
+
+
+def running_status(loss: Tensor) -> Tensor:
+    """The status (B,) that a solver starts with."""
+    return torch.full_like(loss, RUNNING, dtype=torch.int64)
+
+
+def _near(x: Tensor, bound: Tensor, start: Tensor) -> Tensor:
+    """Rows (B,) with a variable on this bound, or as near as a loss undefined there allows."""
+    slack = torch.finfo(x.dtype).eps ** 0.75 * (start - bound).abs()
+    return (((x - bound).abs() <= slack) & bound.isfinite()).any(-1)
+
+
+class _Evaluated(NamedTuple):
+    x: Tensor
+    loss: Tensor
+    status: Tensor
+
+
+def _evaluated(problem: Problem, x: Tensor) -> _Evaluated:
+    """The final state of a problem without variables."""
+    loss = problem.loss(x)
+    return _Evaluated(x, loss, torch.full_like(loss, Status.CONVERGED, dtype=torch.int64))

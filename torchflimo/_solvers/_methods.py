@@ -1,0 +1,34 @@
+"""The solvers by name, and what each needs of a problem."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ._gauss_newton import GaussNewton
+from ._loop import Solution, minimize
+from ._secant import Secant
+
+
+class Method(NamedTuple):
+    """`solve(problem, x, stopping, trace)` minimises a batch."""
+
+    solve: Callable[..., Solution]
+    needs_residual: bool = False
+    needs_gradient: bool = False
+    needs_smoothness: bool = False
+    one_variable: bool = False
+
+
+_METHODS = {
+    "gauss-newton": Method(
+        partial(minimize, GaussNewton()), needs_residual=True, needs_smoothness=True
+    ),
+    "secant": Method(partial(minimize, Secant()), needs_residual=True),
+}
+
+
+def find_method(name: str) -> Method:
+    if name not in _METHODS:
+        known = ", ".join(repr(known) for known in ["auto", *_METHODS, "torchmin:NAME"])
+        raise ValueError(f"There is no method {name!r}. Choose one of {known}.")
+    return _METHODS[name]

@@ -1,0 +1,50 @@
+"""What a solver sees: B independent functions of p variables on one box."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+class Problem(ABC):
+    """A batch of losses. A least-squares problem has loss = |residual|^2 + penalty.
+
+    Attributes:
+        lower, upper: (p,) the box, with lower < upper; ends may be infinite.
+        magnitude: (B,) size of the terms whose difference is the residual, which sets its rounding.
+        resolution: (B,) a change of the residual that stands out from a rough problem's noise.
+        penalty: a differentiable function (B, p) -> (B,), or None.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    magnitude: Tensor
+    resolution: Tensor
+    penalty: Callable[[Tensor], Tensor] | None = None
+
+    @abstractmethod
+    def take(self, rows: Tensor) -> Self:
+        """The problem of these rows (B',), which may repeat."""
+
+    @abstractmethod
+    def residual(self, x: Tensor) -> Tensor:
+        """(B, p) -> (B, m)."""
+
+    def loss(self, x: Tensor) -> Tensor:
+        """(B, p) -> (B,)."""
+        return self.squared_loss(x, self.residual(x))
+
+    def squared_loss(self, x: Tensor, residual: Tensor) -> Tensor:
+        """The loss (B,) at x (B, p), given the residual (B, m) there."""
+        squares = residual.square().sum(-1)
+        return squares if self.penalty is None else squares + self.penalty(x)
+
+    def residuals(self, points: Tensor) -> Tensor:
+        """Several points a row: (B, K, p) -> (B, K, m)."""
+        return torch.stack([self.residual(x) for x in points.unbind(1)], 1)
+
+    def fuse(self, function: Callable) -> Callable:
+        """A function of tensors, compiled if this problem is. Axis 0 of each is B, or 1."""
+        return function

@@ -1,0 +1,46 @@
+"""How a row ended. The numbers are stored in saved results and never change."""
+
+from enum import IntEnum
+
+from torch import Tensor
+
+RUNNING = -1
+
+
+class Status(IntEnum):
+    """The outcome of one inference. `CONVERGED` and `AT_BOUND` are the two successes."""
+
+    CONVERGED = 0
+    AT_BOUND = 1
+    MAX_ITER = 2
+    STALLED = 3
+    FLAT = 4
+    NON_FINITE = 5
+    INVALID_DATA = 6
+    TIME_LIMIT = 7
+    OUTLIER = 8
+    NO_ROOT = 9
+
+    @property
+    def explanation(self) -> str:
+        """What happened, and what to do about it."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "a minimum was found",
+    Status.AT_BOUND: "the minimum lies on a bound; widen it unless it is a real limit",
+    Status.MAX_ITER: "the iterations ran out; raise max_iter or give a better init",
+    Status.STALLED: "no step lowered the loss, though it slopes; try method='secant' or more n_sim",
+    Status.FLAT: "the loss does not change around the start; try method='secant' or another init",
+    Status.NON_FINITE: "the simulator gave NaN or infinity; narrow the bounds or give an init",
+    Status.INVALID_DATA: "the observed summaries are not finite; look for missing values",
+    Status.TIME_LIMIT: "the time ran out; raise time_limit",
+    Status.OUTLIER: "every start ended above loss_threshold; raise it or n_starts",
+    Status.NO_ROOT: "no parameters inside the bounds and the prior reproduce the summaries",
+}
+
+
+def succeeded(status: Tensor) -> Tensor:
+    """Which of the statuses (...) are successes."""
+    return (status == Status.CONVERGED) | (status == Status.AT_BOUND)

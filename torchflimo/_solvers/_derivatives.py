@@ -6,6 +6,15 @@ import torch
 from torch import Tensor
 
 
+def value_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """For function (B, p) -> (B,): the value (B,) and gradient (B, p)."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = function(x)
+        gradient = _gradient(value, x)
+    return value.detach(), gradient
+
+
 def value_gradient_hessian(
     function: Callable[[Tensor], Tensor], x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

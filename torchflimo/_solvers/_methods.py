@@ -4,8 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from ._brent import Brent
+from ._descent import Descent
 from ._gauss_newton import GaussNewton
+from ._lbfgs import LBFGS
 from ._loop import Solution, minimize
+from ._nelder_mead import NelderMead
+from ._newton import Newton
 from ._secant import Secant
 
 
@@ -24,6 +29,14 @@ _METHODS = {
         partial(minimize, GaussNewton()), needs_residual=True, needs_smoothness=True
     ),
     "secant": Method(partial(minimize, Secant()), needs_residual=True),
+    "newton": Method(
+        partial(minimize, Descent(Newton())), needs_gradient=True, needs_smoothness=True
+    ),
+    "l-bfgs": Method(
+        partial(minimize, Descent(LBFGS())), needs_gradient=True, needs_smoothness=True
+    ),
+    "nelder-mead": Method(partial(minimize, NelderMead())),
+    "brent": Method(partial(minimize, Brent()), one_variable=True),
 }
 
 

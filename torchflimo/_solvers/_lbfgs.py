@@ -1,0 +1,71 @@
+"""The limited-memory BFGS direction, in time and memory linear in p.
+
+The inverse Hessian is a diagonal h, corrected by the last steps s and changes of gradient y. The
+diagonal h = |s| / |y|, with norms over those pairs, follows each variable's own units. The two
+loops of the usual recursion are two triangular solves with the matrix of the products s_i'y_j.
+"""
+
+import torch
+from torch import Tensor
+
+from ._derivatives import value_gradient
+from ._descent import Direction, State
+from ._problem import Problem
+
+_N_PAIRS = 10
+
+
+class LBFGS:
+    """The memory (B, 1 + 2 k, p) holds h, then k steps, then their k changes, oldest first.
+
+    A pair is scaled to s'y = 1, or is zero.
+    """
+
+    patience = 3
+
+    def default_max_iter(self, p: int) -> int:
+        return 500 + 20 * min(p, 100)
+
+    def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        loss, gradient = value_gradient(problem.loss, x)
+        # The first step moves each variable by a part of its size, less if the loss is steep in it.
+        step = (loss[:, None] / gradient).abs().nan_to_num(torch.inf).clamp(1e-6 * size, 0.1 * size)
+        level = (step * gradient).abs().amax(-1, keepdim=True)
+        level = level.where(level > 0, 1.0)
+        diagonal = step / gradient.abs().maximum(1e-3 * level / step)
+        pairs = x.new_zeros(len(x), 2 * _N_PAIRS, x.shape[1])
+        return loss, gradient, torch.cat([diagonal[:, None], pairs], 1)
+
+    def visit(self, problem: Problem, trial: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        loss, gradient = value_gradient(problem.loss, trial)
+        diagonal, steps, changes = state.memory.split([1, _N_PAIRS, _N_PAIRS], 1)
+        step, change = (trial - state.x)[:, None], (gradient - state.gradient)[:, None]
+        bend = (step * change).sum(-1, keepdim=True)
+        steps = torch.cat([steps[:, 1:], step * bend.rsqrt()], 1)
+        changes = torch.cat([changes[:, 1:], change * bend.rsqrt()], 1)
+        ratio = (steps.square().sum(1, keepdim=True) / changes.square().sum(1, keepdim=True)).sqrt()
+        diagonal = ratio.where((ratio > 0) & (ratio < torch.inf), diagonal)
+        memory = torch.cat([diagonal, steps, changes], 1)
+        return loss, gradient, memory.where(bend > torch.finfo(bend.dtype).tiny, state.memory)
+
+    def diagonal(self, memory: Tensor) -> Tensor:
+        return 1 / memory[:, 0]
+
+    def direction(self, memory: Tensor, gradient: Tensor, free: Tensor, size: Tensor) -> Direction:
+        diagonal, steps, changes = (memory * free[:, None]).split([1, _N_PAIRS, _N_PAIRS], 1)
+        products = steps @ changes.mT  # (B, k, k)
+        bends = products.diagonal(dim1=1, dim2=2)[:, None]  # (B, 1, k)
+        # A pair that owes its curvature to variables now held says little about the others.
+        usable = bends > 0.1
+        upper = products.where(usable & usable.mT, torch.diag_embed(torch.ones_like(bends[:, 0])))
+        gradient = gradient.where(free, 0.0)[:, None]
+        first = _solve(upper.mT, (gradient @ steps.mT) * usable, upper=False)
+        partial = diagonal * (gradient - first @ changes)
+        second = _solve(upper, (first * bends - partial @ changes.mT) * usable, upper=True)
+        move = -(partial + second @ steps)
+        return Direction(move[:, 0], -(gradient * move).sum((1, 2)), usable.any(-1)[:, 0])
+
+
+def _solve(triangle: Tensor, row: Tensor, upper: bool) -> Tensor:
+    """The z (B, 1, k) with z @ triangle (B, k, k) = row (B, 1, k)."""
+    return torch.linalg.solve_triangular(triangle, row, upper=upper, left=False)

@@ -1,0 +1,39 @@
+"""Batched likelihood-free inference with the Fixed Landscape Inference MethOd (flimo)."""
+
+import pkgutil
+
+# Inside a checkout this package hides the installed one, which alone holds `simulators`.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from . import quantiles, summaries
+from ._draws import draw_uniforms
+from ._inference import (
+    Draws,
+    Fit,
+    batch_infer,
+    batch_sample,
+    check_simulator,
+    infer,
+    sample,
+    simulate,
+)
+from ._simulator import Simulator
+from ._solvers import Status
+from ._steps import run_steps
+
+__all__ = [
+    "Draws",
+    "Fit",
+    "Simulator",
+    "Status",
+    "batch_infer",
+    "batch_sample",
+    "check_simulator",
+    "draw_uniforms",
+    "infer",
+    "quantiles",
+    "run_steps",
+    "sample",
+    "simulate",
+    "summaries",
+]

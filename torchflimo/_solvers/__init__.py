@@ -1,5 +1,6 @@
 """Minimisers of batched functions on a box. They know no statistics."""
 
+from ._derivatives import value_gradient_hessian
 from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
 from ._methods import Method, find_method
@@ -15,5 +16,6 @@ __all__ = [
     "find_method",
     "fine_slopes",
     "succeeded",
+    "value_gradient_hessian",
     "wide_slopes",
 ]

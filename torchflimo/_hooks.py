@@ -1,0 +1,41 @@
+"""Calling a user's function with just the context that its signature names."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+
+class Hook:
+    """A function of `n_arguments` positional arguments, and of context passed by keyword."""
+
+    def __init__(self, function: Callable, n_arguments: int) -> None:
+        self.function = function
+        target = function.forward if isinstance(function, nn.Module) else function
+        try:
+            parameters = list(inspect.signature(target).parameters.values())
+        except (TypeError, ValueError):  # built-in functions
+            parameters = []
+        named = [
+            parameter
+            for position, parameter in enumerate(parameters)
+            if parameter.kind is parameter.KEYWORD_ONLY
+            or (parameter.kind is parameter.POSITIONAL_OR_KEYWORD and position >= n_arguments)
+        ]
+        self.takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+        self.names = tuple(parameter.name for parameter in named)
+        self.required = tuple(each.name for each in named if each.default is each.empty)
+
+    def __call__(self, context: Mapping[str, Tensor], *arguments: Any) -> Any:
+        for name in self.required:
+            if name not in context:
+                raise ValueError(
+                    f"The simulator needs {name!r}. Pass context={{{name!r}: ...}}, with an entry "
+                    "for each data set."
+                )
+        wanted = {name: value for name, value in context.items() if self.takes(name)}
+        return self.function(*arguments, **wanted)
+
+    def takes(self, name: str) -> bool:
+        return self.takes_any or name in self.names

@@ -1,0 +1,65 @@
+"""What results of every kind have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._solvers import succeeded
+from ._engine import Engine
+from ._inputs import Inputs
+
+
+class Job(NamedTuple):
+    """What a result was made from, for diagnostics. It is not saved."""
+
+    engine: Engine
+    inputs: Inputs
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Every tensor has a leading axis D, or, for one data set, none has."""
+
+    names: tuple[str, ...]
+    bounds: dict[str, tuple[float, float]]
+    theta: Tensor  # (D, rows, p)
+    loss: Tensor  # (D, rows)
+    status: Tensor  # (D, rows)
+    method: str
+    settings: dict[str, Any]
+    _job: Job | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """Shaped like `status`: whether each inference succeeded, on a bound or not."""
+        return succeeded(self.status)
+
+    def __getitem__(self, index: int) -> Self:
+        """The result for one data set, without the D axis."""
+        if self.status.ndim == 1:
+            raise TypeError("This is the result for one data set already.")
+        index = range(len(self.status))[index]
+        job = self._job and self._job._replace(inputs=self._job.inputs.part(index, index + 1))
+        return replace(self._map(lambda tensor: tensor[index]), _job=job)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_job": None}  # a simulator may not pickle, and data are large
+
+    def _batched(self) -> Self:
+        """With the D axis."""
+        return self if self.status.ndim == 2 else self._map(lambda tensor: tensor[None])
+
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if torch.is_tensor(value)}
+
+    def _map(self, function: Callable[[Tensor], Any]) -> Self:
+        return replace(self, **{name: function(value) for name, value in self._tensors().items()})
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")

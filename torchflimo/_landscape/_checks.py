@@ -1,0 +1,144 @@
+"""Catching the mistakes in a simulator that would make a fit silently wrong."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from .._draws import Stream, row_keys, uniforms
+from .._simulator import Noise
+from .._steps import step_mode
+from ._model import Context, Process
+
+
+class Footprint(NamedTuple):
+    """What a trial run showed. Sizes count the numbers of one simulation."""
+
+    event: tuple[int, ...]
+    n_summaries: int
+    largest: int  # of the tensors that a simulation makes
+    total: int  # of them all, which automatic differentiation keeps
+    stepwise: bool
+    constant: list[int]  # the summaries that never changed
+
+
+def check_process(process: Process, theta: Tensor, context: Context) -> Footprint:
+    """Run a few rows, from theta (2, p) and context (2, ...) each, and raise at a mistake."""
+    # Lengths that differ from one another show up any mixing of axes.
+    taken = (process.n_draw, theta.shape[1])
+    n_rows, n_sim = [length for length in (3, 5, 7, 11) if length not in taken][:2]
+    rows = torch.arange(n_rows, device=theta.device)
+    keys = row_keys(0, Stream.PILOT, torch.arange(2 * n_rows, device=theta.device))
+    R, other_R = uniforms(keys, n_sim, process.n_draw, theta.dtype).split(n_rows)
+    alike = torch.zeros_like(rows)
+
+    def run(which: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = {name: value[which] for name, value in context.items()}
+        return _run(process, theta[which], R, inputs)
+
+    with torch.random.fork_rng([theta.device] if theta.is_cuda else []):
+        first_R = R.clone()
+        with _Watch(first_R) as watch, step_mode(compile=False) as steps:
+            y, summaries = run(alike, first_R)
+        # Only row 1 stays as it was.
+        kept = rows == 1
+        _, beside_others = run((~kept).long(), R.where(kept[:, None, None], other_R))
+        if not _same(summaries[1], beside_others[1]):
+            if not _same(summaries, run(alike, R.clone())[1]):
+                raise ValueError(
+                    f"{process.name} is random: the same theta and R gave different results. Take "
+                    "all randomness from R, as in quantiles.normal(R, loc, scale) in place of "
+                    "torch.randn, and raise n_draw to match."
+                )
+            raise ValueError(
+                f"{process.name} mixes rows: one row's result changed with the other rows. Index "
+                "parameters as theta[:, j], and give every mean, sum or sort its axis, such as -1."
+            )
+    n_simulations = n_rows * n_sim
+    largest = max(watch.largest // n_simulations, y[0, 0].numel(), 1)
+    total = max(watch.total // n_simulations, largest)
+    unchanged = ((summaries == summaries[0, 0]) & (beside_others == summaries[0, 0])).all(0).all(0)
+    constant = unchanged.nonzero()[:, 0].tolist()
+    return Footprint(tuple(y.shape[2:]), summaries.shape[2], largest, total, steps.used, constant)
+
+
+def _run(process: Process, theta: Tensor, R: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Data (B, n_sim, *event) and summaries (B, n_sim, m), with their shapes checked."""
+    batch = tuple(R.shape[:2])
+    try:
+        noise = process.prepare(R)
+        _check_noise(process, noise, len(R))
+        inputs = [theta, *tree_leaves(noise), *context.values()]
+        before = [tensor.clone() for tensor in inputs]
+        y = process.simulate(theta, noise, context)
+    except (IndexError, RuntimeError) as error:
+        if isinstance(error, NotImplementedError | torch.OutOfMemoryError):
+            raise
+        raise ValueError(
+            f"{process.name} failed on theta of shape (B, p) = {tuple(theta.shape)} and R of shape "
+            f"(B, n_sim, n_draw) = {tuple(R.shape)}: {error}\nCheck that n_draw covers the "
+            "uniforms it reads, that bounds names every parameter, and that parameters broadcast "
+            "against R, as theta[:, 0, None, None] does."
+        ) from error
+    if y.shape[:2] != batch or y.numel() == 0:
+        raise ValueError(
+            f"{process.name} returned shape {tuple(y.shape)} for R of shape {tuple(R.shape)}, but "
+            f"must return (B, n_sim, *event), here ({batch[0]}, {batch[1]}, ...). Keep the first "
+            "two axes of R; the engine averages over simulations."
+        )
+    summaries = process.summarise(y, context)
+    if not all(map(_same, inputs, before)):
+        raise ValueError(
+            f"{process.name} changes its inputs in place, so the landscape would not stay fixed. "
+            "Write x = x + y in place of x += y, or clone first."
+        )
+    return y, summaries
+
+
+def _check_noise(process: Process, noise: Noise, n_rows: int) -> None:
+    for part in tree_leaves(noise):
+        if part.shape[:1] != (n_rows,):
+            raise ValueError(
+                f"{process.name}.prepare returned shape {tuple(part.shape)} for {n_rows} rows. "
+                "Every tensor of the noise must keep R's leading axis."
+            )
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    if torch.equal(first, second):
+        return True
+    tolerance = torch.finfo(first.dtype).eps ** 0.75 if first.is_floating_point() else 0.0
+    return torch.allclose(first, second, rtol=tolerance, atol=0.0, equal_nan=True)
+
+
+class _Watch(TorchFunctionMode):
+    """Measures the tensors that a run makes, and refuses a slice past the end of R."""
+
+    def __init__(self, R: Tensor) -> None:
+        super().__init__()
+        self.R, self.largest, self.total = R, 0, 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__getitem__ and args[0] is self.R:
+            self._check_slice(args[1])
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result._base is None:
+            self.largest = max(self.largest, result.numel())
+            self.total += result.numel()
+        return result
+
+    def _check_slice(self, index: Any) -> None:
+        """Python would cut such a slice short without a word."""
+        if not isinstance(index, tuple) or any(part is None for part in index):
+            return
+        on_draws = len(index) == 3 or (len(index) == 2 and index[0] is Ellipsis)
+        if on_draws and isinstance(index[-1], slice):
+            start, stop, n_draw = index[-1].start, index[-1].stop, self.R.shape[-1]
+            end = max(stop if isinstance(stop, int) else 0, start if isinstance(start, int) else 0)
+            if end > n_draw:
+                raise ValueError(
+                    f"The simulator reads R up to column {end}, but n_draw is {n_draw}. Raise "
+                    "n_draw to the number of uniforms that one simulation uses."
+                )

@@ -1,0 +1,132 @@
+"""The landscape: the distance between simulated and observed summaries, with the noise fixed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._compile import run_compiled
+from .._simulator import Noise
+from .._solvers import Problem
+from .._steps import step_mode
+from ..summaries import median
+from ._model import Context, Process
+from ._noise import map_noise, take_rows
+from ._space import Space
+from ._weights import Weights
+
+SQUARED_DISTANCES = ("optimal", "euclidean", "relative")
+_MOST_FUSED_POINTS = 9
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What all rows of a landscape have in common."""
+
+    process: Process
+    space: Space
+    distance: str | Callable = "optimal"
+    reduce: str = "mean"
+    penalty: Callable | None = None
+    compile: bool = False
+    stepwise: bool = False  # the simulator calls run_steps, so only its step is compiled
+    stack_points: bool = False  # a lone row's points go through the simulator in one call
+
+    def reduced(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+        """x (B, q) -> the mean or median summaries (B, m)."""
+        summaries = self.process.summaries(self.space.to_theta(x), noise, context)
+        return summaries.mean(1) if self.reduce == "mean" else median(summaries.mT)
+
+
+@dataclass(eq=False)
+class Landscape(Problem):
+    """B rows' losses as functions of the free parameters x (B, q): a problem for the solvers."""
+
+    terms: Terms
+    noise: Noise  # leading axis B
+    context: Context  # each (B, ...)
+    observed: Tensor  # (B, m)
+    weights: Weights
+    resolution: Tensor  # (B,)
+
+    def __post_init__(self) -> None:
+        space, penalty = self.terms.space, self.terms.penalty
+        self.lower, self.upper = space.lower, space.upper
+        self.penalty = penalty and (lambda x: penalty(space.to_theta(x)))
+        self._repeats: dict[int, Self] = {}
+
+    @cached_property
+    def magnitude(self) -> Tensor:  # type: ignore[override]
+        return self.weights.magnitude(self.observed)
+
+    def take(self, rows: Tensor) -> Self:
+        return type(self)(
+            self.terms,
+            map_noise(lambda tensor: take_rows(tensor, rows), self.noise),
+            {name: value.index_select(0, rows) for name, value in self.context.items()},
+            self.observed.index_select(0, rows),
+            self.weights.take(rows),
+            self.resolution.index_select(0, rows),
+        )
+
+    def with_terms(self, **changes: Any) -> Self:
+        return replace(self, terms=replace(self.terms, **changes))
+
+    def simulated(self, points: Tensor) -> Tensor:
+        """The reduced summaries (B, K, m) at several points a row (B, K, q)."""
+        terms, (n_rows, n_points) = self.terms, points.shape[:2]
+        if terms.compile and not terms.stepwise and not torch.is_grad_enabled():
+            groups = points.split(1 if n_points > _MOST_FUSED_POINTS else n_points, 1)
+            owner = (terms.process.name, groups[0].shape[1])
+            inputs = (terms, self.noise, dict(self.context))
+            parts = [
+                run_compiled(_reduce_each, owner, n_rows, group.contiguous(), *inputs)
+                for group in groups
+            ]
+            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        with step_mode(terms.compile):
+            if terms.stack_points and 1 < n_points <= 2 * _MOST_FUSED_POINTS:
+                stacked = self._repeated(n_points)
+                flat = terms.reduced(points.flatten(0, 1), stacked.noise, stacked.context)
+                return flat.unflatten(0, (n_rows, n_points))
+            return _reduce_each(points, terms, self.noise, self.context)
+
+    def residuals(self, points: Tensor) -> Tensor:
+        """(B, K, q) -> (B, K, m)."""
+        return self.weights.apply(self.simulated(points) - self.observed[:, None])
+
+    def residual(self, x: Tensor) -> Tensor:
+        """(B, q) -> (B, m)."""
+        return self.residuals(x[:, None])[:, 0]
+
+    def loss(self, x: Tensor) -> Tensor:
+        """(B, q) -> (B,)."""
+        distance = self.distance(self.simulated(x[:, None])[:, 0], self.observed)
+        return distance if self.penalty is None else distance + self.penalty(x)
+
+    def distance(self, simulated: Tensor, observed: Tensor) -> Tensor:
+        """Summaries (B, m) and (B, m) -> (B,)."""
+        distance = self.terms.distance
+        if callable(distance):
+            return distance(simulated, observed)
+        residual = self.weights.apply((simulated - observed)[:, None])[:, 0]
+        return residual.abs().mean(-1) if distance == "absolute" else residual.square().sum(-1)
+
+    def fuse(self, function: Callable) -> Callable:
+        if not self.terms.compile or self.terms.space.n_free >= _MOST_FUSED_POINTS:
+            return function
+        owner = (self.terms.space.n_free, self.observed.shape[1])
+        return lambda *arguments: run_compiled(function, owner, len(self.observed), *arguments)
+
+    def _repeated(self, times: int) -> Self:
+        if times not in self._repeats:
+            rows = torch.arange(len(self.observed) * times, device=self.observed.device)
+            self._repeats[times] = self.take(rows // times)
+        return self._repeats[times]
+
+
+def _reduce_each(points: Tensor, terms: Terms, noise: Noise, context: Context) -> Tensor:
+    return torch.stack([terms.reduced(x, noise, context) for x in points.unbind(1)], 1)

@@ -1,0 +1,167 @@
+"""A user's simulator, summary and hooks behind one interface, on one device."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._devices import as_tensor, frozen_copy, place
+from .._draws import check_count
+from .._hooks import Hook
+from .._simulator import Noise, Simulator
+
+Context = Mapping[str, Tensor]
+
+
+class Process:
+    """Uniforms to data to summaries, for one simulator."""
+
+    def __init__(self, simulator: Any, summary: Callable | None, n_draw: int) -> None:
+        self.name = getattr(simulator, "__name__", type(simulator).__name__)
+        self.n_draw = n_draw
+        inherited = getattr(type(simulator), "forward", None)
+        staged = hasattr(simulator, "simulate") and (
+            inherited in (Simulator.forward, nn.Module.forward) or not callable(simulator)
+        )
+        self._prepare = getattr(simulator, "prepare", None) if staged else None
+        self.simulate_hook = Hook(simulator.simulate if staged else simulator, 2)
+        summary = getattr(simulator, "summary", None) if summary is None else summary
+        self.summary_hook = None if summary is None else Hook(summary, 1)
+        self._network = isinstance(summary, nn.Module)
+
+    def prepare(self, R: Tensor) -> Noise:
+        """(B, n_sim, n_draw) -> noise with leading axis B."""
+        noise = R if self._prepare is None else self._prepare(R)
+        if isinstance(noise, tuple | list):
+            return tuple(_returned(part, R, "prepare", keep_type=True) for part in noise)
+        return _returned(noise, R, "prepare", keep_type=True)
+
+    def simulate(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
+        """theta (B, p) -> data (B, n_sim, *event)."""
+        return _returned(self.simulate_hook(context, theta, noise), theta, "The simulator")
+
+    def summarise(self, y: Tensor, context: Context) -> Tensor:
+        """Data (B, n_sim, *event) -> summaries (B, n_sim, m)."""
+        batch = y.shape[:2]
+        if self.summary_hook is None:
+            return y.reshape(*batch, -1)
+        if self._network:  # layers such as convolutions take exactly one batch axis
+            batch = torch.Size([batch[0] * batch[1]])
+            context = {
+                name: value.repeat_interleave(y.shape[1], 0)
+                for name, value in context.items()
+                if self.summary_hook.takes(name)
+            }
+        summaries = self.summary_hook(context, y.flatten(0, 1) if self._network else y)
+        summaries = _returned(summaries, y, "The summary")
+        if summaries.shape[: len(batch)] != batch or summaries.ndim > len(batch) + 1:
+            raise ValueError(
+                f"The summary turned data of shape {(*batch, *y.shape[2:])} into shape "
+                f"{tuple(summaries.shape)}, but must return ({', '.join(map(str, batch))}, m). "
+                "Reduce over the last axes only, and join statistics with torch.stack([...], -1)."
+            )
+        return summaries.reshape(*y.shape[:2], -1)
+
+    def summaries(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
+        """theta (B, p) -> summaries (B, n_sim, m)."""
+        return self.summarise(self.simulate(theta, noise, context), context)
+
+
+class Model:
+    """`raw` simulates data like the user's; `fitted` is its shortcut, or the same process."""
+
+    def __init__(
+        self,
+        simulator: Any,
+        summary: Callable | None,
+        n_draw: int | None,
+        device: torch.device,
+        dtype: torch.dtype,
+        allow_shortcut: bool = True,
+    ) -> None:
+        if inspect.isclass(simulator) or not callable(simulator):
+            raise TypeError(
+                "The simulator must be a module or a function (theta, R), not "
+                f"{simulator!r}. If that is a class, pass an instance of it."
+            )
+        if summary is not None and (inspect.isclass(summary) or not callable(summary)):
+            raise TypeError(f"summary must be a function or a module, not {summary!r}.")
+        simulator = frozen_copy(simulator, device, dtype)
+        allow_shortcut &= summary is None and n_draw is None
+        n_draw = getattr(simulator, "n_draw", None) if n_draw is None else n_draw
+        if n_draw is None:
+            raise ValueError(
+                "How many uniforms does one simulation use? Give the simulator an attribute "
+                "`n_draw`, or pass n_draw=."
+            )
+        check_count("n_draw", n_draw)
+        self.raw = self.fitted = Process(simulator, frozen_copy(summary, device, dtype), n_draw)
+        if allow_shortcut and (shortcut := _shortcut(simulator)) is not None:
+            self.fitted = Process(frozen_copy(shortcut, device, dtype), None, shortcut.n_draw)
+        self._derive, self._guess = (
+            Hook(getattr(simulator, name), 1) if hasattr(simulator, name) else None
+            for name in ("derive", "guess")
+        )
+        self.draw_start: Callable | None = getattr(simulator, "draw_start", None)
+
+    def check_context(self, names: Mapping[str, Any]) -> None:
+        hooks = [self.raw.simulate_hook, self.raw.summary_hook, self._derive, self._guess]
+        for name in names:
+            if not any(hook is not None and hook.takes(name) for hook in hooks):
+                raise ValueError(
+                    f"The context holds {name!r}, which {self.raw.name} does not take. Correct "
+                    f"the name, or add an argument `{name}` to the simulator's forward."
+                )
+
+    def full_context(self, data: Tensor, context: Context) -> Context:
+        """The given context, and what the simulator derives from data (D, *event)."""
+        if self._derive is None:
+            return context
+        derived = dict(context)
+        for name, value in self._derive(context, data).items():
+            derived[name] = _returned(value, data, "derive", keep_type=True)
+            if derived[name].shape[:1] != data.shape[:1]:
+                raise ValueError(f"derive must return {name!r} with a leading axis of data sets.")
+        return derived
+
+    def observe(self, data: Tensor, context: Context) -> Tensor:
+        """Data (D, *event) -> observed summaries (D, m)."""
+        return self.raw.summarise(data[:, None], context)[:, 0]
+
+    def guess(self, data: Tensor, context: Context, p: int) -> Tensor | None:
+        """Data (D, *event) -> a first guess (D, p), if the simulator has one."""
+        if self._guess is None:
+            return None
+        guess = _returned(self._guess(context, data), data, "guess")
+        if guess.shape != (len(data), p):
+            raise ValueError(f"guess must return shape {(len(data), p)}, not {tuple(guess.shape)}.")
+        return guess
+
+
+def _shortcut(simulator: Any) -> Simulator | None:
+    """A shortcut knows nothing of what a subclass or an instance has overridden since."""
+    if not isinstance(simulator, Simulator):
+        return None
+    for scope in (simulator, *type(simulator).__mro__):
+        if "shortcut" in vars(scope):
+            break
+        overridden = {*vars(scope), *(simulator._modules if scope is simulator else ())}
+        if overridden & {"forward", "prepare", "simulate", "summary"}:
+            return None
+    return simulator.shortcut()
+
+
+def _returned(value: Any, like: Tensor, source: str, keep_type: bool = False) -> Tensor:
+    """What a hook returned, as a tensor with the device and precision of `like`."""
+    if not isinstance(value, Tensor):
+        if not hasattr(value, "__array__"):
+            raise ValueError(
+                f"{source} must return a tensor or an array, not {type(value).__name__}. Join "
+                "several tensors with torch.stack([...], -1)."
+            )
+        value = as_tensor(value, f"What {source.lower()} returns")
+    if value.dtype == like.dtype and value.device == like.device:
+        return value
+    return place(value, like.device, like.dtype) if keep_type else value.to(like)

@@ -1,0 +1,129 @@
+"""The pilot: many further simulations at one point a row, to learn how the summaries vary."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from .._compile import run_compiled
+from .._draws import Stream, inside_unit, row_keys, subkeys, uniforms
+from .._simulator import Noise
+from .._steps import step_mode
+from ._landscape import Landscape, Terms
+from ._model import Context
+from ._noise import map_noise, share, time_major
+from ._weights import Scatter, scatter
+
+_MOST_MATCHED_DRAWS = 500
+
+
+class Pilot:
+    """Its uniforms depend on the seed alone, so every row shares them and they are drawn once.
+
+    `capacity` is how many simulations may run in one call.
+    """
+
+    def __init__(self, terms: Terms, n_cov: int, seed: int, capacity: int) -> None:
+        self.terms, self.n_cov, self.seed, self.capacity = terms, n_cov, seed, capacity
+        self._noises: dict[tuple, list[Noise]] = {}
+
+    @cached_property
+    def matched(self) -> bool:
+        """Whether the uniforms are adjusted to give linear summaries their exact covariance."""
+        return self.terms.process.n_draw <= min(self.n_cov // 2, _MOST_MATCHED_DRAWS)
+
+    def prepare(self, R: Tensor) -> Noise:
+        noise = self.terms.process.prepare(R)
+        return map_noise(time_major, noise) if self.terms.stepwise else noise
+
+    def noise(self, n_sim: int) -> Noise:
+        """Independent noise (1, n_sim, ...), or of fewer simulations if memory is short."""
+        return self._pieces(n_sim, 1, "independent")[0]
+
+    def scatter(
+        self, landscape: Landscape, x: Tensor, full: bool, n_sim: int | None = None
+    ) -> Scatter:
+        """How the summaries vary at x (B, q), over n_cov simulations or fewer."""
+        return self.simulate(
+            lambda summaries, rows: scatter(summaries, landscape.observed[rows], full),
+            landscape.context,
+            x,
+            min(n_sim or self.n_cov, self.n_cov),
+        )
+
+    def simulate(
+        self,
+        digest: Callable[[Tensor, slice], Any],
+        context: Context,
+        x: Tensor,
+        n_sim: int,
+        n_blocks: int = 1,
+        scheme: str = "independent",
+    ) -> Any:
+        """Simulate at x (B, q), a few rows at a time, and join what `digest` makes of them.
+
+        It gets summaries (rows, n_blocks * n_sim, m) and the rows. Each block follows the scheme.
+        """
+        pieces = self._pieces(n_sim, n_blocks, scheme)
+        size = max(1, self.capacity // (n_sim * n_blocks))
+        digests = []
+        for start in range(0, len(x), size):
+            rows = slice(start, start + size)
+            inputs = {name: value[rows] for name, value in context.items()}
+            parts = [self._summaries(x[rows].contiguous(), piece, inputs) for piece in pieces]
+            digests.append(digest(concatenate(parts, 1), rows))
+        return concatenate(digests)
+
+    def _summaries(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+        terms = self.terms
+        inputs = (terms, x, share(noise, len(x)), context)
+        if terms.compile and not terms.stepwise:
+            return run_compiled(_simulate, terms.process.name, len(x), *inputs)
+        with step_mode(terms.compile):
+            return _simulate(*inputs)
+
+    def _pieces(self, n_sim: int, n_blocks: int, scheme: str) -> list[Noise]:
+        """The noise of n_blocks * n_sim simulations, in pieces that fit in memory."""
+        request = (n_sim, n_blocks, scheme)
+        if request not in self._noises:
+            like, n_draw = self.terms.space.lower, self.terms.process.n_draw
+            first = torch.zeros(1, dtype=torch.int64, device=like.device)
+            key = row_keys(self.seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
+            keys = subkeys(key, torch.arange(n_blocks, device=like.device))
+            R = uniforms(keys, n_sim, n_draw, like.dtype, scheme).flatten(0, 1)
+            if n_blocks == 1 and n_sim == self.n_cov and self.matched:
+                R = _match_moments(R)
+            self._noises[request] = [self.prepare(part[None]) for part in R.split(self.capacity)]
+        return self._noises[request]
+
+
+def concatenate(parts: list[Any], axis: int = 0) -> Any:
+    """Join alike structures of tensors."""
+    if len(parts) == 1:
+        return parts[0]
+    return tree_map(lambda *each: None if each[0] is None else torch.cat(each, axis), *parts)
+
+
+def _simulate(terms: Terms, x: Tensor, noise: Noise, context: Context) -> Tensor:
+    return terms.process.summaries(terms.space.to_theta(x), noise, context)
+
+
+def _match_moments(R: Tensor) -> Tensor:
+    """Uniforms (n, n_draw) whose normal scores have mean 0 and covariance I, very nearly.
+
+    Whitening keeps each simulation's direction uniform but narrows the distribution of its length.
+    With the length given back, each simulation is again exactly standard normal.
+    """
+    scores = torch.special.ndtri(R)
+    centred = scores - scores.mean(0)
+    factor = torch.linalg.cholesky(centred.T @ centred)
+    white = torch.linalg.solve_triangular(factor.T, centred, upper=True, left=False)
+    if R.shape[1] < 20:  # too few draws for the lengths to be alike; nor are they narrowed much
+        return inside_unit(torch.special.ndtr(white * math.sqrt(len(R) - 1)))
+    lengths = scores.norm(dim=1, keepdim=True) / white.norm(dim=1, keepdim=True)
+    white *= lengths
+    return inside_unit(torch.special.ndtr(white * (math.sqrt(len(R) - 1) / lengths.mean())))

@@ -1,0 +1,92 @@
+"""Weights W = C'C, applied as C r, so that the distance r'Wr is a plain sum of squares."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Weights(NamedTuple):
+    """C = mixing @ diag(scale)."""
+
+    scale: Tensor  # (B, m)
+    mixing: Tensor | None = None  # (B, m', m)
+
+    def take(self, rows: Tensor | slice) -> "Weights":
+        return Weights(self.scale[rows], None if self.mixing is None else self.mixing[rows])
+
+    def apply(self, differences: Tensor) -> Tensor:
+        """(B, K, m) -> (B, K, m')."""
+        scaled = differences * self.scale[:, None]
+        return scaled if self.mixing is None else scaled @ self.mixing.mT
+
+    def undo(self, residuals: Tensor) -> Tensor:
+        """The inverse of `apply`, for a lower-triangular mixing."""
+        if self.mixing is not None:
+            residuals = torch.linalg.solve_triangular(
+                self.mixing.mT, residuals, upper=True, left=False
+            )
+        return residuals / self.scale[:, None]
+
+    def magnitude(self, summaries: Tensor) -> Tensor:
+        """The norm (B,) that summaries (B, m) would have if mixing cancelled nothing."""
+        scaled = summaries * self.scale
+        return (scaled[..., None] if self.mixing is None else self.mixing * scaled[:, None]).norm(
+            dim=(1, 2)
+        )
+
+    def log_determinant(self) -> Tensor:
+        """log det W (B,), for a triangular mixing."""
+        diagonal = self.scale
+        if self.mixing is not None:
+            diagonal = diagonal * self.mixing.diagonal(dim1=1, dim2=2)
+        return 2 * diagonal.log().sum(-1)
+
+
+class Scatter(NamedTuple):
+    """How simulated summaries vary. Where there are too many, correlations are left out."""
+
+    spread: Tensor  # (B, m) standard deviations; for a constant summary, a stand-in
+    correlation: Tensor | None  # (B, m, m), zero in the row and column of a constant summary
+    lost: Tensor  # (B,) share of the simulations left out for not being finite
+
+
+def centre(summaries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From summaries (B, n, m): the mean (B, m), deviations (B, n, m) whose cross product is the
+    covariance, and the share (B,) of simulations left out for not being finite.
+    """
+    finite = summaries.sum(-1, keepdim=True).isfinite()  # (B, n, 1)
+    count = finite.sum(1).to(summaries.dtype)  # (B, 1)
+    summaries = summaries.where(finite, 0.0)
+    mean = summaries.sum(1) / count
+    deviations = summaries.sub_(mean[:, None]).mul_(finite / (count[:, None] - 1).sqrt())
+    return mean, deviations, 1 - count[:, 0] / summaries.shape[1]
+
+
+def scatter(summaries: Tensor, observed: Tensor, full: bool) -> Scatter:
+    """From simulated summaries (B, n, m) and the observed ones (B, m)."""
+    mean, deviations, lost = centre(summaries)
+    covariance = deviations.mT @ deviations if full else None
+    variance = deviations.square().sum(1) if covariance is None else covariance.diagonal(0, 1, 2)
+    spread = variance.sqrt()
+    constant = spread <= 4 * torch.finfo(spread.dtype).eps * mean.abs()
+    # A summary that does not vary here may yet have to move: its mismatch gives it a scale.
+    size = (mean - observed).abs().maximum(0.01 * observed.abs())
+    spread = spread.where(~constant, 0.1 * size.where(size > 0, 1.0))
+    if covariance is None:
+        return Scatter(spread, None, lost)
+    scale = ~constant / spread
+    return Scatter(spread, covariance * scale[:, None] * scale[..., None], lost)
+
+
+def inverse_covariance(scatter: Scatter) -> Weights:
+    """W = S^-1, or the inverse of its diagonal. A ridge lets summaries be collinear."""
+    scale = 1 / scatter.spread
+    if scatter.correlation is None:
+        return Weights(scale)
+    ridged = scatter.correlation.clone()
+    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(scale.dtype).eps ** 0.6)
+    identity = torch.eye(scale.shape[1], device=scale.device, dtype=scale.dtype)
+    factor, failed = torch.linalg.cholesky_ex(ridged)
+    factor = factor.where((failed == 0)[:, None, None], identity)
+    return Weights(scale, torch.linalg.solve_triangular(factor, identity, upper=False).contiguous())

@@ -1,0 +1,110 @@
+"""Running a step over time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+
+from ._compile import run_compiled
+
+State = TypeVar("State")
+
+
+@dataclass
+class StepMode:
+    """How the engine and `run_steps` talk past the simulator that lies between them."""
+
+    compile: bool
+    used: bool = False
+
+
+_mode: ContextVar[StepMode | None] = ContextVar("step_mode", default=None)
+
+
+@contextmanager
+def step_mode(compile: bool) -> Iterator[StepMode]:
+    mode = StepMode(compile)
+    token = _mode.set(mode)
+    try:
+        yield mode
+    finally:
+        _mode.reset(token)
+
+
+def run_steps(
+    step: Callable[..., State],
+    state: Any,
+    noise: Tensor | tuple[Tensor, ...],
+    *parameters: Any,
+    keep: Iterable[int] | None = None,
+) -> State:
+    """Run `state = step(state, noise[:, :, t], *parameters)` for every time t.
+
+    In a fit, the noise is laid out so that each step reads contiguous memory, and `compile=True`
+    compiles the step alone, which takes seconds where an unrolled loop would take minutes.
+
+    Args:
+        step: returns the next state, in the same structure.
+        state: the first state: a number, a tensor or a tuple of them. Each is broadcast to
+            (B, n_sim, ...), so a tensor has those two axes, of which either may have length 1.
+        noise: (B, n_sim, T, ...), or a tuple of such tensors. An input that changes with time,
+            such as a covariate (B, 1, T), can go in the tuple.
+        *parameters: passed to every step; usually of shape (B, 1).
+        keep: the times to return, from 0 (the first state) to T. By default 1 to T.
+
+    Returns:
+        The kept states (B, n_sim, len(keep), ...), or a tuple of them.
+    """
+    inputs = (noise,) if isinstance(noise, Tensor) else tuple(noise)
+    if any(each.ndim < 3 or each.shape[2] != inputs[0].shape[2] for each in inputs):
+        shapes = ", ".join(str(tuple(each.shape)) for each in inputs)
+        raise ValueError(f"noise must have shape (B, n_sim, T, ...) with one T, not {shapes}.")
+    n_times = inputs[0].shape[2]
+    times = list(range(1, n_times + 1)) if keep is None else [int(time) for time in keep]
+    if not times or min(times) < 0 or max(times) > n_times:
+        raise ValueError(f"keep must list times from 0 to {n_times}, the noise's length: {times}.")
+    batch = torch.broadcast_shapes(*(each.shape[:2] for each in inputs))
+    state = tree_map(lambda first: _spread(first, batch, inputs[0]), state)
+
+    mode = None if torch.compiler.is_compiling() else _mode.get()
+    if mode is not None:
+        mode.used = True
+    compiled = mode is not None and mode.compile and not torch.is_grad_enabled()
+    owner = getattr(step, "__code__", type(step))
+    wanted = set(times)
+    kept = {0: state}
+    slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
+    for time, now in enumerate(zip(*slices, strict=True), 1):
+        arguments = (step, state, now[0] if isinstance(noise, Tensor) else now, parameters)
+        state = run_compiled(_call, owner, batch[0], *arguments) if compiled else _call(*arguments)
+        if time in wanted:
+            kept[time] = state
+    if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
+        raise ValueError("The step must return a state with as many tensors as it was given.")
+    return tree_map(_stack_times, *(kept[time] for time in times))
+
+
+def _call(step: Callable, state: Any, noise: Any, parameters: tuple) -> Any:
+    return step(state, noise, *parameters)
+
+
+def _spread(first: Tensor | float, batch: torch.Size, like: Tensor) -> Tensor:
+    """One part of the first state, as a tensor (B, n_sim, ...)."""
+    if not isinstance(first, Tensor):
+        return like.new_full(batch, first)
+    if first.ndim == 1:
+        raise ValueError(
+            f"A first state of shape {tuple(first.shape)} is ambiguous. Give it the axes "
+            "(B, n_sim, ...): (B, 1) for a value a row, or (1, 1, k) for a vector."
+        )
+    return first.expand(*batch, *first.shape[2:]).contiguous()
+
+
+def _stack_times(*states: Tensor) -> Tensor:
+    """(B, n_sim, ...) each -> (B, n_sim, times, ...), with each time contiguous in memory."""
+    return torch.stack(torch.broadcast_tensors(*states)).movedim(0, 2)

@@ -1,6 +1,8 @@
 """Batched likelihood-free inference with the Fixed Landscape Inference MethOd (flimo)."""
 
+import importlib
 import pkgutil
+from types import ModuleType
 
 # Inside a checkout this package hides the installed one, which alone holds `simulators`.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -37,3 +39,10 @@ __all__ = [
     "simulate",
     "summaries",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These modules load on first use, as some bring in pandas or matplotlib."""
+    if name in ("diagnostics", "io", "plot", "simulators"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

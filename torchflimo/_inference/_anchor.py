@@ -28,14 +28,14 @@ class Anchor(NamedTuple):
     seen: Observations
     x: Tensor  # (D, q) the point estimate
     whitening: Weights  # by the summaries' covariance there
-    weights: Weights  # of the draws' landscapes
+    weights: Weights | None  # of the draws' landscapes, under the optimal distance
     plausible: Tensor  # (D,) the highest whitened loss of all summaries that a draw may have
     modes: Tensor | None = None  # (D, N_MODES, q) other starts, NaN if the data set has one mode
 
     def landscape(self, engine: Engine, noise: Tensor | tuple, datasets: Tensor) -> Landscape:
         """Draws with this noise for these data sets (B,)."""
         rows = engine.rows(noise, self.seen, datasets, n_sim=1)
-        return replace(rows, weights=self.weights.take(datasets))
+        return rows.whitened(self.weights.take(datasets)) if self.weights else rows
 
 
 def find_anchor(
@@ -57,13 +57,13 @@ def find_anchor(
         _, whitening, _, slopes = linearise(engine, landscape, x)
         basis = torch.linalg.qr(slopes.nan_to_num().mT).Q.mT  # (D, q, m), orthonormal rows
         mixing = basis if whitening.mixing is None else basis @ whitening.mixing
-        weights = Weights(whitening.scale, mixing.contiguous())
+        weights: Weights | None = Weights(whitening.scale, mixing.contiguous())
     else:
         scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
         whitening = inverse_covariance(scatter)
-        weights = whitening if settings.distance == "optimal" else landscape.weights
+        weights = whitening if settings.distance == "optimal" else None
     # Projected summaries can also match far away, where the summaries themselves do not.
-    misfit = replace(landscape, weights=whitening).residual(x).square().sum(-1)
+    misfit = landscape.whitened(whitening).residual(x).square().sum(-1)
     plausible = 4 * (misfit + 2 * engine.plan.n_summaries) + 100
     anchor = Anchor(seen, x, whitening, weights, plausible if project else plausible + math.inf)
     if settings.n_starts == 1 or not space.n_free:
@@ -75,7 +75,7 @@ def is_plausible(anchor: Anchor, landscape: Landscape, datasets: Tensor, x: Tens
     """Whether (B,) all the summaries are near the observed ones at x (B, q)."""
     if anchor.plausible.isinf().all():
         return torch.ones_like(datasets, dtype=torch.bool)
-    residual = replace(landscape, weights=anchor.whitening.take(datasets)).residual(x)
+    residual = landscape.whitened(anchor.whitening.take(datasets)).residual(x)
     return residual.square().sum(-1) <= anchor.plausible[datasets]
 
 

@@ -38,7 +38,7 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
         return solve(engine, landscape, x, engine.stopping)
     stopping, (n_rows, q) = engine.stopping, x.shape
     scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
-    landscape = replace(landscape, weights=_or_unit(inverse_covariance(scales)))
+    landscape = landscape.whitened(_or_unit(inverse_covariance(scales)))
     result = solve(engine, landscape, x, replace(stopping, ftol=max(stopping.ftol, _ROUGH_FTOL)))
     # No weights can move an exact match.
     unsettled = ~result.exact & result.loss.isfinite() & (result.status != Status.TIME_LIMIT)
@@ -48,7 +48,7 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
             break
         part = landscape if len(rows) == n_rows else landscape.take(rows)
         scatter = engine.pilot.scatter(part, result.x[rows], engine.plan.full_covariance)
-        part = replace(part, weights=_or_unit(inverse_covariance(scatter)))
+        part = part.whitened(_or_unit(inverse_covariance(scatter)))
         before = part.loss(result.x[rows])
         update = solve(engine, part, result.x[rows], stopping)
         update = update._replace(score=update.loss - part.weights.log_determinant())
@@ -80,16 +80,20 @@ def _run(
     engine: Engine, method: str, landscape: Landscape, x: Tensor, stopping: Stopping
 ) -> Descent:
     settings = engine.settings
-    if method == "secant" and settings.distance != "optimal":
-        # These weights do not measure the residual in standard deviations, as `resolution` does.
-        scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
-        unit = (scales.spread * landscape.weights.scale).square().mean(-1).sqrt()
-        landscape = replace(landscape, resolution=landscape.resolution * unit)
+    if settings.distance != "optimal":
+        # These weights give the residual no unit. Secants need one, and so do tolerances where the
+        # observed summaries are too near zero to show the size of rounding errors.
+        near_zero = landscape.magnitude < 1e-3
+        if method == "secant" or near_zero.any():
+            scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
+            unit = (scales.spread * landscape.weights.scale).square().mean(-1).sqrt().nan_to_num()
+            resolution = landscape.resolution * unit
+            landscape = replace(landscape, resolution=resolution, spread=near_zero * unit)
     solution: Solution = find_method(method).solve(landscape, x, stopping, settings.trace)
     steps = engine.trace_length
     trace = solution.trace[:, :steps]
     trace = torch.nn.functional.pad(trace, (0, 0, 0, steps - trace.shape[1]), value=math.nan)
-    tolerance = torch.finfo(x.dtype).eps ** 0.55 * (landscape.magnitude + 1e-3)
+    tolerance = torch.finfo(x.dtype).eps ** 0.55 * landscape.magnitude
     exact = succeeded(solution.status) & (solution.loss.abs() <= tolerance.square())
     return Descent(*solution[:4], trace, solution.loss.clone(), exact)
 

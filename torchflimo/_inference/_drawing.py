@@ -133,7 +133,7 @@ def _modes(
 
     rough = engine.plan.rough
     if prior is None:
-        whitened = replace(landscape, weights=anchor.whitening.take(datasets))
+        whitened = landscape.whitened(anchor.whitening.take(datasets))
         slopes = (wide_slopes if rough else fine_slopes)(whitened, x)[1]
         status, loss = found.status, by_draw(found.loss.where(succeeded(found.status), math.inf))
         best = loss.amin(1, keepdim=True)

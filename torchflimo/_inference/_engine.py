@@ -123,6 +123,7 @@ class Engine:
             observed,
             Weights(1 / observed.abs() if relative else torch.ones_like(observed)),
             observed.new_full((len(observed),), self.resolution(n_sim)),
+            observed.new_zeros(len(observed)),
         )
 
 

@@ -45,7 +45,7 @@ def linearise(engine: Engine, landscape: Landscape, x: Tensor) -> Linearisation:
     n_sim = engine.settings.n_sim
     scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
     whitening = inverse_covariance(scatter)
-    whitened = replace(landscape, weights=whitening)
+    whitened = landscape.whitened(whitening)
     if not x.shape[1]:
         residual = whitened.residual(x)
         return Linearisation(scatter, whitening, residual, residual[:, None][:, :0])

@@ -42,18 +42,20 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
         first_R = R.clone()
         with _Watch(first_R) as watch, step_mode(compile=False) as steps:
             y, summaries = run(alike, first_R)
-        # Only row 1 stays as it was.
-        kept = rows == 1
-        _, beside_others = run((~kept).long(), R.where(kept[:, None, None], other_R))
-        if not _same(summaries[1], beside_others[1]):
+        # Only row 1 stays as it was, and of its simulations only the first two.
+        kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
+        _, beside_others = run((rows != 1).long(), R.where(kept[..., None], other_R))
+        if not _same(summaries[1, :2], beside_others[1, :2]):
             if not _same(summaries, run(alike, R.clone())[1]):
                 raise ValueError(
                     f"{process.name} is random: the same theta and R gave different results. Take "
                     "all randomness from R, as in quantiles.normal(R, loc, scale) in place of "
                     "torch.randn, and raise n_draw to match."
                 )
+            own_row = run((rows != 1).long(), R.where(kept[:, :1, None], other_R))[1][1]
+            mixed = "simulations" if _same(summaries[1], own_row) else "rows"
             raise ValueError(
-                f"{process.name} mixes rows: one row's result changed with the other rows. Index "
+                f"{process.name} mixes {mixed}: one's result changed with the others. Index "
                 "parameters as theta[:, j], and give every mean, sum or sort its axis, such as -1."
             )
     n_simulations = n_rows * n_sim

@@ -20,6 +20,7 @@ from ._weights import Weights
 
 SQUARED_DISTANCES = ("optimal", "euclidean", "relative")
 _MOST_FUSED_POINTS = 9
+_WHITE_SPREAD = 8.0  # a summary's terms are larger than its standard deviation
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Landscape(Problem):
     observed: Tensor  # (B, m)
     weights: Weights
     resolution: Tensor  # (B,)
+    spread: Tensor  # (B,) rough size of one simulation's residual; 0 if unknown
 
     def __post_init__(self) -> None:
         space, penalty = self.terms.space, self.terms.penalty
@@ -60,7 +62,7 @@ class Landscape(Problem):
 
     @cached_property
     def magnitude(self) -> Tensor:  # type: ignore[override]
-        return self.weights.magnitude(self.observed)
+        return self.weights.magnitude(self.observed) + self.spread
 
     def take(self, rows: Tensor) -> Self:
         return type(self)(
@@ -70,7 +72,12 @@ class Landscape(Problem):
             self.observed.index_select(0, rows),
             self.weights.take(rows),
             self.resolution.index_select(0, rows),
+            self.spread.index_select(0, rows),
         )
+
+    def whitened(self, weights: Weights) -> Self:
+        """Under weights that measure the residual in standard deviations."""
+        return replace(self, weights=weights, spread=torch.full_like(self.spread, _WHITE_SPREAD))
 
     def with_terms(self, **changes: Any) -> Self:
         return replace(self, terms=replace(self.terms, **changes))

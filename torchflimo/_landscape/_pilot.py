@@ -122,8 +122,7 @@ def _match_moments(R: Tensor) -> Tensor:
     centred = scores - scores.mean(0)
     factor = torch.linalg.cholesky(centred.T @ centred)
     white = torch.linalg.solve_triangular(factor.T, centred, upper=True, left=False)
-    if R.shape[1] < 20:  # too few draws for the lengths to be alike; nor are they narrowed much
-        return inside_unit(torch.special.ndtr(white * math.sqrt(len(R) - 1)))
-    lengths = scores.norm(dim=1, keepdim=True) / white.norm(dim=1, keepdim=True)
-    white *= lengths
-    return inside_unit(torch.special.ndtr(white * (math.sqrt(len(R) - 1) / lengths.mean())))
+    if R.shape[1] >= 20:  # fewer lengths are hardly narrowed, and too unequal to swap
+        white *= scores.norm(dim=1, keepdim=True) / white.norm(dim=1, keepdim=True)
+    white *= math.sqrt(R.numel() - R.shape[1]) / white.norm()
+    return inside_unit(torch.special.ndtr(white))

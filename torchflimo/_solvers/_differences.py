@@ -30,6 +30,14 @@ def forward_slopes(residuals: Tensor, offsets: Tensor) -> Tensor:
     return (residuals[:, 1:] - residuals[:, :1]) / offsets[..., None]
 
 
+def term_size(magnitude: Tensor, length: Tensor, steepness: Tensor, x: Tensor) -> Tensor:
+    """The size (B,) of the numbers that make up a residual of this length (B,).
+
+    Among them is x (B, p) itself, through the norms (B, p) of the slopes.
+    """
+    return magnitude + length + (steepness * x.abs()).nan_to_num(0.0, 0.0).sum(-1)
+
+
 def next_fine_spacing(
     spacing: Tensor, steepness: Tensor, size: Tensor, x: Tensor, lower: Tensor, upper: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -55,7 +63,8 @@ def fine_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         points, offsets = forward_points(x, spacing, problem.upper)
         residuals = problem.residuals(points)
         slopes = forward_slopes(residuals, offsets)
-        size, steepness = problem.magnitude + residuals[:, 0].norm(dim=-1), slopes.norm(dim=-1)
+        steepness = slopes.norm(dim=-1)
+        size = term_size(problem.magnitude, residuals[:, 0].norm(dim=-1), steepness, x)
         better, good = next_fine_spacing(spacing, steepness, size, x, problem.lower, problem.upper)
         good |= ~size.isfinite()
         if good.all():

@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
-from ._differences import first_fine_spacing, forward_points, forward_slopes, next_fine_spacing
+from ._differences import (
+    first_fine_spacing,
+    forward_points,
+    forward_slopes,
+    next_fine_spacing,
+    term_size,
+)
 from ._linear import damped_step, model_gain, product
 from ._loop import Stopping
 from ._problem import Problem
@@ -113,12 +119,12 @@ def _advance(
     curvature = curvature.where(each[..., None], state.curvature)
     scale = diagonal.maximum(0.25 * state.scale).where(each, state.scale)
     length = loss.abs().sqrt()
-    better, sharp = next_fine_spacing(
-        state.spacing, diagonal.sqrt(), magnitude + length, x, lower, upper
-    )
+    steepness = curvature.diagonal(dim1=1, dim2=2).abs().sqrt()
+    size = term_size(magnitude, length, steepness, x)
+    better, sharp = next_fine_spacing(state.spacing, steepness, size, x, lower, upper)
     spacing, sharp = better.where(each, state.spacing), sharp.where(accepted, state.sharp)
 
-    rounding = 4 * eps * magnitude
+    rounding = 4 * eps * size
     negligible = ftol * loss.abs() + rounding * (rounding + length) + torch.finfo(x.dtype).tiny
     room = torch.where(gradient > 0, x - lower, upper - x)  # downhill, before the bound
     held = (room * gradient.abs() <= 0.1 * eps * loss.abs()[:, None]) & (gradient != 0)

@@ -1,0 +1,119 @@
+"""Standard errors and the misfit test, against closed forms and the spread of many fits."""
+
+import math
+
+import pytest
+import torch
+from scipy import stats
+from toys import REAL, Lifetimes, Location, TwoGauges, close, with_means
+
+import torchflimo
+from torchflimo import batch_infer, infer, quantiles
+
+
+@pytest.mark.parametrize(("n_sim", "stderr"), [(1, 0.1414), (10, 0.1049)])
+def test_the_standard_error_of_a_normal_mean_counts_the_simulations(n_sim, stderr, device):
+    fit = infer(Location(100), with_means(5, n=100)[0], n_sim=n_sim, device=device)
+    close(fit.stderr, [stderr], rtol=1e-3)
+    close(fit.simulation_stderr, [0.1 / n_sim**0.5], rtol=1e-3)
+    close(fit.interval(0.9) - fit.estimate, [[-1.645 * stderr, 1.645 * stderr]], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("distance", "variance"),
+    [("optimal", 0.9), ("euclidean", 2.5), ("relative", (4**2 + 9) / 5**2)],
+)
+def test_the_sandwich_follows_the_weights(distance, variance):
+    fit = infer(TwoGauges(), [1, 2], distance=distance, scheme="antithetic")
+    close(fit.stderr, [variance**0.5], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_sim": 1},
+        {"n_sim": 2, "scheme": "antithetic"},
+        {"n_sim": 4, "scheme": "sobol"},
+        {"n_sim": 3, "reduce": "median"},
+        {"n_sim": 1, "n_restarts": 3},
+        {"n_sim": 1, "n_restarts": 4},
+    ],
+    ids=str,
+)
+def test_standard_errors_match_the_spread_of_estimates(options):
+    n = 3000
+    fit = batch_infer(TwoGauges(), torchflimo.simulate(TwoGauges(), [1], n), **options)
+    # The spread has a relative error of 1 / sqrt(2 n), and the simulated noise adds about 1%.
+    close(fit.stderr.mean(), fit.estimate.std(), rtol=4 * math.hypot((2 * n) ** -0.5, 0.01))
+    if "n_restarts" not in options:
+        rejected = float((fit.misfit_pvalue < 0.05).double().mean())
+        assert abs(rejected - 0.05) < 4 * (0.05 * 0.95 / n) ** 0.5
+
+
+def test_the_absolute_distance_has_the_wider_error_of_a_median():
+    fit = infer(Location(101), with_means(0, n=101)[0], summary=lambda y: y, distance="absolute")
+    # The ratio to least squares comes from 128 resamples, which leave it an error of 5%.
+    close(fit.stderr, [(math.pi / 2 / 101 * 1.02) ** 0.5], rtol=0.15)
+
+
+def test_many_summaries_are_weighted_by_their_variances_alone():
+    fit = infer(Location(400), with_means(0, n=400)[0], summary=lambda y: y)
+    close(fit.stderr, [(1.02 / 400) ** 0.5], rtol=4 / 2000**0.5)
+    assert fit.misfit_pvalue.isnan()
+
+
+def test_the_misfit_statistic_is_the_closed_form():
+    fit = infer(TwoGauges(), [0, 12], scheme="antithetic")
+    close(fit.misfit, 12**2 / 10, rtol=1e-5)
+    close(fit.misfit_pvalue, stats.chi2.sf(14.4, 1), rtol=1e-4)
+    assert "Misfit (p = 0.00015)" in str(fit)
+
+
+def test_a_nonlinear_model_is_calibrated():
+    n, model = 400, Lifetimes(100)
+    data = torchflimo.simulate(model, [2, 1.5], n)
+    fit = batch_infer(model, data, n_sim=16, n_cov=400, init=[1, 1])
+    lower, upper = fit.interval().unbind(-1)
+    truth = torch.tensor([2, 1.5])
+    covered = ((lower <= truth) & (truth <= upper)).double().mean(0)
+    assert ((covered - 0.95).abs() < 3.5 * (0.05 * 0.95 / n) ** 0.5).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("relation", [torch.add, torch.mul, lambda a, b: 0 * a + 0 * b + 1])
+def test_confounded_parameters_are_reported_and_leave_the_others_alone(dtype, relation):
+    def simulator(theta, R):
+        a, b, spread = theta[:, :, None, None].unbind(1)
+        return quantiles.normal(R, relation(a, b), spread)
+
+    model = {"bounds": {"a": REAL, "b": REAL, "spread": (0, 9)}, "n_draw": 50, "dtype": dtype}
+    data = torchflimo.simulate(simulator, [1, 2, 1], **model)[0]
+    fit = infer(simulator, data, summary=lambda y: torchflimo.summaries.moments(y, 3), **model)
+    assert fit.identified.tolist() == [False, False, True]
+    assert fit.stderr[:2].isinf().all()
+    close(fit.stderr[2], fit.estimate[2] / 10, rtol=0.1)
+    assert "Not identified by these summaries: a, b." in str(fit)
+
+
+def test_without_uncertainty_there_are_no_errors():
+    fit = infer(Location(), with_means(1)[0], uncertainty=False)
+    assert fit.estimate.isfinite().all()
+    assert fit.stderr.isnan().all()
+    assert fit.interval().isnan().all()
+
+
+def test_the_table_holds_the_fit():
+    fit = batch_infer(Lifetimes(), torchflimo.simulate(Lifetimes(), [2, 1.5], 3))
+    frame = fit.to_frame(0.9)
+    assert list(frame)[:6] == [
+        "status",
+        "loss",
+        "scale",
+        "scale_stderr",
+        "scale_lower",
+        "scale_upper",
+    ]
+    close(fit.interval(0.9)[:, 1, 1], frame.shape_upper.tolist())
+    assert f"{float(fit.estimate[2, 1]):.4g}" in str(fit[2])
+    with pytest.raises(ValueError, match="such as 0.95"):
+        fit.interval(95)

@@ -19,24 +19,33 @@ from ._closed_form import (
     uniform,
     weibull,
 )
-from ._counts import binomial, poisson
+from ._continuous import beta, chi2, dirichlet, gamma, student_t
+from ._counts import bernoulli, binomial, geometric, negative_binomial, poisson
 from ._relaxed import relaxed_binomial, relaxed_poisson
 
 __all__ = [
+    "bernoulli",
+    "beta",
     "binomial",
     "cauchy",
+    "chi2",
+    "dirichlet",
     "exponential",
     "g_and_k",
+    "gamma",
+    "geometric",
     "gumbel",
     "laplace",
     "log_normal",
     "logistic",
     "multivariate_normal",
+    "negative_binomial",
     "normal",
     "pareto",
     "poisson",
     "relaxed_binomial",
     "relaxed_poisson",
+    "student_t",
     "truncated_normal",
     "uniform",
     "weibull",

@@ -1,23 +1,182 @@
-"""Quantiles of counts."""
+"""Quantiles of counts: the smallest k with P(X <= k) >= u, or its normal relaxation.
 
+Exact counts are floating-point tensors without a gradient. At u = 0 and 1 they are the ends of the
+support. `_count_search` has the methods, whose cost does not grow with the mean.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 from torch.special import ndtri
 
 from ._arguments import Value, as_tensors, nonnegative, probability
-from ._relaxed import relaxed_binomial, relaxed_poisson
+from ._continuous import gamma
+from ._count_search import expanded, searched, summed, tie_margin
+from ._evaluation import in_blocks, in_stages, opaque
+from ._relaxed import relaxed_binomial, relaxed_count, relaxed_poisson
+from ._tails import gamma_limit
 
 
 def poisson(u: Value, rate: Value, relax: bool = False) -> Tensor:
-    """Poisson quantile."""
+    """Poisson quantile; with `relax`, its normal relaxation."""
     u, rate = as_tensors(u, rate)
     if relax:
         return relaxed_poisson(ndtri(u), nonnegative(rate))
-    raise NotImplementedError("The exact Poisson quantile is not written yet.")
+    return _poisson(u, rate)
 
 
 def binomial(u: Value, n: Value, p: Value, relax: bool = False) -> Tensor:
-    """Binomial quantile."""
+    """Binomial quantile, for whole numbers n; with `relax`, its normal relaxation, for any n."""
     u, n, p = as_tensors(u, n, p)
     if relax:
         return relaxed_binomial(ndtri(u), nonnegative(n), probability(p))
-    raise NotImplementedError("The exact binomial quantile is not written yet.")
+    return _binomial(u, n, p)
+
+
+def negative_binomial(u: Value, n: Value, p: Value, relax: bool = False) -> Tensor:
+    """Successes of probability p before the n-th failure, with mean n p / (1 - p); n may be real.
+
+    This is the convention of `torch.distributions`. SciPy's `nbinom` takes 1 - p.
+    """
+    u, n, p = as_tensors(u, n, p)
+    n, p = nonnegative(n), torch.where(p < 1, nonnegative(p), math.nan)
+    if relax:
+        mean = n * p / (1 - p)
+        return relaxed_count(ndtri(u), mean, mean / (1 - p))
+    return _negative_binomial(u, n, p)
+
+
+def geometric(u: Value, p: Value, relax: bool = False) -> Tensor:
+    """Failures before the first success of probability p: 0, 1, 2, ..., as in PyTorch."""
+    u, p = as_tensors(u, p)
+    p = torch.where(p > 0, probability(p), math.nan)
+    if relax:
+        mean = (1 - p) / p
+        return relaxed_count(ndtri(u), mean, mean / p)
+    u, p = probability(u.detach()), p.detach()
+    trials = torch.log1p(-u) / torch.log1p(-p) * (1 - 2 * torch.finfo(u.dtype).eps)
+    return torch.where(p == 1, u * 0, (trials.ceil() - 1).clamp(min=0))
+
+
+def bernoulli(u: Value, p: Value, relax: bool = False) -> Tensor:
+    """1 where u > 1 - p, else 0; with `relax`, the normal relaxation, in [0, 1]."""
+    u, p = as_tensors(u, p)
+    if relax:
+        return binomial(u, 1, p, relax=True)
+    u, p = probability(u.detach()), probability(p.detach())
+    return ((u > 1 - p) | (p == 1) | ((u == 1) & (p > 0))) + 0 * (u + p)
+
+
+def _exact(
+    expand: Callable[..., Tensor],
+    add_up: Callable[..., Tensor],
+    search: Callable[..., Tensor],
+    *tensors: Tensor,
+) -> Tensor:
+    def short_sum(*rest: Tensor) -> Tensor:
+        # For a few elements the operations' overhead outweighs their length.
+        return (
+            long_sum(*rest)
+            if len(rest[0]) < 500
+            else in_blocks(functools.partial(add_up, 8), *rest, width=4)
+        )
+
+    def long_sum(*rest: Tensor) -> Tensor:
+        return in_blocks(functools.partial(add_up, 48), *rest, width=32)
+
+    return in_stages([functools.partial(in_blocks, expand), short_sum, long_sum, search], *tensors)
+
+
+def _level(u: Tensor) -> Tensor:
+    return torch.add(u, torch.minimum(u, 1 - u), alpha=-tie_margin(u.dtype))
+
+
+def _search_inside(
+    form: Callable, u: Tensor, guess: Tensor, low: Tensor, top: Tensor, *parameters: Tensor
+) -> Tensor:
+    """Search a support [low, top], which is [0, top] or one point; `top` is NaN if invalid."""
+    inside = (u > 0) & (u < 1) & (low < top)
+    k = searched(form, u, torch.where(inside, guess, math.nan), top, *parameters)
+    return torch.where(
+        inside, k, torch.where(u < 1, torch.minimum(low, top), top) + 0 * probability(u)
+    )
+
+
+def _skewed_normal(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor | float) -> Tensor:
+    z = ndtri(u)
+    return mean + z * variance.sqrt() + s * (z * z - 1) / 6
+
+
+@opaque
+def _poisson(u: Tensor, rate: Tensor) -> Tensor:
+    def expand(u: Tensor, rate: Tensor) -> Tensor:
+        return expanded(u, rate, rate, u.new_ones(()))
+
+    def add_up(n_terms: int, u: Tensor, rate: Tensor) -> Tensor:
+        return summed(_level(u), torch.exp(-nonnegative(rate)), rate, u.new_zeros(()), n_terms)
+
+    def form(k: Tensor, rate: Tensor) -> tuple[Tensor, Tensor, float]:
+        b = gamma_limit(k + rate)
+        return b, rate / b, 1.0
+
+    def search(u: Tensor, rate: Tensor) -> Tensor:
+        top = torch.where(rate > 0, math.inf, nonnegative(rate))
+        low = torch.where(rate == math.inf, rate, 0.0)
+        return _search_inside(form, u, _skewed_normal(u, rate, rate, 1), low, top, rate)
+
+    return _exact(expand, add_up, search, u, rate)
+
+
+@opaque
+def _binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+    def moments(n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        mean, q = n * p, 1 - p
+        return mean, mean * q, q - p
+
+    def expand(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        return expanded(u, *moments(n, p))
+
+    def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        # Count the rarer outcome.
+        flip = (p > 0.5).to(u.dtype)
+        sign = 1 - 2 * flip
+        rare = nonnegative(torch.addcmul(flip, sign, p))
+        odds = rare / (1 - rare)
+        first = torch.exp(n * torch.log1p(-rare))
+        k = summed(torch.addcmul(flip, sign, _level(u)), first, n * odds, -odds, n_terms)
+        return torch.addcmul(flip * n, sign, k)
+
+    def form(k: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return n - k, p / (1 - p), 1 - p
+
+    def search(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        top = n * probability(p).ceil()
+        return _search_inside(form, u, _skewed_normal(u, *moments(n, p)), n * p.floor(), top, n, p)
+
+    whole = torch.where((n >= 0) & (n.frac() == 0), n, math.nan)
+    return _exact(expand, add_up, search, u, whole, p)
+
+
+@opaque
+def _negative_binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+    def expand(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        q = 1 - p
+        return expanded(u, n * p / q, n * p / (q * q), (1 + p) / q)
+
+    def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        return summed(_level(u), torch.exp(n * torch.log1p(-p)), n * p, p, n_terms)
+
+    def form(k: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, float]:
+        return n, p / (1 - p), 1.0
+
+    def search(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+        # The shifted gamma distribution with the same first three cumulants.
+        mean = n * p / (1 - p)
+        guess = gamma(u, 4 * n * p / (1 + p) ** 2, 2 * (1 - p) / (1 + p)) - n * p / (1 + p)
+        top = torch.where(mean > 0, math.inf, mean)
+        return _search_inside(form, u, guess, u.new_zeros(()), top, n, p)
+
+    return _exact(expand, add_up, search, u, n, p)

@@ -1,0 +1,121 @@
+"""Evaluation of the elementwise numerical routines: in blocks, on subsets, and under transforms."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Result = TypeVar("Result", Tensor, tuple[Tensor, Tensor])
+
+# Elements in a block. A CPU is fastest while the temporaries stay in its cache; on other devices
+# the limit only bounds their memory.
+CPU_BLOCK = 2**15
+DEVICE_BLOCK = 2**22
+
+
+def in_blocks(function: Callable[..., Result], *tensors: Tensor, width: int = 1) -> Result:
+    """`function(*tensors)` for an elementwise function, which gets its arguments unbroadcast.
+
+    `width` divides the block, for functions that hold many temporaries for each element.
+    """
+    shape = torch.broadcast_tensors(*tensors)[0].shape
+    limit = (CPU_BLOCK if tensors[0].device.type == "cpu" else DEVICE_BLOCK) // width
+    if shape.numel() <= limit:
+        return function(*tensors)
+    axis = next(i for i, size in enumerate(shape) if size > 1) - len(shape)
+    step = max(1, limit * shape[axis] // shape.numel())
+    blocks = []
+    for start in range(0, shape[axis], step):
+        length = min(step, shape[axis] - start)
+        parts = [
+            t.narrow(axis, start, length) if t.ndim >= -axis and t.shape[axis] > 1 else t
+            for t in tensors
+        ]
+        blocks.append(in_blocks(function, *parts, width=width))
+    if isinstance(blocks[0], Tensor):
+        return torch.cat(blocks, axis)
+    first, second = zip(*blocks, strict=True)
+    return torch.cat(first, axis), torch.cat(second, axis)
+
+
+def in_stages(stages: Sequence[Callable[..., Tensor]], *tensors: Tensor) -> Tensor:
+    """Each stage works on the elements that the earlier ones left as NaN; one host read a stage."""
+    result = stages[0](*tensors)
+    if len(stages) > 1:
+        result = result.contiguous()
+        where, rest = select(result.isnan(), tensors)
+        if len(where):
+            result.view(-1).index_copy_(0, where, in_stages(stages[1:], *rest))
+    return result
+
+
+def select(mask: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Flat positions (k,) of the true elements, and the tensors there, each (k,) or (). One read."""
+    where = mask.reshape(-1).nonzero()[:, 0]
+    if not len(where):
+        return where, []
+    return where, [
+        t.expand(mask.shape).take(where) if t.ndim or i == 0 else t for i, t in enumerate(tensors)
+    ]
+
+
+def iterate(step: Callable[..., tuple[Tensor, Tensor]], limit: int, *tensors: Tensor) -> Tensor:
+    """Repeat `x, done = step(x, *rest)` on the unfinished elements; NaN after `limit` steps."""
+    x, done = step(*tensors)
+    x = x.contiguous()
+    where, rest = select(~done, (x, *tensors[1:]))
+    if len(where):
+        later = iterate(step, limit - 1, *rest) if limit > 1 else rest[0] * math.nan
+        x.view(-1).index_copy_(0, where, later)
+    return x
+
+
+def is_differentiated(*tensors: Tensor) -> bool:
+    """Whether reverse mode, forward mode or a `torch.func` transform follows any of the tensors."""
+    return any(
+        (t.requires_grad and torch.is_grad_enabled())
+        or _is_transformed(t)
+        or forward_ad.unpack_dual(t).tangent is not None
+        for t in tensors
+    )
+
+
+def _is_transformed(tensor: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and torch.func.debug_unwrap(tensor) is not tensor
+
+
+def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Make an elementwise routine with data-dependent control flow a constant for autodiff.
+
+    `torch.compile` and `torch.vmap`, which cannot follow such a routine, see a single operator.
+    """
+
+    @torch.library.custom_op(f"torchflimo::{function.__name__.strip('_')}", mutates_args=())
+    def operator(tensors: list[Tensor]) -> Tensor:
+        return function(*tensors).contiguous()
+
+    @operator.register_fake
+    def _(tensors: list[Tensor]) -> Tensor:
+        return tensors[0].new_empty(torch.broadcast_shapes(*(t.shape for t in tensors)))
+
+    @operator.register_vmap
+    def _(_: object, axes: tuple[list[int | None]], tensors: list[Tensor]) -> tuple[Tensor, int]:
+        leading = [
+            t[None] if axis is None else t.movedim(axis, 0)
+            for t, axis in zip(tensors, axes[0], strict=True)
+        ]
+        ndim = max(t.ndim for t in leading)
+        return operator([t[(slice(None), *[None] * (ndim - t.ndim))] for t in leading]), 0
+
+    @functools.wraps(function)
+    def constant(*tensors: Tensor) -> Tensor:
+        detached = [t.detach() for t in tensors]
+        if torch.compiler.is_compiling() or any(map(_is_transformed, detached)):
+            return cast(Tensor, operator(detached))
+        return function(*detached)
+
+    return constant

@@ -1,0 +1,16 @@
+"""Readers for data files as people save them, and a writer for tables of results."""
+
+from ._alleles import read_allele_counts
+from ._counts import AlleleCounts
+from ._errors import DataFileError
+from ._samples import Samples, read_samples
+from ._write import write_table
+
+__all__ = [
+    "AlleleCounts",
+    "DataFileError",
+    "Samples",
+    "read_allele_counts",
+    "read_samples",
+    "write_table",
+]

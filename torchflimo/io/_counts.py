@@ -1,0 +1,86 @@
+"""Allele counts over time: what every genetic format is read into."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._errors import counted
+from ._source import Source
+
+LARGEST_COUNT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class AlleleCounts:
+    """Counts of one allele at D loci and T times.
+
+    Attributes:
+        names: The D loci, in the file's order.
+        chromosome: (D,) strings, or None if the file has none.
+        position: (D,) integers, or None if the file has none.
+        times: (T,) generations as the file numbers them, increasing.
+        counts: Copies of the allele, int32: (D, T), or (D, n_replicates, T) with replicates.
+        sizes: Gene copies sampled, of the same shape. A missing sample has size 0.
+        monomorphic: (D,) whether the samples show a single allele, or none.
+        multiallelic: (D,) whether a third base was seen. Its reads are left out of `sizes`.
+        allele: (D,) the base counted in a sync file, otherwise None.
+        notes: What was skipped or assumed.
+    """
+
+    names: tuple[str, ...]
+    chromosome: np.ndarray | None
+    position: np.ndarray | None
+    times: np.ndarray
+    counts: np.ndarray
+    sizes: np.ndarray
+    monomorphic: np.ndarray
+    multiallelic: np.ndarray
+    allele: np.ndarray | None
+    notes: tuple[str, ...]
+
+
+def assemble(
+    source: Source,
+    names: Sequence[str],
+    times: np.ndarray,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    *,
+    chromosome: np.ndarray | None = None,
+    position: np.ndarray | None = None,
+    multiallelic: np.ndarray | None = None,
+    allele: np.ndarray | None = None,
+) -> AlleleCounts:
+    """`counts` and `sizes` are (D, n_replicates, T); a lone replicate loses its axis."""
+    if len(times) < 2:
+        raise source.error(
+            None, "all samples are of one generation", "Give samples of two generations or more"
+        )
+    copies, sampled = counts.sum((1, 2), dtype=np.int64), sizes.sum((1, 2), dtype=np.int64)
+    if not sampled.any():
+        raise source.error(None, "every sample is missing or empty", "Export the data again")
+    monomorphic = (copies == 0) | (copies == sampled)
+    if monomorphic.any():
+        source.notes.append(
+            f"Found {counted(int(monomorphic.sum()), 'monomorphic locus', 'monomorphic loci')}."
+        )
+    if multiallelic is None:
+        multiallelic = np.zeros(len(names), dtype=bool)
+    elif multiallelic.any():
+        found = counted(int(multiallelic.sum()), "multi-allelic locus", "multi-allelic loci")
+        source.notes.append(f"Found {found}, where only the two commonest bases are counted.")
+    if counts.shape[1] == 1:
+        counts, sizes = counts[:, 0], sizes[:, 0]
+    return AlleleCounts(
+        names=tuple(names),
+        chromosome=chromosome,
+        position=position,
+        times=times.astype(np.int64),
+        counts=counts,
+        sizes=sizes,
+        monomorphic=monomorphic,
+        multiallelic=multiallelic,
+        allele=allele,
+        notes=tuple(source.notes),
+    )

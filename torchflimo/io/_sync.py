@@ -1,0 +1,157 @@
+"""The sync format of PoPoolation2 (Kofler, Pandey and Schlötterer 2011), read in blocks.
+
+A line is chromosome, position, reference base, and for each sample the reads A:T:C:G:N:deletion.
+Of a locus's two commonest bases, the one counted is the rarer in the first generation.
+"""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from ._counts import AlleleCounts, assemble
+from ._errors import PathLike, counted, quoted
+from ._layout import is_comment
+from ._numbers import is_missing
+from ._source import Source
+from ._sync_design import Slots, find_slots
+
+_BASES = np.array(list("ATCG"))
+_BLOCK_CELLS = 100_000
+_CELL = "[0-9]{1,9}+" + ":[0-9]{1,9}+" * 5
+_MASKED = ".:.:.:.:.:."
+_LOOKS_LIKE_CELL = re.compile(r"(?<![\w:.])(?:[0-9]+|\.)(?::(?:[0-9]+|\.)){5}(?![\w:.])")
+
+# Chromosome, position, and the cells joined by tabs.
+Record = tuple[str, str, str]
+
+
+def is_sync(head: list[str]) -> bool:
+    return any(_is_record(line) for line in head)
+
+
+def _is_record(line: str) -> bool:
+    return not line.startswith("#") and bool(_LOOKS_LIKE_CELL.search(line))
+
+
+def _fields(line: str) -> list[str]:
+    """Spreadsheets and editors turn the tabs into commas, semicolons or spaces."""
+    return re.sub(r'[,;"]', " ", line).split()
+
+
+def read_sync(
+    source: Source,
+    head: list[str],
+    pops: PathLike | None,
+    times: Sequence[int] | None,
+    replicates: Sequence[int | str] | None,
+) -> AlleleCounts:
+    start = next(at for at, line in enumerate(head) if _is_record(line))
+    n_samples = max(len(_fields(head[start])) - 3, 1)
+    header = None
+    for at, line in enumerate(head[:start]):
+        fields = _fields(line.lstrip("# "))
+        if len(fields) > 3 and fields[1].isdecimal() and not line.startswith("#"):
+            start = at  # A locus whose samples are all missing or spoilt.
+            break
+        if len(fields) == n_samples + 3 and (header is None or not is_comment(line)):
+            header = fields[3:]
+        elif fields:
+            source.notes.append(f"Skipped line {at + 1}, {quoted(line)}, above the data.")
+    # A fault in the first line would otherwise be blamed on the times.
+    _repair(source, start + 1, head[start], n_samples)
+    slots = find_slots(source, n_samples, header, pops, times, replicates)
+
+    records = _records(source, start, n_samples)
+    names: list[str] = []
+    blocks = []
+    while block := list(islice(records, max(1, _BLOCK_CELLS // n_samples))):
+        contigs, sites, cells = zip(*block, strict=True)
+        names += [f"{contig}:{site}" for contig, site, _ in block]
+        text = "\n".join(cells).replace(":", "\t").split("\n")
+        reads = np.loadtxt(text, dtype=np.int32, delimiter="\t", ndmin=2)
+        chromosome = np.array(list(map(sys.intern, contigs)), dtype=object)
+        bases = reads.reshape(len(block), n_samples, 6)[:, :, :4]
+        blocks.append((chromosome, np.array(sites, dtype=np.int64), *_two_alleles(bases, slots)))
+    chromosome, position, counts, sizes, allele, multiallelic = map(
+        np.concatenate, zip(*blocks, strict=True)
+    )
+    if n_repeated := len(names) - len(set(names)):
+        source.notes.append(f"Kept {counted(n_repeated, 'line')} whose position is repeated.")
+    return assemble(
+        source,
+        names,
+        slots.times,
+        counts,
+        sizes,
+        chromosome=chromosome,
+        position=position,
+        multiallelic=multiallelic,
+        allele=allele,
+    )
+
+
+def _records(source: Source, start: int, n_samples: int) -> Iterator[Record]:
+    clean = re.compile(
+        rf'([^\s#"]\S*+)\t([0-9]{{1,18}}+)\t\S++\t({_CELL}(?:\t{_CELL}){{{n_samples - 1}}})\s*+'
+    )
+    n_comments = 0
+    for number, line in enumerate(islice(source.lines, start, None), start + 1):
+        if match := clean.fullmatch(line):
+            yield match[1], match[2], match[3]
+        elif line.startswith("#") or is_comment(line):
+            n_comments += 1
+        elif _fields(line):
+            yield _repair(source, number, line, n_samples)
+    if n_comments:
+        source.notes.append(f"Skipped {counted(n_comments, 'comment line')} among the data.")
+
+
+def _repair(source: Source, number: int, line: str, n_samples: int) -> Record:
+    """A line that is not in the clean form: made so, or refused with its fault named."""
+    fields = _fields(line)
+    if len(fields) != n_samples + 3:
+        raise source.error(
+            number,
+            f"the line has {counted(len(fields), 'field')}, not chromosome, position, base and "
+            f"{counted(n_samples, 'sample')}",
+            "Write 0:0:0:0:0:0 for a missing sample, or copy the file again if it was cut short",
+        )
+    contig, site, base, *cells = fields
+    if re.fullmatch(r"[0-9]{1,12}(\.[0-9]*)?([eE]\+?0?[0-9])?", site) and float(site) % 1 == 0:
+        site = f"{float(site):.0f}"  # R writes position 100000 as 1e+05.
+    if not re.fullmatch("[0-9]{1,18}", site):
+        raise source.error(
+            number, f"the position {quoted(site)} is not a whole number", "Correct or delete it"
+        )
+    if ":" in base:
+        raise source.error(number, "the reference base is missing", "Add it as column 3, or N")
+    for at, cell in enumerate(cells):
+        if re.fullmatch(_CELL, cell):
+            continue
+        if cell != _MASKED and not is_missing(cell):
+            raise source.error(
+                number,
+                f"{quoted(cell)} in column {at + 4} is not six counts A:T:C:G:N:deletion",
+                "Correct it, or write 0:0:0:0:0:0 for a missing sample",
+            )
+        cells[at] = "0:0:0:0:0:0"
+    return contig, site, "\t".join(cells)
+
+
+def _two_alleles(bases: np.ndarray, slots: Slots) -> tuple[np.ndarray, ...]:
+    """Reads (n, n_samples, 4) to counts and sizes (n, n_replicates, T), allele and flag (n,)."""
+    totals = bases.sum(1, dtype=np.int64)  # (n, 4)
+    ranked = np.argsort(-totals, axis=1, kind="stable")
+    totals = np.take_along_axis(totals, ranked, 1)
+    pair = np.take_along_axis(bases, ranked[:, None, :2], 2)  # (n, n_samples, 2), commonest first
+    at_start = pair[:, slots.time == 0].sum(1, dtype=np.int64)
+    rose = at_start[:, 0] < at_start[:, 1]
+    shape = (len(bases), slots.replicate.max() + 1, len(slots.times))
+    counts, sizes = np.zeros((2, *shape), dtype=np.int32)
+    counts[:, slots.replicate, slots.time] = np.where(rose[:, None], pair[..., 0], pair[..., 1])
+    sizes[:, slots.replicate, slots.time] = pair.sum(2)
+    allele = np.where(totals[:, 1] > 0, _BASES[np.where(rose, ranked[:, 0], ranked[:, 1])], "N")
+    return counts, sizes, allele, totals[:, 2] > 0

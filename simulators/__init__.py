@@ -2,5 +2,6 @@
 
 from .g_and_k import GAndK
 from .normal import Normal
+from .ricker import Ricker
 
-__all__ = ["GAndK", "Normal"]
+__all__ = ["GAndK", "Normal", "Ricker"]

@@ -1,0 +1,210 @@
+"""The Ricker map, a population that can be chaotic, seen through Poisson counts:
+
+    N_{t+1} = r N_t exp(-N_t + sigma z_t),    Y_t ~ Poisson(phi N_t).
+
+Since Y_t is near phi N_t, the counts obey a linear regression, however chaotic they look:
+
+    log Y_{t+1} - log Y_t = log r - Y_t / phi + noise.
+
+The default summaries are its generalised least-squares fit. The logarithm of a count has variance
+1 / Y_t, so a Kalman filter weighs each step, and carries the regression across a run of zeros.
+That fit is biased where counts are small, but simulations share its bias, which therefore cancels.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchflimo import Simulator, quantiles, run_steps, summaries
+
+_LEAST_COUNTS = 6
+_UNKNOWN_VARIANCE = 1e4  # of the logarithm of a population that nothing predicts
+_TYPICAL_TUNING = (3.0, 0.3)  # log r and sigma
+_N_TUNINGS = 3
+
+
+class Ricker(Simulator):
+    """Counts of a population with growth rate r, process noise sigma and sampling effort phi.
+
+    Args:
+        n_steps: the series' length. Data are the counts Y_1..Y_n, (D, n_steps); NaN is missing.
+        initial: N_0, one step before the first count, or None if it is unknown. Simulations then
+            start from the first count, or from N_0 = 1 where there is none.
+        statistics: "regression", or "paper" for the paper's six: the cubic regression of the
+            ordered differences on their rank, the mean, and the number of zeros.
+        relax: whether counts are normal relaxations, which are differentiable in theta.
+    """
+
+    def __init__(
+        self,
+        n_steps: int,
+        initial: float | None = 1.0,
+        statistics: str = "regression",
+        relax: bool = False,
+    ) -> None:
+        super().__init__()
+        if statistics not in ("regression", "paper"):
+            raise ValueError(f"statistics must be 'regression' or 'paper', not {statistics!r}.")
+        if n_steps < _LEAST_COUNTS:
+            raise ValueError(
+                f"Three parameters need at least {_LEAST_COUNTS} counts, not {n_steps}."
+            )
+        if initial is not None and not 0 < initial < math.inf:
+            raise ValueError(f"initial must be positive, or None if it is unknown, not {initial}.")
+        self.bounds = {"r": (1.0, 1000.0), "sigma": (0.0, 3.0), "phi": (0.01, 1e9)}
+        self.n_steps, self.n_draw = n_steps, 2 * n_steps
+        self.initial, self.statistics, self.relax = initial, statistics, relax
+        self.defaults = {"n_sim": 32, "n_cov": 256, "method": "secant"}
+
+    def prepare(self, R: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise of the growth and of the counts, each (B, n_sim, n_steps)."""
+        growth, counting = R.chunk(2, -1)
+        return quantiles.normal(growth), quantiles.normal(counting) if self.relax else counting
+
+    def simulate(
+        self, theta: Tensor, noise: tuple[Tensor, Tensor], *, first: Tensor | None = None
+    ) -> Tensor:
+        """(B, 3) -> counts (B, n_sim, n_steps). `first` (B,) is the count to start from, or NaN."""
+        shocks, counting = noise
+        r, sigma, phi = theta[:, :, None].unbind(1)
+        # The state is log(phi N), which survives crashes that N itself would round to zero.
+        rates = (r.log(), sigma, 1 / phi)
+        start = _grow((phi * (self.initial or 1.0)).log(), shocks[..., 0], *rates)
+        if first is not None:
+            seen, level = ~first[:, None].isnan(), first[:, None].nan_to_num() + 0.5
+            start = start.where(~seen, level.log() + shocks[..., 0] * level.rsqrt())
+        means = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps)).exp()
+        counts = (quantiles.relaxed_poisson if self.relax else quantiles.poisson)(counting, means)
+        if first is not None:
+            counts = counts.clone()
+            counts[..., 0] = counts[..., 0].where(~seen, first[:, None])
+        return counts
+
+    def summary(
+        self, y: Tensor, *, present: Tensor | None = None, tuning: Tensor | None = None
+    ) -> Tensor:
+        """Counts (B, n_sim, n_steps) -> (B, n_sim, m), with the context that `derive` gives."""
+        if self.statistics == "paper":
+            return _paper_statistics(y)
+        fit = _regress(y, present, tuning)
+        return torch.stack([fit.intercept, fit.slope, fit.scatter, fit.mean.log()], -1)
+
+    def derive(self, data: Tensor) -> dict[str, Tensor]:
+        """Which counts are `present` (D, n_steps), the filter's `tuning` (D, 2), the `first`."""
+        self._check(data)
+        present = ~data.isnan()
+        context = {"present": present, "tuning": _tune(data, present)}
+        return context if self.initial is not None else context | {"first": data[:, 0]}
+
+    def guess(self, data: Tensor, *, present: Tensor, tuning: Tensor) -> Tensor:
+        """(D, 3) from the regression, and the mean of N being log r."""
+        log_r, sigma = tuning.unbind(-1)
+        return torch.stack([log_r.exp(), sigma, data.nanmean(-1) / log_r], -1)
+
+    def draw_start(self, u: Tensor) -> Tensor:
+        """(..., 3) uniform in the logarithms, over the values that real series have."""
+        lower, upper = u.new_tensor([[2.0, 0.1, 1.0], [100.0, 1.0, 1000.0]])
+        return lower * (upper / lower) ** u
+
+    def _check(self, data: Tensor) -> None:
+        if data.shape[1:] != (self.n_steps,):
+            raise ValueError(
+                f"Ricker({self.n_steps}) fits series of {self.n_steps} counts, but these have "
+                f"shape {tuple(data.shape[1:])}. batch_infer takes (D, n_steps), and infer takes "
+                "one series."
+            )
+        wrong = (data < 0) | data.isinf()
+        if not self.relax:
+            wrong |= data.frac() > 0
+        if wrong.any():
+            raise ValueError(
+                f"Counts are whole numbers from 0 up, not {float(data[wrong][0]):g} (at time "
+                f"{int(wrong.nonzero()[0, 1]) + 1}). Give raw counts, not densities, and NaN for "
+                "a missing one."
+            )
+        if self.statistics == "paper" and data.isnan().any():
+            raise ValueError(
+                "The paper's statistics cannot skip missing counts. Use statistics='regression'."
+            )
+
+
+def _grow(state: Tensor, shock: Tensor, log_r: Tensor, sigma: Tensor, crowding: Tensor) -> Tensor:
+    """One step of log(phi N), (B, n_sim)."""
+    return (state + log_r).addcmul(sigma, shock).addcmul(crowding, state.exp(), value=-1)
+
+
+class _Regression(NamedTuple):
+    """Of log growth on the count over its mean. Each field is (B, n_sim)."""
+
+    intercept: Tensor  # near log r
+    slope: Tensor  # with its sign turned; near mean / phi
+    scatter: Tensor  # the residuals' standard deviation
+    counting: Tensor  # the variance that the Poisson noise adds to them
+    mean: Tensor
+
+
+def _regress(y: Tensor, present: Tensor | None, tuning: Tensor | None) -> _Regression:
+    """For counts (B, n_sim, T), of which some are present (B, T), given log r and sigma (B, 2)."""
+    tuning = y.new_tensor([_TYPICAL_TUNING]) if tuning is None else tuning
+    present = torch.ones_like(y[:, 0], dtype=torch.bool) if present is None else present
+    log_r, sigma = tuning[:, :, None, None].unbind(1)
+    y = y.nan_to_num() * present[:, None]
+    mean = (y.sum(-1) + 0.5) / present.sum(-1, keepdim=True)
+    density = y[..., :-1] / mean[..., None]
+    # Without a count, the step that follows is unknown.
+    variance = sigma.square().where(present[:, None, :-1], _UNKNOWN_VARIANCE)
+    inputs = (y[..., :-1], 1 - log_r * density, variance, (y + 0.5).log().diff(), density)
+    spread, growth, one, density = run_steps(_filter, (_UNKNOWN_VARIANCE, 0.0, 0.0, 0.0), inputs)
+    weight = 1 / (spread + 1 / (y[..., 1:] + 1e-9))
+
+    # The ridge keeps a population that died out finite.
+    on_one, on_density = weight * one, weight * density
+    a, b = (on_one * one).sum(-1) + 0.01, (on_one * density).sum(-1)
+    c = (on_density * density).sum(-1) + 0.01
+    u, v = (on_one * growth).sum(-1), (on_density * growth).sum(-1)
+    determinant = a * c - b * b
+    intercept, slope = (c * u - b * v) / determinant, (b * u - a * v) / determinant
+    residual = growth.addcmul(intercept[..., None], one, value=-1).addcmul(
+        slope[..., None], density
+    )
+    total = weight.square().sum(-1) + 1e-4
+    scatter = (((weight * residual).square().sum(-1) + 1e-8) / total).sqrt()
+    return _Regression(intercept, slope, scatter, weight.sum(-1) / total - sigma[..., 0] ** 2, mean)
+
+
+def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The variance of the predicted log N, and the innovations of the response and regressors.
+
+    `gain` is the derivative 1 - N of the next log N in the present one. All are (B, n_sim).
+    """
+    spread, growth, one, density = state
+    count, gain, variance, new_growth, new_density = now
+    carry = gain / (spread * count + 1)
+    return (
+        variance.addcmul(carry * gain, spread),
+        new_growth.addcmul(carry, growth),
+        carry * one + 1,
+        new_density.addcmul(carry, density),
+    )
+
+
+def _tune(data: Tensor, present: Tensor) -> Tensor:
+    """Rough log r and sigma (D, 2) of counts (D, T); NaN if too few are positive."""
+    tuning = None
+    for _ in range(_N_TUNINGS):
+        fit = _regress(data[:, None], present, tuning)
+        sigma = (fit.scatter.square() - fit.counting).clamp(0.1**2, 1.0).sqrt()
+        tuning = torch.cat([fit.slope.clamp(0.2, 5.0), sigma], -1)
+    assert tuning is not None
+    return tuning.where((data > 0).sum(-1, keepdim=True) >= 3, math.nan)
+
+
+def _paper_statistics(y: Tensor) -> Tensor:
+    """(..., T) -> (..., 6). The regressor of the ordered differences is their rank, in [-1, 1]."""
+    rank = torch.linspace(-1, 1, y.shape[-1] - 1, device=y.device, dtype=y.dtype)
+    powers = torch.linalg.vander(rank, N=4)  # (T - 1, 4)
+    cubic = summaries.order_statistics(y.diff()) @ (powers @ (powers.T @ powers).inverse())
+    zeros = (1 - y).clamp(min=0).sum(-1, keepdim=True)  # continuous in relaxed counts
+    return torch.cat([cubic, y.mean(-1, keepdim=True), zeros], -1)

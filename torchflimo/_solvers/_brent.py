@@ -68,7 +68,7 @@ class Brent:
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
         x, loss, lower, upper = state.x, state.loss[:, None], problem.lower, problem.upper
         eps = torch.finfo(x.dtype).eps
-        least = max(stopping.xtol, 2 * eps) * (x.abs() + 1e-4 * state.width[:, None])
+        least = _least_step(state, stopping)
         trial, steps, last = _propose(state, least, lower, upper)
         value = _value(problem, trial)[:, None]
         tie = (value - loss).abs() <= 2 * eps * loss.abs()
@@ -102,9 +102,8 @@ def _scan(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return low.lerp(high, torch.linspace(0, 1, n_points, dtype=x.dtype, device=x.device))
 
     def ends(distance: Tensor) -> tuple[Tensor, Tensor]:
-        return lower.where(lower.isfinite(), x - distance), upper.where(
-            upper.isfinite(), x + distance
-        )
+        low, high = x - distance, x + distance
+        return lower.where(lower.isfinite(), low), upper.where(upper.isfinite(), high)
 
     even = between(*ends(8 * size), _N_EVEN)
     # asinh(x / unit) is a logarithm on either side of zero.
@@ -114,6 +113,16 @@ def _scan(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     decades = between((low / unit).asinh(), (high / unit).asinh(), _N_LOGARITHMIC + 2)[:, 1:-1]
     near = [x + part * size for part in (-0.2, -0.02, 0.02, 0.2)]
     return torch.cat([x, *near, even, unit * decades.sinh()], 1).clamp(lower, upper)
+
+
+def _least_step(state: State, stopping: Stopping) -> Tensor:
+    """The move (B, 1) below which neither x nor the loss changes by its tolerance."""
+    x, loss = state.x, state.loss[:, None]
+    eps = torch.finfo(x.dtype).eps
+    share = (stopping.ftol * loss.abs() / (state.other_values - loss)).sqrt()
+    unfelt = (state.others - x).abs() * share.nan_to_num(0.0, 0.0).clamp(max=0.25)
+    least = max(stopping.xtol, eps**0.8) * (x.abs() + 1e-3 * state.width[:, None])
+    return least.maximum(0.1 * unfelt.amin(1, keepdim=True))
 
 
 def _propose(
@@ -129,6 +138,7 @@ def _propose(
     edge, sign = plateau.gather(1, side), 2 * side - 1
     on_bound = (edge == lower) | (edge == upper)
     section = (_GOLDEN * gap).where(~on_bound, 0.1 * gap)
+    section = section.minimum(2 * extent).where(extent > 0, section)
     section = section.where(gap.isfinite(), 4 * state.steps[:, :1].maximum(x.abs()))
 
     offsets = state.others - x

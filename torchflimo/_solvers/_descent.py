@@ -16,6 +16,8 @@ from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
+_GOLDEN_ANGLE = 2.39996  # its multiples never line up
+
 
 class Direction(NamedTuple):
     move: Tensor  # (B, p)
@@ -140,15 +142,16 @@ class Descent:
 
         # Without any slope, only a look around tells a minimum from a plateau.
         level = ((gradient == 0) & (move == 0)).all(-1, keepdim=True)
-        look = inward(x, 1e-3 * (-10) ** state.idle[:, None] * size, lower, upper) - x
+        turn = state.idle[:, None] + 1
+        pattern = (_GOLDEN_ANGLE * turn * torch.ones_like(x).cumsum(-1)).cos()
+        look = inward(x, 1e-4 * 10**turn * pattern * size, lower, upper) - x
         move = look.where(level, move)
-        shortest = (tolerance(x, state.origin, 16 * eps) / move.abs()).amin(-1)
+
+        # A move must be long enough to change x, and short enough to stay in sight.
+        stretch = (tolerance(x, state.origin, 16 * eps) / move.abs()).amin(-1, keepdim=True)
+        move = move * stretch.nan_to_num(posinf=1.0).clamp(min=1)
         longest = ((1e3 * size).minimum(upper - lower) / move.abs()).amin(-1)
-        length = (length * shortest.nan_to_num(posinf=1.0).clamp(min=1)).minimum(longest)
-        scale = shortest.nan_to_num(posinf=1.0).clamp(min=1)
-        return state._replace(
-            move=move * scale[:, None], gain=gain, settled=settled, length=length / scale
-        )
+        return state._replace(move=move, gain=gain, settled=settled, length=length.minimum(longest))
 
 
 def _finite(*tensors: Tensor) -> Tensor:
@@ -176,7 +179,9 @@ def _shorter(state: State, slope: Tensor, rise: Tensor) -> Tensor:
     distance = room(state.x, state.move, state.lower, state.upper)
     to_bound = (distance / state.move.abs()).where(distance > 0, torch.inf).amin(-1)
     bent = (to_bound < 0.99 * state.length) & (to_bound > 0.1 * length) & rise.isfinite()
-    return to_bound.where(bent, length)
+    # A loss that soars at the bound says little about the way there.
+    ended_there = (to_bound - state.length).abs() <= 0.01 * state.length
+    return to_bound.where(bent, (0.8 * to_bound).where(ended_there, length))
 
 
 def _narrow(
@@ -203,7 +208,7 @@ def _outcome(problem: Problem, state: State, before: State, trial_gradient: Tens
     loss, rounding = state.loss.abs(), 4 * eps * problem.magnitude
     noise = eps**0.5 * loss + 100 * rounding * (rounding + loss.sqrt())
     found = before.settled | state.settled | (state.gain <= noise)
-    flat = ((state.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
+    flat = ((before.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
     on_bound = ((state.x == state.lower) | (state.x == state.upper)).any(-1)
     success = torch.where(on_bound, Status.AT_BOUND, Status.CONVERGED)
     return success.where(found, Status.STALLED).masked_fill(flat, Status.FLAT)

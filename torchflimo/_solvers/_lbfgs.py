@@ -28,11 +28,17 @@ class LBFGS:
 
     def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         loss, gradient = value_gradient(problem.loss, x)
-        # The first step moves each variable by a part of its size, less if the loss is steep in it.
-        step = (loss[:, None] / gradient).abs().nan_to_num(torch.inf).clamp(1e-6 * size, 0.1 * size)
+        info = torch.finfo(x.dtype)
+        # The first step moves each variable by a part of its size: less if the loss is steep in
+        # it, and more if it is so near zero that the loss would not notice.
+        whole = (loss[:, None] / gradient).abs().nan_to_num(info.max)
+        noticed = (info.eps**0.5 * whole).minimum(
+            0.1 * (problem.upper - problem.lower).clamp(max=1)
+        )
+        step = whole.clamp(1e-6 * size, 0.1 * size).maximum(noticed)
         level = (step * gradient).abs().amax(-1, keepdim=True)
         level = level.where(level > 0, 1.0)
-        diagonal = step / gradient.abs().maximum(1e-3 * level / step)
+        diagonal = (step / gradient.abs().maximum(1e-3 * level / step)).clamp(max=info.max**0.8)
         pairs = x.new_zeros(len(x), 2 * _N_PAIRS, x.shape[1])
         return loss, gradient, torch.cat([diagonal[:, None], pairs], 1)
 
@@ -44,6 +50,8 @@ class LBFGS:
         steps = torch.cat([steps[:, 1:], step * bend.rsqrt()], 1)
         changes = torch.cat([changes[:, 1:], change * bend.rsqrt()], 1)
         ratio = (steps.square().sum(1, keepdim=True) / changes.square().sum(1, keepdim=True)).sqrt()
+        # A variable whose gradient never changes is linear as far as it has gone.
+        diagonal = (10 * diagonal).where(ratio.isinf() & (step != 0), diagonal)
         diagonal = ratio.where((ratio > 0) & (ratio < torch.inf), diagonal)
         memory = torch.cat([diagonal, steps, changes], 1)
         return loss, gradient, memory.where(bend > torch.finfo(bend.dtype).tiny, state.memory)

@@ -12,6 +12,7 @@ from ._loop import Solution, minimize
 from ._nelder_mead import NelderMead
 from ._newton import Newton
 from ._secant import Secant
+from ._torchmin import check_name, solve_rows
 
 
 class Method(NamedTuple):
@@ -41,6 +42,14 @@ _METHODS = {
 
 
 def find_method(name: str) -> Method:
+    if name.startswith("torchmin:"):
+        name = check_name(name.removeprefix("torchmin:"))
+        return Method(
+            partial(solve_rows, name),
+            needs_residual=name == "trf",
+            needs_gradient=True,
+            needs_smoothness=True,
+        )
     if name not in _METHODS:
         known = ", ".join(repr(known) for known in ["auto", *_METHODS, "torchmin:NAME"])
         raise ValueError(f"There is no method {name!r}. Choose one of {known}.")

@@ -17,7 +17,7 @@ from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
-_MOST_WIDENINGS = 16
+_MOST_WIDENINGS = 20
 _RUNS_ON_A_PLATEAU = 4
 
 
@@ -31,6 +31,7 @@ class State(NamedTuple):
     known: Tensor  # (B,) how many of the vertices are evaluated
     edges: Tensor  # (B, p), of the simplex that this run began with
     widenings: Tensor  # (B,) how often they grew; negative once the run is under way
+    level: Tensor  # (B,) successive simplices whose vertices all tie
     closing: Tensor  # (B,): the run is over, and only the near bounds remain to be tried
     runs: Tensor  # (B,) finished
     idle: Tensor  # (B,) successive runs that found nothing better
@@ -50,15 +51,16 @@ class NelderMead:
         zero = torch.zeros_like(status)
         simplex, values = _simplex(problem, x, edges), loss[:, None].repeat(1, x.shape[1] + 1)
         return State(
-            x, loss, status, x, simplex, values, zero + 1, edges, zero, zero > 0, zero, zero, loss
+            *(x, loss, status, x, simplex, values, zero + 1, edges),
+            *(zero, zero, zero > 0, zero, zero, loss),
         )
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        state, on_bound = _move(problem, state)
+        state, on_bound = _move(problem, state, stopping.ftol)
         return _review(problem, state, on_bound, stopping)
 
 
-def _move(problem: Problem, state: State) -> tuple[State, Tensor]:
+def _move(problem: Problem, state: State, ftol: float) -> tuple[State, Tensor]:
     """Spend the two evaluations. Also the rows (B,) as near to a bound as the loss is defined."""
     simplex, values, lower, upper = state.simplex, state.values, problem.lower, problem.upper
     p = simplex.shape[2]
@@ -84,9 +86,12 @@ def _move(problem: Problem, state: State) -> tuple[State, Tensor]:
     factor = torch.full_like(first_value, expansion).masked_fill(contract & ~expand, contraction)
     towards = worst.where(inside[:, None], first)
     second = centre + factor[:, None] * (towards - centre)
-    stray = (state.runs % 2 == 1) & ((second < lower) | (second > upper)).any(-1) & ~filling
-    second = waiting[:, 1].where(filling[:, None], second.clamp(lower, upper))
+    second = waiting[:, 1].where(filling[:, None], second)
+    second = snapped.lerp(best, 0.01).where(closing[:, None], second)
+    stray = (state.runs % 2 == 1) & ((second < lower) | (second > upper)).any(-1)
+    second = second.clamp(lower, upper)
     second_value = _value(problem, second).masked_fill(stray, torch.inf)
+    on_bound = first_value.isinf() & (second_value <= values[:, 0] + ftol * values[:, 0].abs())
     better = (second_value < values[:, -1]) & (second_value <= first_value)
     shrink = contract & ~expand & ~better & ~filling & ~closing
 
@@ -107,14 +112,15 @@ def _move(problem: Problem, state: State) -> tuple[State, Tensor]:
         simplex=shrunk.where(shrink[:, None, None], simplex),
         values=values,
         known=(state.known + 2).clamp(max=p + 1).masked_fill(shrink, 1),
-    ), first_value.isinf()
+    ), on_bound
 
 
 def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping) -> State:
     """Sort a complete simplex, and decide whether to go on, widen it, begin another or stop."""
     simplex, values, lower, upper = state.simplex, state.values, problem.lower, problem.upper
     p = simplex.shape[2]
-    ftol = max(stopping.ftol, 4 * torch.finfo(values.dtype).eps)
+    eps = torch.finfo(values.dtype).eps
+    ftol, xtol = max(stopping.ftol, 4 * eps), max(stopping.xtol, eps**0.75)
     complete, closed = state.known > p, state.closing
     new = complete & (state.widenings >= 0)
     blind = (values[:, 1:] - values[:, :1]).abs() <= 10 * ftol * values[:, :1].abs()
@@ -126,9 +132,13 @@ def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping
     order = values.masked_fill(keep_order, 0.0).argsort(dim=1, stable=True)
     simplex, values = simplex.take_along_dim(order[..., None], 1), values.take_along_dim(order, 1)
     x, loss = simplex[:, 0], values[:, 0]
-    spread, least = values[:, -1] - loss, tolerance(x, state.origin, stopping.xtol)
+    spread = values[:, -1] - loss
+    least = tolerance(x, state.origin, xtol) + 1e-2 * xtol * state.edges.abs()
     tiny = ((simplex - x[:, None]).abs() <= least[:, None]).all(-1).all(-1)
-    closing = complete & ~widen & ~closed & (tiny | (spread <= ftol * loss.abs()))
+    # Vertices may tie around a dip, so a level simplex gets another move.
+    level = torch.where(spread <= ftol * loss.abs(), state.level + 1, 0)
+    level = level.where(complete, state.level).masked_fill(closed | widen, 0)
+    closing = complete & ~widen & ~closed & (tiny | (level > 1))
 
     # A gain no larger than what the last simplex could resolve is no gain.
     gained = state.record - loss > 10 * (ftol * loss.abs() + spread.nan_to_num(posinf=0.0))
@@ -141,7 +151,9 @@ def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping
     runs = state.runs + closed
     stretch = (1 - 2 * (runs % 2)) * 2**idle
     edges = 0.1 * stretch[:, None] * typical_size(x, state.origin, lower, upper)
-    wider = (-4 * state.edges).where(growing & widen[:, None], state.edges)
+    # The first simplex must look both ways; later ones take the sides in turn.
+    growth = torch.where(state.widenings < 4, 2, torch.where(runs == 0, -4, 4))[:, None]
+    wider = (growth * state.edges).where(growing & widen[:, None], state.edges)
     edges = edges.where(closed[:, None], wider)
     rebuild = closed | widen
     widenings = torch.where(widen, state.widenings + 1, state.widenings.masked_fill(new, -1))
@@ -149,7 +161,7 @@ def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping
         *(x, loss, outcome.where(finished | flat, RUNNING), state.origin),
         _simplex(problem, x, edges).where(rebuild[:, None, None], simplex),
         *(values, state.known.masked_fill(rebuild, 1), edges, widenings.masked_fill(closed, 0)),
-        *(closing, runs, idle, loss.where(closed, state.record)),
+        *(level, closing, runs, idle, loss.where(closed, state.record)),
     )
 
 

@@ -16,6 +16,7 @@ from ._inference import (
     batch_sample,
     check_simulator,
     infer,
+    load,
     sample,
     simulate,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "check_simulator",
     "draw_uniforms",
     "infer",
+    "load",
     "quantiles",
     "run_steps",
     "sample",

@@ -1,85 +1,75 @@
-"""Running a long job in chunks: in order, with progress, and smaller when memory runs out."""
+"""Running a long job in chunks: here or on workers, resumably, and smaller when memory runs out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Generator
+from contextlib import closing
 from typing import Any
 
-import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._devices import free_memory
+from ._checkpoint import Checkpoint
 from ._engine import Engine
-from ._inputs import Inputs
+from ._executors import Pool, run_on_pool
+from ._work import Backlog, Results, Span, Work, attempt
 
-Results = dict[str, Tensor]
+__all__ = ["Results", "Work", "refuse_if_too_large", "run_chunks"]
+
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
-@dataclass(frozen=True)
-class Work:
-    """A job of `total` units: data sets for a fit, draws for a distribution.
-
-    `function(engine, *arguments(start, stop))` gives tensors with leading axis stop - start, and
-    among them a `status`. They do not depend on how the units are split.
-    """
-
-    engine: Engine
-    inputs: Inputs
-    function: Callable[..., Results]
-    arguments: Callable[[int, int], tuple[Any, ...]]
-    total: int
-    size: int  # of a chunk, unless the user gave one
-    unit: str
-
-
 def run_chunks(work: Work) -> Results:
+    """The tensors of all the chunks, joined along their first axis on the device asked for."""
     settings = work.engine.settings
-    size = settings.chunk_size or work.size
+    pool = None if settings.executor is None else Pool(settings.executor)
+    checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, work)
     results: Results = {}
-    with _progress_bar(work) as bar:
-        start = 0
-        while start < work.total:
-            stop = min(start + size, work.total)
-            try:
-                chunk = work.function(work.engine, *work.arguments(start, stop))
-            except (MemoryError, RuntimeError) as error:
-                if not _out_of_memory(error) or stop - start == 1:
-                    raise
-                size = (stop - start) // 2
-                continue
-            _store(results, chunk, start, work)
-            bar.update(stop - start)
-            start = stop
+    finished = []
+    for span, chunk in checkpoint.finished() if checkpoint else ():
+        _gather(results, chunk, span, work)
+        finished.append(span)
+    backlog = Backlog(work.total, settings.chunk_size or work.size, finished)
+    chunks = _run_here(work, backlog) if pool is None else run_on_pool(work, backlog, pool)
+    with closing(chunks), _progress_bar(work, backlog) as bar:
+        for span, chunk in chunks:
+            if checkpoint:
+                checkpoint.store(span, chunk)
+            _gather(results, chunk, span, work)
+            bar.update(span.length)
     return results
 
 
-def _store(results: Results, chunk: Results, start: int, work: Work) -> None:
+def _run_here(work: Work, backlog: Backlog) -> Generator[tuple[Span, Results]]:
+    while backlog:
+        span = backlog.take()
+        if (chunk := attempt(work.function, span, work.engine, *work.arguments(*span))) is None:
+            backlog.halve(span)
+        else:
+            yield span, chunk
+
+
+def _gather(results: Results, chunk: Results, span: Span, work: Work) -> None:
+    device = work.engine.settings.device
     for name, values in chunk.items():
-        if len(values) == work.total:
-            results[name] = values
+        if span.length == work.total:
+            results[name] = values.to(device)
             continue
         if name not in results:
-            results[name] = values.new_empty(work.total, *values.shape[1:])
-        results[name][start : start + len(values)] = values
+            results[name] = values.new_empty(work.total, *values.shape[1:], device=device)
+        results[name][span.start : span.stop] = values.to(device)
 
 
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
-        words in str(error) for words in ("out of memory", "can't allocate memory")
-    )
-
-
-def _progress_bar(work: Work) -> Any:
+def _progress_bar(work: Work, backlog: Backlog) -> Any:
     """By default it appears on a terminal or in a notebook, once the work proves long."""
-    progress = work.engine.settings.progress
-    if progress is False or (progress is None and work.total <= work.size):
+    settings = work.engine.settings
+    one_chunk = len(backlog) <= backlog.size and settings.executor is None
+    if settings.progress is False or (settings.progress is None and one_chunk):
         return _Silent()
     return tqdm(
         total=work.total,
+        initial=work.total - len(backlog),
         unit=f" {work.unit}",
-        delay=0.0 if progress else _SECONDS_BEFORE_PROGRESS,
-        disable=False if progress else None,
+        delay=0.0 if settings.progress else _SECONDS_BEFORE_PROGRESS,
+        disable=False if settings.progress else None,
     )
 
 

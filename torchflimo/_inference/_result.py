@@ -1,12 +1,15 @@
 """What results of every kind have in common."""
 
+import math
+import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from .._archive import Archive, current_versions, write_archive
 from .._solvers import succeeded
 from ._engine import Engine
 from ._inputs import Inputs
@@ -30,12 +33,47 @@ class Result:
     status: Tensor  # (D, rows)
     method: str
     settings: dict[str, Any]
+    versions: dict[str, str] = field(default_factory=current_versions)  # that computed it
     _job: Job | None = None
 
     @property
     def converged(self) -> Tensor:
         """Shaped like `status`: whether each inference succeeded, on a bound or not."""
         return succeeded(self.status)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result at exactly this path, atomically. `torchflimo.load` reads it back."""
+        content = {
+            "names": list(self.names),
+            "bounds": [
+                [end if math.isfinite(end) else str(end) for end in self.bounds[name]]
+                for name in self.names
+            ],
+            "method": self.method,
+            "settings": self.settings,
+        }
+        kind = type(self).__name__.lower()
+        write_archive(path, Archive(kind, content, self._tensors(), self.versions))
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        """Arrays that a later release has added are left out."""
+        content, known = archive.content, {each.name for each in fields(cls)}
+        names = tuple(content["names"])
+        bounds = [(float(lower), float(upper)) for lower, upper in content["bounds"]]
+        tensors: dict[str, Any] = {
+            name: tensor for name, tensor in archive.tensors.items() if name in known
+        }
+        if tensors["theta"].shape != (*tensors["status"].shape, len(names)):
+            raise ValueError("the shapes of theta and status do not match the parameters")
+        return cls(
+            names=names,
+            bounds=dict(zip(names, bounds, strict=True)),
+            method=content["method"],
+            settings=content["settings"],
+            versions=archive.versions,
+            **tensors,
+        )
 
     def __getitem__(self, index: int) -> Self:
         """The result for one data set, without the D axis."""
@@ -53,7 +91,7 @@ class Result:
         return self if self.status.ndim == 2 else self._map(lambda tensor: tensor[None])
 
     def _tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if torch.is_tensor(value)}
 
     def _map(self, function: Callable[[Tensor], Any]) -> Self:

@@ -14,7 +14,7 @@ from ._table import Columns, Labels, Table
 _GROUP_NAMES = ("dataset", "series")
 _TIME_NAMES = ("time", "t", "step", "generation", "year", "month", "week", "day", "date")
 # Not taken for the measurement unless named. "time" may well be: think of lifetimes.
-_INDEX_NAMES = ("index", "id", "row", "Unnamed: 0", "year", "date")
+_INDEX_NAMES = ("index", "id", "row", "step", "Unnamed: 0", "year", "date")
 _MISSING_CODES = (-99, -999, -9999)
 _MOST_CELLS = 500_000_000
 

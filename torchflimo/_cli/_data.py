@@ -1,0 +1,157 @@
+"""A file's data sets, in groups that one simulator can fit as a batch."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import io, simulate
+from .._landscape import resolve_bounds
+from ._messages import note
+from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
+from ._options import ColumnOptions, FileOptions, read_numbers, refuse
+
+
+@dataclass(frozen=True)
+class Group:
+    """`rows` (n,) are the positions in the file of the data sets in `data` (n, *event)."""
+
+    rows: np.ndarray
+    simulator: Any
+    data: np.ndarray
+    context: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def length(self) -> int:
+        return self.data[0].size
+
+
+@dataclass(frozen=True)
+class Datasets:
+    """A data set that is in no group cannot be fitted. `columns`, each (D,), describe them all."""
+
+    names: tuple[str, ...]
+    groups: list[Group]
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def read_datasets(
+    model: Model, file: str, columns: ColumnOptions, reading: FileOptions
+) -> Datasets:
+    if model.kind != OWN:
+        refuse("is for your own models", series=columns.series)
+    if model.kind == WRIGHT_FISHER:
+        refuse("does not apply to allele counts", column=columns.column, wide=columns.wide)
+        return _group_loci(model, read_loci(file, reading))
+    refuse("is for sync files", times=reading.times, replicates=reading.replicates)
+    refuse("is for sync files", pops=reading.pops)
+    series = model.kind != GK and columns.series is not False
+    if not series:
+        refuse("is for time series", time=reading.time)
+    samples = io.read_samples(
+        file,
+        columns.column,
+        by=reading.by,
+        wide=columns.wide,
+        series=series,
+        time=reading.time,
+        sheet=reading.sheet,
+        decimal=reading.decimal,
+        encoding=reading.encoding,
+    )
+    for text in samples.notes:
+        note(text)
+    if model.kind == RICKER:
+        _refuse_other_than_counts(file, samples, model)
+    return _group_by_length(model, samples)
+
+
+def read_loci(file: str, reading: FileOptions) -> io.AlleleCounts:
+    times: Any = reading.times and read_numbers(reading.times, "--times")
+    replicates = reading.replicates and [label.strip() for label in reading.replicates.split(",")]
+    loci = io.read_allele_counts(
+        file,
+        pops=reading.pops,
+        times=times or None,
+        replicates=replicates or None,
+        time=reading.time,
+        by=reading.by,
+        sheet=reading.sheet,
+        decimal=reading.decimal,
+        encoding=reading.encoding,
+    )
+    for text in loci.notes:
+        note(text)
+    return loci
+
+
+def _group_loci(model: Model, loci: io.AlleleCounts) -> Datasets:
+    if fixed := {"times", "n_replicates"} & model.arguments.keys():
+        raise ValueError(f"The file gives {fixed.pop()}, so --set cannot. Leave it out.")
+    ne = model.arguments.get("ne")
+    if ne is None:
+        raise ValueError("Give the effective population size with --ne, in gene copies.")
+    simulator = model.build(
+        ne=ne,
+        times=(loci.times - loci.times[0]).tolist(),
+        n_replicates=loci.counts.shape[1] if loci.counts.ndim == 3 else None,
+    )
+    group = Group(np.arange(len(loci.names)), simulator, loci.counts, {"sizes": loci.sizes})
+    return Datasets(loci.names, [group], {} if loci.allele is None else {"allele": loci.allele})
+
+
+def _refuse_other_than_counts(file: str, samples: io.Samples, model: Model) -> None:
+    """The model would refuse them too, but only after fitting the groups before."""
+    wrong = samples.values < 0
+    if not model.arguments.get("relax"):
+        wrong |= samples.values % 1 > 0
+    if wrong.any():
+        row, step = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"{file}: {samples.values[row, step]:g}, at step {step + 1} of "
+            f"{samples.names[row]!r}, is not a count. Give whole numbers from 0 up, and NA for a "
+            "missing one."
+        )
+
+
+def _group_by_length(model: Model, samples: io.Samples) -> Datasets:
+    # A recorded series does not say what came before its first count.
+    defaults = {"initial": None} if model.kind == RICKER else {}
+    groups, refusals = [], []
+    for length in np.unique(samples.lengths)[::-1].tolist():
+        rows = np.flatnonzero(samples.lengths == length)
+        try:
+            if length == 0:
+                raise ValueError("There are no values.")
+            simulator = model.build(length, **defaults)
+            event = _event_shape(model, simulator) if model.kind == OWN else None
+            if event is not None and math.prod(event) != length:
+                raise ValueError(
+                    f"{model.name} simulates {math.prod(event):,} values, but the data have "
+                    f"{length:,}. If its class takes an argument n_obs, it gets the length."
+                )
+        except ValueError as error:
+            refusals.append((rows, error))
+            continue
+        shape = (length,) if event is None else event
+        groups.append(Group(rows, simulator, samples.values[rows, :length].reshape(-1, *shape)))
+    if not groups:
+        raise refusals[0][1]
+    for rows, reason in refusals:
+        others = f" and {len(rows) - 1:,} more" * (len(rows) > 1)
+        note(f"Cannot fit {samples.names[rows[0]]!r}{others}. {reason}")
+    return Datasets(samples.names, groups)
+
+
+def _event_shape(model: Model, simulator: Any) -> tuple[int, ...] | None:
+    """The shape of one simulated data set; None if simulating needs what only a fit derives."""
+    bounds = resolve_bounds(getattr(simulator, "bounds", None), model.bounds)
+    theta = [
+        (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low + 1), high - 1)
+        for low, high in bounds.values()
+    ]
+    try:
+        return tuple(simulate(simulator, theta, bounds=bounds).shape[1:])
+    except Exception:  # The fit meets any real fault again, and explains it better.
+        return None

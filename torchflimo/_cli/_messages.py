@@ -1,0 +1,25 @@
+"""Notes and errors on standard error."""
+
+import re
+import sys
+
+_OPTION = re.compile(r"`(\w+)=([^`]*)`")
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def note(text: str) -> None:
+    say("Note: " + as_options(text))
+
+
+def as_options(text: str) -> str:
+    """The library's `name=value` as --name value."""
+    return _OPTION.sub(lambda match: f"--{match[1].replace('_', '-')} {match[2]}", text)
+
+
+def printable(text: str) -> str:
+    """Names from a file may hold codes that a terminal would obey."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)

@@ -78,7 +78,7 @@ class Descent:
         status = running_status(loss).where(_finite(loss, gradient, memory), Status.NON_FINITE)
         unset = torch.zeros_like(loss)
         state = State(x, loss, status, gradient, memory, x, lower, upper, x, *[unset] * 4)
-        return self._aim(state, torch.ones_like(loss), stopping)
+        return self._aim(problem, state, torch.ones_like(loss), stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
         eps = torch.finfo(state.x.dtype).eps
@@ -110,7 +110,8 @@ class Descent:
             idle=idle,
         )
         concave = steep & (end_slope <= slope)
-        aimed = self._aim(moved, (4 * state.length).clamp(min=1).where(concave, 1.0), stopping)
+        length = (4 * state.length).clamp(min=1).where(concave, 1.0)
+        aimed = self._aim(problem, moved, length, stopping)
         shorter = _shorter(state, slope, rise.where(finite, torch.nan))
         fresh = accepted | failed | retry
         outcome = _outcome(problem, aimed, state, gradient)
@@ -120,7 +121,7 @@ class Descent:
             length=aimed.length.where(fresh, shorter),
         )
 
-    def _aim(self, state: State, length: Tensor, stopping: Stopping) -> State:
+    def _aim(self, problem: Problem, state: State, length: Tensor, stopping: Stopping) -> State:
         """The state with a new direction, to be tried first at about this length (B,)."""
         x, gradient, lower, upper = state.x, state.gradient, state.lower, state.upper
         eps = torch.finfo(x.dtype).eps
@@ -133,7 +134,7 @@ class Descent:
 
         move, gain, convex = self.curvature.direction(state.memory, gradient, ~held, roomy)
         gain = gain - (gradient * landing).sum(-1)
-        small = gain <= max(stopping.ftol, eps) * state.loss.abs()
+        small = gain <= stopping.ftol * state.loss.abs() + _rounding(problem, state.loss)
         small = small | _within(state, move + landing, stopping.xtol)
         settled = small & (convex | held.all(-1))
         blocked = (room(x, move, lower, upper) == 0) & (move != 0)
@@ -157,6 +158,13 @@ class Descent:
 def _finite(*tensors: Tensor) -> Tensor:
     """The rows (B,) in which all of the tensors (B, ...) are finite."""
     return torch.stack([(0 * t[..., None]).flatten(1).sum(1) for t in tensors]).sum(0) == 0
+
+
+def _rounding(problem: Problem, loss: Tensor) -> Tensor:
+    """The rounding error (B,) of a loss (B,), which does not vanish with it."""
+    eps = torch.finfo(loss.dtype).eps
+    error = 4 * eps * problem.magnitude
+    return eps * loss.abs() + error * (error + loss.abs().sqrt())
 
 
 def _within(state: State, move: Tensor, xtol: float) -> Tensor:
@@ -205,8 +213,8 @@ def _narrow(
 def _outcome(problem: Problem, state: State, before: State, trial_gradient: Tensor) -> Tensor:
     """The status (B,) of a row that ends here."""
     eps = torch.finfo(state.x.dtype).eps
-    loss, rounding = state.loss.abs(), 4 * eps * problem.magnitude
-    noise = eps**0.5 * loss + 100 * rounding * (rounding + loss.sqrt())
+    loss = state.loss
+    noise = eps**0.5 * loss.abs() + 100 * _rounding(problem, loss)
     found = before.settled | state.settled | (state.gain <= noise)
     flat = ((before.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
     on_bound = ((state.x == state.lower) | (state.x == state.upper)).any(-1)

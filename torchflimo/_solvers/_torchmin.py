@@ -117,7 +117,11 @@ class _Row:
                 **dict.fromkeys(["ftol", "xtol", "gtol"], tolerance),
             )
         else:
-            torchmin.minimize(lambda z: self._loss(to_box(z), unit), z, name, tol=tolerance)
+            # BFGS also holds its slope to xtol, and would stop early in a shallow valley.
+            options = {"xtol": tolerance**2} if name.endswith("bfgs") else {}
+            torchmin.minimize(
+                lambda z: self._loss(to_box(z), unit), z, name, tol=tolerance, options=options
+            )
 
     def _inside(self, x: Tensor) -> Tensor:
         return x.where(x.isfinite(), self.x).clamp(*self.box)
@@ -155,7 +159,8 @@ class _Row:
         loss = self._plain_loss(snapped)
         if float(loss) <= self.loss + 4 * self.eps * abs(self.loss):
             self.path[-1] = torch.cat([snapped, loss])
-        x, margin = self.x, step**2 * abs(self.loss)
+        x = self.x
+        margin = step**2 * abs(self.loss) + (self.eps**0.6 * float(self.problem.magnitude)) ** 2
         gradient = value_gradient(self.problem.loss, x[None])[1][0]
         # Each variable is moved both ways, and as far as its slope needs to lower the loss.
         downhill = (-4 * margin / gradient).nan_to_num(0.0, 0.0, 0.0).clamp(-1e6 * size, 1e6 * size)

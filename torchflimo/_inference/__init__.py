@@ -3,6 +3,7 @@
 from ._draws import Draws
 from ._fit import Fit
 from ._infer import batch_infer, infer
+from ._learn import learn_summary
 from ._load import load
 from ._sample import batch_sample, sample
 from ._simulate import check_simulator, simulate
@@ -14,6 +15,7 @@ __all__ = [
     "batch_sample",
     "check_simulator",
     "infer",
+    "learn_summary",
     "load",
     "sample",
     "simulate",

@@ -7,10 +7,16 @@ import torch
 
 from .._archive import damaged, read_archive
 from .._devices import resolve_device, resolve_dtype
+from ..summaries import SampleNetwork, SeriesNetwork
 from ._draws import Draws
 from ._fit import Fit
 
-_KINDS: dict[str, Any] = {"fit": Fit, "draws": Draws}
+_KINDS: dict[str, Any] = {
+    "fit": Fit,
+    "draws": Draws,
+    "sample-network": SampleNetwork,
+    "series-network": SeriesNetwork,
+}
 
 
 def load(path: str | os.PathLike, *, device: torch.device | str | None = None) -> Any:

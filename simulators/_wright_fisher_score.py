@@ -1,0 +1,147 @@
+"""Nearly sufficient summaries of allele counts: the scores of a filter tuned to each data set.
+
+The filter's belief about the frequency has mean m and variance F m(1 - m). Selection moves m and
+drift raises F; a sample of frequency y and size n moves m by K (y - m), with K = nF / (1 - F + nF).
+The quasi-score of a parameter t is the sum over samples of (y - m) (dm/dt) / Var(y). `tune` finds
+the s and first frequencies at which the observed scores vanish, and keeps the gains and weights
+there. `scores` applies them to any counts, at a few operations a sample.
+
+Counts and sizes are (D, n_populations, T), with 0 in both for a missing sample.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._wright_fisher_data import informative
+from ._wright_fisher_dynamics import Schedule, multiply_odds, odds_ratio, shift_log_odds
+
+_N_ITERATIONS = 12
+_MARGIN = 1e-6  # keeps frequencies off 0 and 1
+
+
+class Pass(NamedTuple):
+    """One run of the filter. Each is (D, n_populations, T)."""
+
+    innovation: Tensor  # y - m
+    variance: Tensor  # of y
+    gain: Tensor
+    growth: Tensor  # of the odds of m since the last sample
+    s_weight: Tensor  # of the innovation in the score of s
+    start_weight: Tensor  # in the score of the first frequency's log odds
+
+
+class Tuning(NamedTuple):
+    s: Tensor  # (D,)
+    start: Tensor  # (D, n_populations) first frequencies
+    coefficients: Tensor  # (D, 4, n_populations, T) for `scores`
+    z: Tensor  # (D,) the score of s, in standard deviations
+    stderr: Tensor  # (D,) of s
+
+
+def run_filter(
+    y: Tensor, sizes: Tensor, s: Tensor, start: Tensor, schedule: Schedule, h: float
+) -> Pass:
+    """For frequencies y, s (D, 1) and first frequencies (D, n_populations)."""
+    m, spread = start, torch.zeros_like(start)  # spread is F / (1 - F)
+    by_s, by_start = torch.zeros_like(m), torch.ones_like(m)  # derivatives of m's log odds
+    columns = []
+    for time, steps in enumerate(pairwise((0, *schedule.samples))):
+        earlier = m
+        for step in range(*steps):
+            drift = schedule.drifts[step]
+            # Selection acts on the mean of x(1 - x), which is m(1 - m)(1 - F).
+            length = schedule.lengths[step] * (1 - drift / 2) / (1 + spread)
+            middle = shift_log_odds(m, length / 2 * odds_ratio(m, s, h).log())
+            ratio = odds_ratio(middle, s, h)
+            moved = shift_log_odds(m, length * ratio.log()).clamp(_MARGIN, 1 - _MARGIN)
+            slope = (h + (1 - h - h * ratio) * middle) / (ratio * (1 + s * h * middle))
+            by_s = torch.addcmul(by_s, length, slope)
+            stretch = moved * (1 - moved) / (m * (1 - m))
+            half = (spread + drift / 2) / (1 - drift / 2)
+            m, spread = moved, (half * stretch + drift / 2) / (1 - drift / 2)
+        n = sizes[..., time]
+        precision = n * (1 + spread) / (1 + n * spread)
+        gain = n * spread / (1 + n * spread)
+        innovation = y[..., time] - m
+        variance = m * (1 - m) / precision.where(n > 0, 1.0)
+        growth = m * (1 - earlier) / (earlier * (1 - m))
+        columns.append((innovation, variance, gain, growth, by_s * precision, by_start * precision))
+        m = torch.addcmul(m, gain, innovation).clamp(_MARGIN, 1 - _MARGIN)
+        spread, by_s, by_start = spread * (1 - gain), by_s * (1 - gain), by_start * (1 - gain)
+    return Pass(*(torch.stack(each, -1) for each in zip(*columns, strict=True)))
+
+
+def tune(
+    counts: Tensor, sizes: Tensor, schedule: Schedule, h: float, limits: tuple[float, float]
+) -> Tuning:
+    """Fisher scoring, with s within its limits, for a fixed number of iterations."""
+    usable = informative(counts, sizes)[..., None]
+    counts, sizes = counts * usable, sizes * usable
+    y = counts / sizes.where(sizes > 0, 1.0)
+    s = torch.zeros_like(y[:, :1, 0])
+    # Start from the earliest samples, as many as it takes to see both alleles.
+    both = (counts.cumsum(-1) > 0) & ((sizes - counts).cumsum(-1) > 0)
+    early = both.cumsum(-1) <= 1
+    start = ((counts * early).sum(-1) + 0.01) / ((sizes * early).sum(-1) + 0.02)
+    start = start.clamp(_MARGIN, 1 - _MARGIN)
+    radius = torch.full_like(s, min(0.5, 8 / sum(schedule.lengths)))
+    last_move = torch.zeros_like(s)
+    for _ in range(_N_ITERATIONS if limits[0] < limits[1] else 4):
+        run = run_filter(y, sizes, s, start, schedule, h)
+        weight, coupling, start_information = _decouple(run)
+        move = _total(weight * run.innovation) / _information(weight, run)
+        # The trust region is in log(1 + s). It shrinks after an overshoot.
+        radius = torch.where(move * last_move < 0, last_move.abs() / 2, (1.5 * radius).clamp(max=1))
+        last_move = (move / (1 + s)).clamp(-radius, radius)
+        moved = ((1 + s) * last_move.exp() - 1).clamp(*limits)
+        shift = (run.start_weight * run.innovation).sum(-1) / start_information
+        shift = (shift - coupling * (moved - s)).clamp(-1.5, 1.5)
+        s, start = moved, shift_log_odds(start, shift).clamp(_MARGIN, 1 - _MARGIN)
+
+    run = run_filter(y, sizes, s, start, schedule, h)
+    weight, _, start_information = _decouple(run)
+    stderr = _information(weight, run).rsqrt()[..., None]  # (D, 1, 1)
+    start_stderr = start_information.sum(-1).rsqrt()[:, None, None]
+    weights = weight * stderr, run.start_weight * start_stderr
+    coefficients = torch.stack([run.growth, run.gain, *weights], 1)
+    z = _total(weights[0] * run.innovation)
+    return Tuning(s[:, 0], start, coefficients, z[:, 0], stderr[:, 0, 0])
+
+
+def scores(counts: Tensor, sizes: Tensor, start: Tensor, coefficients: Tensor) -> Tensor:
+    """Counts (B, n_sim, n_populations, T) -> the scores (B, n_sim, 2) of s and of the start."""
+    per_copy = 1 / sizes.where(sizes > 0, torch.inf)[:, None]
+    m = start[:, None]
+    of_s = of_start = torch.zeros_like(counts[..., 0])
+    for time, step in enumerate(coefficients[:, None].unbind(-1)):
+        growth, gain, s_weight, start_weight = step.unbind(2)
+        inside = m.clamp(0, 1)
+        m = m - inside + multiply_odds(inside, growth)
+        surprise = torch.addcmul(m, counts[..., time], -per_copy[..., time])  # m - y
+        of_s = torch.addcmul(of_s, s_weight, surprise, value=-1)
+        of_start = torch.addcmul(of_start, start_weight, surprise, value=-1)
+        m = torch.addcmul(m, gain, surprise, value=-1)
+    return torch.stack([of_s.sum(-1), of_start.sum(-1)], -1)
+
+
+def _decouple(run: Pass) -> tuple[Tensor, Tensor, Tensor]:
+    """Weights of the score of s that no first frequency affects.
+
+    Also, each (D, n_populations), the multiple of a start's score taken off, and its information.
+    """
+    weighted = run.start_weight * run.variance
+    information = (weighted * run.start_weight).sum(-1).clamp(min=_MARGIN**2)
+    coupling = (weighted * run.s_weight).sum(-1) / information
+    return run.s_weight - coupling[..., None] * run.start_weight, coupling, information
+
+
+def _information(weight: Tensor, run: Pass) -> Tensor:
+    return _total(weight.square() * run.variance).clamp(min=_MARGIN**2)
+
+
+def _total(values: Tensor) -> Tensor:
+    """(D, n_populations, T) -> (D, 1)."""
+    return values.sum((1, 2))[:, None]

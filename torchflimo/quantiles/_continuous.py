@@ -4,29 +4,31 @@ All come from the quantile t of T = logit Beta(a, b) - log(a / b), the log of an
 Gamma(a, 1) is a e^T as b grows, and the square of Student's t is e^T for a = 1/2, b = df / 2.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.special import ndtri
 
 from ._arguments import Value, as_tensors, nonnegative, positive
-from ._evaluation import is_differentiated
-from ._gamma_surface import log_gamma_quantile
+from ._evaluation import in_stages, is_differentiated, opaque
 from ._inversion import logit_quantile, with_derivatives
+from ._surfaces import BETA, GAMMA, STUDENT, interpolate
 from ._tails import gamma_limit, log_peak, smaller_tail
 
 
 def gamma(u: Value, concentration: Value, rate: Value = 1.0) -> Tensor:
     """Gamma quantile, with mean `concentration / rate`."""
     u, a, rate = as_tensors(u, concentration, rate)
-    t, a = _log_gamma(u, a), _shape(a)
-    if not is_differentiated(t, rate):
-        return t.exp() * (a / positive(rate))
-    # Infinite and invalid elements stay out of the products, lest they spoil shared gradients.
-    regular = t.isfinite() & (rate > 0)
-    t_inner, a_inner, rate_inner = (torch.where(regular, v, 1.0) for v in (t, a, rate))
-    ends = (t.exp() * (a / positive(rate))).detach()
-    return torch.where(regular, t_inner.exp() * (a_inner / rate_inner), ends)
+    a, rate = _shape(a), positive(rate)
+    t = _log_gamma(u, a)
+    x = t.exp() * (a / rate)
+    if not is_differentiated(x):
+        return x
+    regular, t, a, rate = _where_finite(x, t, a, rate)
+    return torch.where(regular, t.exp() * (a / rate), x.detach())
 
 
 def chi2(u: Value, df: Value) -> Tensor:
@@ -38,74 +40,130 @@ def chi2(u: Value, df: Value) -> Tensor:
 def dirichlet(u: Tensor, concentration: Value) -> Tensor:
     """Dirichlet draw (..., k) from k uniforms (..., k): gamma quantiles divided by their sum."""
     u, a = as_tensors(u, concentration)
+    a = _shape(a)
     # In logs, since the gamma quantiles of small shapes underflow.
-    return torch.softmax(_log_gamma(u, a) + _shape(a).log(), -1)
+    return torch.softmax(_log_gamma(u, a) + a.log(), -1)
 
 
 def beta(u: Value, a: Value, b: Value) -> Tensor:
     """Beta quantile, with mean `a / (a + b)`."""
     u, a, b = as_tensors(u, a, b)
     a, b = _shape(a), _shape(b)
-    swap = a > b
-    orientation = 1 - 2 * swap.to(u.dtype)
-    a, b = torch.where(swap, b, a), torch.where(swap, a, b)
-    tail, sign = smaller_tail(u)
-    t = _quantile(tail, sign * orientation, a, b)
-    regular = t.isfinite()
-    logit = orientation * (
-        t + torch.log(torch.where(regular, a, 1.0) / torch.where(regular, b, 1.0))
-    )
-    return torch.sigmoid(logit)
+    t = _log_f(u, a, b)
+    if is_differentiated(t):
+        regular, inner, a, b = _where_finite(t, t, a, b)
+        return torch.where(regular, torch.sigmoid(inner + torch.log(a / b)), t.detach().sigmoid())
+    return torch.sigmoid(t + torch.log(a / b))
+
+
+def fisher_snedecor(u: Value, df1: Value, df2: Value) -> Tensor:
+    """Quantile of the F distribution."""
+    u, df1, df2 = as_tensors(u, df1, df2)
+    return _log_f(u, _shape(df1 / 2), _shape(df2 / 2)).exp()
 
 
 def student_t(u: Value, df: Value, loc: Value = 0.0, scale: Value = 1.0) -> Tensor:
     """Student t quantile. An infinite `df` gives the normal distribution."""
     u, df, loc, scale = as_tensors(u, df, loc, scale)
-    eps = torch.finfo(u.dtype).eps
-    half_df = positive(df).clamp(max=1e3 / eps) / 2
-    swap = half_df < 0.5
-    orientation = 1 - 2 * swap.to(u.dtype)
-    a, b = torch.where(swap, half_df, 0.5), torch.where(swap, 0.5, half_df)
-
-    # Near the median the square root of e^T is singular, and the quantile's own series serves.
-    centred = u - 0.5
-    linear = centred * torch.exp(-log_peak(a, b) - (half_df + 0.5) * torch.log1p(0.5 / half_df))
-    cubic = linear * linear * (1 + 0.5 / half_df)
-    central = cubic < math.sqrt(eps)
-
-    outside, side = smaller_tail(torch.where(central, 0.25, u))
-    inner_half = outside > 0.25
-    tail = torch.where(inner_half, 1 - 2 * outside, 2 * outside)
-    t = _quantile(tail, torch.where(inner_half, orientation, -orientation), a, b)
-    standard = torch.where(
-        central, linear * (1 + cubic / 6), -side * torch.exp(orientation * t / 2)
-    )
-    return torch.addcmul(loc, nonnegative(scale), standard)
+    df, scale = positive(df).clamp(max=1e3 / torch.finfo(u.dtype).eps), nonnegative(scale)
+    standard = _student(u, df)
+    x = torch.addcmul(loc, scale, standard)
+    if not is_differentiated(u, df, x):
+        return x
+    regular, standard, u_inner, df_inner, scale = _where_finite(x, standard, u, df, scale)
+    if is_differentiated(u, df):
+        root = torch.where(regular, standard, 0.0)
+        smooth = _student_from(u_inner, df_inner, functools.partial(_student_root, root))
+        standard = standard + (smooth - smooth.detach())
+    return torch.where(regular, torch.addcmul(loc, scale, standard), x.detach())
 
 
 def _shape(a: Tensor) -> Tensor:
     return torch.where((a > 0) & (a < math.inf), a, math.nan)
 
 
+def _ordered(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """1 where a <= b and else -1, then the smaller and the larger. Swapping them negates T."""
+    swap = a > b
+    return 1 - 2 * swap.to(a.dtype), torch.where(swap, b, a), torch.where(swap, a, b)
+
+
+def _where_finite(result: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """Where `result` is finite, then the tensors with a harmless 1/2 elsewhere.
+
+    An infinite or invalid element would otherwise spoil the gradient of a parameter that it shares.
+    """
+    finite = result.isfinite()
+    return [finite, *(torch.where(finite, tensor, 0.5) for tensor in tensors)]
+
+
 def _log_gamma(u: Tensor, a: Tensor) -> Tensor:
     """log(x / a) for the quantile x of Gamma(a, 1)."""
-    a = _shape(a)
-    t = log_gamma_quantile(u, a)
+    t = _gamma_logit(u, a)
     if not is_differentiated(u, a):
         return t
-    return _attach(t, *smaller_tail(u), a, gamma_limit(a))
+    regular, inner, tail, sign, a = _where_finite(t, t, *smaller_tail(u), a)
+    return torch.where(regular, with_derivatives(inner, tail, sign, a, gamma_limit(a)), t)
 
 
-def _quantile(tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    t = logit_quantile(tail, sign, a, b)
-    return _attach(t, tail, sign, a, b) if is_differentiated(tail, a, b) else t
+def _log_f(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The quantile of T, for shapes in either order."""
+    orientation, a, b = _ordered(a, b)
+    t = _beta_logit(u, orientation, a, b)
+    if is_differentiated(u, a, b):
+        tail, sign = smaller_tail(u)
+        regular, *problem = _where_finite(t, t, tail, sign * orientation, a, b)
+        t = torch.where(regular, with_derivatives(*problem), t)
+    return orientation * t
 
 
-def _attach(t: Tensor, tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """t with its derivatives, which are 0 where it is infinite or NaN."""
-    regular = t.isfinite()
-    # Median of Beta(1, 1) for the other elements: harmless, and dropped again.
-    inner_t, inner_tail = torch.where(regular, t, 0.0), torch.where(regular, tail, 0.5)
-    valid = ~(a + b).isnan()
-    a, b = torch.where(valid, a, 1.0), torch.where(valid, b, 1.0)
-    return torch.where(regular, with_derivatives(inner_t, inner_tail, sign, a, b), t)
+@opaque
+def _gamma_logit(u: Tensor, a: Tensor) -> Tensor:
+    def solve(u: Tensor, a: Tensor) -> Tensor:
+        return logit_quantile(*smaller_tail(u), a, gamma_limit(a))
+
+    return in_stages([lambda u, a: interpolate(GAMMA, ndtri(u), a), solve], u, a)
+
+
+@opaque
+def _beta_logit(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    def look_up(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        return interpolate(BETA, ndtri(u) * orientation, a, b)
+
+    def solve(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        tail, sign = smaller_tail(u)
+        return logit_quantile(tail, sign * orientation, a, b)
+
+    return in_stages([look_up, solve], u, orientation, a, b)
+
+
+@opaque
+def _student(u: Tensor, df: Tensor) -> Tensor:
+    def look_up(u: Tensor, df: Tensor) -> Tensor:
+        z = ndtri(u)
+        return interpolate(STUDENT, z, df).exp_().mul_(z)
+
+    def solve(u: Tensor, df: Tensor) -> Tensor:
+        return _student_from(u, df, lambda orientation, *problem: logit_quantile(*problem))
+
+    return in_stages([look_up, solve], u, df)
+
+
+def _student_from(u: Tensor, df: Tensor, find_root: Callable[..., Tensor]) -> Tensor:
+    """Student's t from `find_root(orientation, tail, sign, a, b)`, a quantile of T."""
+    orientation, a, b = _ordered(df.new_full((), 0.5), df / 2)
+    # Near the median the square root of e^T is singular, and the quantile's own series serves.
+    linear = (u - 0.5) * torch.exp(-log_peak(a, b) - (df + 1) / 2 * torch.log1p(1 / df))
+    cubic = linear * linear * (1 + 1 / df)
+    central = cubic < math.sqrt(torch.finfo(u.dtype).eps)
+
+    one_side, side = smaller_tail(torch.where(central, 0.25, u))
+    tail, sign = smaller_tail(2 * one_side)
+    t = find_root(orientation, tail, -sign * orientation, a, b)
+    return torch.where(central, linear * (1 + cubic / 6), -side * torch.exp(orientation * t / 2))
+
+
+def _student_root(x: Tensor, orientation: Tensor, *problem: Tensor) -> Tensor:
+    """The T behind a known Student quantile x, with its derivatives."""
+    log_size = torch.where(x.abs() > 1e-10, x.abs().log(), 0.0)
+    return with_derivatives(2 * orientation * log_size, *problem)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from ._evaluation import in_blocks, iterate
-from ._tails import evaluate, full_rule, log_peak, smaller_tail
+from ._tails import evaluate, log_peak, smaller_tail
 
 MAX_STEPS = 32
 # The expansion is within ERROR_BOUND (z^2 + 3)^3 max(1, s^4) / V^1.5 of every jump. The constant is
@@ -61,7 +61,8 @@ def expanded(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor) -> Tensor:
 def summed(level: Tensor, first: Tensor, alpha: Tensor, beta: Tensor, n_terms: int) -> Tensor:
     """Smallest k < n_terms with P(X <= k) >= level.
 
-    `first` is P(X = 0), and P(X = k + 1) / P(X = k) = (alpha + beta k) / (k + 1). All are (n,) or ().
+    `first` is P(X = 0), and P(X = k + 1) / P(X = k) = (alpha + beta k) / (k + 1).
+    `level` is (n,), the others (n,) or ().
     """
     k = torch.arange(n_terms - 1, dtype=level.dtype, device=level.device)
     ratios = torch.addcmul(alpha[..., None], beta[..., None], k) / (k + 1)
@@ -79,7 +80,7 @@ def searched(form: BetaForm, u: Tensor, guess: Tensor, top: Tensor, *parameters:
     target = tail.log() - sign * tie_margin(u.dtype)
     step = functools.partial(in_blocks, functools.partial(_step, form), width=16)
     start = torch.minimum(guess.round().clamp(min=0), top)
-    return iterate(step, MAX_STEPS, start, target, sign, top, *parameters)
+    return iterate([step] * MAX_STEPS, start, target, sign, top, *parameters)
 
 
 def _step(
@@ -92,9 +93,7 @@ def _step(
     t = torch.log(odds * b / a)
     orientation = 1 - 2 * (a > b).to(k.dtype)
     shapes = torch.minimum(a, b), torch.maximum(a, b)
-    point = evaluate(
-        orientation * t, -orientation * sign, *shapes, log_peak(*shapes), full_rule(k.dtype)
-    )
+    point = evaluate(orientation * t, -orientation * sign, *shapes, log_peak(*shapes))
     before = torch.where(k > 0, point.log_tail[0], (sign < 0).to(k.dtype).log())
     here = torch.where(k < top, point.log_tail[1], (sign > 0).to(k.dtype).log())
     shortfall = sign * (target - here)

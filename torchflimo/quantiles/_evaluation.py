@@ -54,22 +54,28 @@ def in_stages(stages: Sequence[Callable[..., Tensor]], *tensors: Tensor) -> Tens
 
 
 def select(mask: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """Flat positions (k,) of the true elements, and the tensors there, each (k,) or (). One read."""
+    """Flat positions (k,) of the true elements, and the tensors there, as (k,).
+
+    After the first tensor, scalars stay scalars. One host read.
+    """
     where = mask.reshape(-1).nonzero()[:, 0]
     if not len(where):
         return where, []
-    return where, [
-        t.expand(mask.shape).take(where) if t.ndim or i == 0 else t for i, t in enumerate(tensors)
-    ]
+
+    def gather(tensor: Tensor) -> Tensor:
+        full = tensor.expand(mask.shape)
+        return full.reshape(-1) if len(where) == mask.numel() else full.take(where)
+
+    return where, [gather(tensors[0]), *(gather(t) if t.ndim else t for t in tensors[1:])]
 
 
-def iterate(step: Callable[..., tuple[Tensor, Tensor]], limit: int, *tensors: Tensor) -> Tensor:
-    """Repeat `x, done = step(x, *rest)` on the unfinished elements; NaN after `limit` steps."""
-    x, done = step(*tensors)
+def iterate(steps: Sequence[Callable[..., tuple[Tensor, Tensor]]], *tensors: Tensor) -> Tensor:
+    """`x, done = step(x, *rest)` for each step, on the unfinished elements; NaN if some remain."""
+    x, done = steps[0](*tensors)
     x = x.contiguous()
     where, rest = select(~done, (x, *tensors[1:]))
     if len(where):
-        later = iterate(step, limit - 1, *rest) if limit > 1 else rest[0] * math.nan
+        later = iterate(steps[1:], *rest) if len(steps) > 1 else rest[0] * math.nan
         x.view(-1).index_copy_(0, where, later)
     return x
 

@@ -14,35 +14,38 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from ._evaluation import in_blocks, iterate, opaque
-from ._tails import ROUGH, Rule, evaluate, full_rule, log_peak
+from ._evaluation import in_blocks, iterate
+from ._tails import evaluate, log_peak
 
-MAX_STEPS = 16
-_WIDTH = 4
+MAX_STEPS = 24
 
 
-@opaque
 def logit_quantile(tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """t with P(T < t) = tail where `sign` is 1, P(T > t) = tail where it is -1. Needs a <= b."""
     peak = in_blocks(log_peak, a, b, width=2)
-    problem = (tail.log(), sign, a, b, peak)
-    start = in_blocks(_start, *problem, width=2)
-    t = iterate(functools.partial(in_blocks, _refine, width=_WIDTH), MAX_STEPS, start, *problem)
+    start = functools.partial(in_blocks, _start, width=2)
+    step = functools.partial(in_blocks, _step, width=4)
+    t = iterate([start] + [step] * MAX_STEPS, tail, tail.log(), sign, a, b, peak)
     return torch.where(tail == 0, (peak - math.inf) * sign, t)
+
+
+def polished_quantile(tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """`logit_quantile` with one step more, which leaves only the error of the quadrature."""
+    return _step(logit_quantile(tail, sign, a, b), tail.log(), sign, a, b, log_peak(a, b))[0]
 
 
 def with_derivatives(t: Tensor, tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The root t of `logit_quantile`, unchanged in value, as a function of tail, a and b."""
-    newton, *bends = _expand(t, tail.log(), sign, a, b, log_peak(a, b), full_rule(t.dtype))
+    newton, *bends = _expand(t, tail.log(), sign, a, b, log_peak(a, b))
     return t + _inverse_series(newton - newton.detach(), *bends[:3])
 
 
 def _expand(
-    t: Tensor, log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor, rule: Rule
+    t: Tensor, log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Newton's step; the bend g'' / g' and its first two derivatives; and the residual
     in units of its rounding error."""
-    point = evaluate(t, sign, a, b, peak, rule)
+    point = evaluate(t, sign, a, b, peak)
     rate = sign * torch.exp(point.log_density - point.log_tail)
     bend = point.slope - rate
     bend_1 = point.curvature - rate * bend
@@ -58,10 +61,10 @@ def _inverse_series(newton: Tensor, bend: Tensor, bend_1: Tensor, bend_2: Tensor
     return newton * (1 + newton * (newton * (third + newton * fourth) - bend / 2))
 
 
-def _step(t: Tensor, *problem: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+def _step(t: Tensor, *problem: Tensor) -> tuple[Tensor, Tensor]:
     """The next t, and whether it is final. NaN is final."""
     log_target, sign, a, b, peak = problem
-    newton, bend, bend_1, bend_2, residual = _expand(t, log_target, sign, a, b, peak, rule)
+    newton, bend, bend_1, bend_2, residual = _expand(t, log_target, sign, a, b, peak)
     size = newton.abs()
     reach = size * torch.maximum(bend.abs(), bend_1.abs().sqrt())
     # Far from the root, a step into the steepening tail is damped as if g were an exponential.
@@ -70,30 +73,44 @@ def _step(t: Tensor, *problem: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
     step = torch.where(reach < 0.8, _inverse_series(newton, bend, bend_1, bend_2), far)
     eps = torch.finfo(t.dtype).eps
     error = size * torch.maximum(reach, size).clamp(max=1).square().square()
-    unfinished = (error > eps**0.8) & (size > 8 * eps * t.abs()) & (residual.abs() > 1)
+    unfinished = (error > eps**0.7) & (size > 8 * eps * t.abs()) & (residual.abs() > 1)
     return t + step, ~unfinished
 
 
-def _refine(t: Tensor, *problem: Tensor) -> tuple[Tensor, Tensor]:
-    return _step(t, *problem, rule=full_rule(t.dtype))
+def _start(tail: Tensor, log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
+    """A first guess: a tail's own series where that converges, else Paulson's cube-root formula.
 
-
-def _start(log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> Tensor:
-    """Paulson's cube-root approximation, held between the tails' asymptotes, and one cheap step."""
-    tail = log_target.exp()
+    Also whether the guess is final, as it is deep in a tail. NaN is final.
+    """
     log_rest = torch.log1p(-tail)
-    left = sign > 0
-    n = a + b
+    left = sign.clamp(min=0)
+    n, log_ratio = a + b, torch.log(a / b)
+    log_lower, log_upper = log_rest.lerp(log_target, left), log_target.lerp(log_rest, left)
     # The density lies under both of its asymptotes, so these enclose the root.
-    lowest = (torch.where(left, log_target, log_rest) + a.log() - peak - n * torch.log1p(a / b)) / a
-    highest = (peak + n * torch.log(n / a) - b.log() - torch.where(left, log_rest, log_target)) / b
+    spread = torch.log1p(a / b)
+    lowest = (log_lower + a.log() - peak - n * spread) / a
+    highest = (peak + n * (spread - log_ratio) - b.log() - log_upper) / b
+    low_term, low_shift = _tail_series(lowest + log_ratio, a, b)
+    high_term, high_shift = _tail_series(-highest - log_ratio, b, a)
+    series = torch.where(low_term < high_term, lowest + low_shift, highest - high_shift)
 
     z = sign * ndtri(tail)
     var_a, var_b = 1 / (9 * a), 1 / (9 * b)
     mean_a, mean_b = 1 - var_a, 1 - var_b
     denominator = mean_b * mean_b - z * z * var_b
-    spread = z * torch.sqrt(mean_a * mean_a * var_b + denominator * var_a)
-    guess = 3 * torch.log((mean_a * mean_b + spread) / denominator)
-    fallback = torch.where(lowest < torch.log1p(1 / a) - torch.log1p(1 / b), lowest, highest)
-    guess = torch.where(guess.isfinite() & (b > 0.3), guess, fallback).clamp(lowest, highest)
-    return _step(guess, log_target, sign, a, b, peak, rule=ROUGH)[0].clamp(lowest, highest)
+    deviation = z * torch.sqrt(mean_a * mean_a * var_b + denominator * var_a)
+    paulson = 3 * torch.log((mean_a * mean_b + deviation) / denominator)
+    term = torch.minimum(low_term, high_term)
+    central = (term > 0.3) & (b > 0.3) & (paulson.abs() < math.inf)
+    guess = torch.where(central, paulson, series).clamp(lowest, highest)
+    return guess, ~(term > torch.finfo(a.dtype).eps ** 0.27)
+
+
+def _tail_series(log_odds: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The small parameter, and the sum to second order, of the series from an asymptote's root."""
+    n = a + b
+    first = n / (a + 1)
+    ratio = first.clamp(min=1)
+    term = ratio * log_odds.exp()
+    odds = term.clamp(max=0.6) / ratio
+    return term, -torch.log1p(-first * odds * (1 + (b - 1) / (2 * a + 4) * odds))

@@ -35,13 +35,8 @@ def _rule(n_nodes: int, drop: float, n_terms: int) -> Rule:
     return Rule((*((nodes + 1) / 2).tolist(), 1.0), (*(weights / 2).tolist(), 0.0), drop, n_terms)
 
 
-ROUGH = _rule(6, 9.0, 1)
 SINGLE = _rule(12, 17.0, 3)
 DOUBLE = _rule(20, 29.0, 6)
-
-
-def full_rule(dtype: torch.dtype) -> Rule:
-    return DOUBLE if dtype == torch.float64 else SINGLE
 
 
 def smaller_tail(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,14 +60,19 @@ def log_peak(a: Tensor, b: Tensor) -> Tensor:
 
 def _stirling_error(a: Tensor) -> Tensor:
     """log Gamma(a) - (a - 1/2) log a + a - log(2 pi) / 2."""
-    switch = 10.0 if a.dtype == torch.float64 else 2.5
-    small, inverse = a.clamp(max=switch), 1 / a.clamp(min=switch)
-    direct = torch.lgamma(small) - (small - 0.5) * small.log() + small - math.log(2 * math.pi) / 2
+    # Stirling's series at a + shift, and the recurrence back: cheaper than torch.lgamma, whose
+    # second derivative is also less accurate.
+    shift = 10 if a.dtype == torch.float64 else 3
+    inverse = 1 / (a + shift)
     square = inverse * inverse
     series = square / 1188
     for coefficient in (-1 / 1680, 1 / 1260, -1 / 360):
         series = (series + coefficient) * square
-    return torch.where(a < switch, direct, (series + 1 / 12) * inverse)
+    product = 1 - inverse
+    for j in range(2, shift):
+        product = torch.addcmul(product, product, inverse, value=-j)
+    back = (a + 0.5) * torch.log1p(shift / a) - shift - product.log()
+    return torch.addcmul(back, series + 1 / 12, inverse)
 
 
 class Point(NamedTuple):
@@ -86,35 +86,37 @@ class Point(NamedTuple):
     skew: Tensor  # l''' / l''
 
 
-def evaluate(t: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor, rule: Rule) -> Point:
+def evaluate(t: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> Point:
     """P(T < t) where `sign` is 1 and P(T > t) where it is -1. `t` has the full shape; a <= b."""
+    rule = DOUBLE if t.dtype == torch.float64 else SINGLE
     n = a + b
     m = a / n
     # Further out e^t would overflow, and the log density is a straight line.
     inner = t.clamp(max=0.8 * math.log(torch.finfo(t.dtype).max))
     kernel, slope, x, y = _local(inner, a, n, m)
     curvature = -n * x * y
-    below = inner < (torch.log1p(1 / a) - torch.log1p(1 / b))
-    direction = 1 - 2 * below.to(t.dtype)
+    # The series converges quickly for x < (a + 1) / (n + 2), and its mirror image otherwise.
+    below = (x * (n + 2) < a + 1).to(t.dtype)
+    direction = 1 - 2 * below
     fixed = (v.detach() for v in (inner, direction, kernel, slope, curvature, a, n, m))
     length = _integration_length(rule.drop, *fixed)
 
     nodes, weights = t.new_tensor((rule.nodes, rule.weights))
     points = torch.addcmul(inner, direction * length, nodes.view(-1, *[1] * t.ndim))  # (nodes, ...)
     excess = m * points.expm1()
-    density = torch.addcmul(-kernel, a, points).addcmul(n, excess.log1p(), value=-1).exp()
+    shape = torch.lerp(b, a, below)
+    argument = torch.lerp(1 - m, m * points[-1].exp(), below) / (1 + excess[-1])
+    density = excess.log1p_().mul_(-n).addcmul_(a, points).sub_(kernel).exp_()
     integral = length * (weights @ density.reshape(len(nodes), -1)).view(t.shape)
 
-    shape = torch.where(below, a, b)
-    argument = torch.where(below, m * points[-1].exp(), 1 - m) / (1 + excess[-1])
     series = one = t.new_ones(())
     for k in range(rule.n_terms, 0, -1):
-        series = torch.addcmul(one, (n + (k - 1)) / (shape + k) * argument, series)
+        series = torch.addcmul(one, (n + (k - 1)) / (shape + k), argument * series)
 
     log_density = peak + kernel - b * (t - inner)
     log_outer = log_density + torch.log(integral + density[-1] * series / shape)
     complement = (-log_outer.expm1()).clamp(min=torch.finfo(t.dtype).eps ** 2)
-    log_tail = torch.where(direction == sign, complement.log(), log_outer)
+    log_tail = torch.lerp(log_outer, complement.log(), (direction * sign).clamp(min=0))
     noise = 16 * torch.finfo(t.dtype).eps * torch.exp((log_outer - log_tail).detach()).clamp(min=1)
     return Point(log_tail, noise, log_density, slope, curvature, y - x)
 

@@ -1,0 +1,87 @@
+"""Clocks, peak memory, and fresh processes to measure them in."""
+
+import multiprocessing
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import psutil
+
+T = TypeVar("T")
+_SAMPLING_INTERVAL = 0.01
+_MOST_REPEATS = 20
+
+
+@dataclass(frozen=True)
+class Timing(Generic[T]):
+    result: T
+    seconds: float
+    processor_seconds: float  # over all threads and workers
+
+
+def n_cores() -> int:
+    """What every contestant may use: OMP_NUM_THREADS, which PyTorch obeys, or else all cores."""
+    process = psutil.Process()
+    available = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None
+    return int(os.environ.get("OMP_NUM_THREADS") or len(available or ()) or psutil.cpu_count())
+
+
+def timed(call: Callable[[], T], patience: float = 0.0) -> Timing[T]:
+    """The fastest of as many calls as start within `patience` seconds; at least one."""
+    timings: list[Timing[T]] = []
+    stop = time.perf_counter() + patience
+    while not timings or (time.perf_counter() < stop and len(timings) < _MOST_REPEATS):
+        used, start = _processor_seconds(), time.perf_counter()
+        result = call()
+        timings.append(Timing(result, time.perf_counter() - start, _processor_seconds() - used))
+    return min(timings, key=lambda timing: timing.seconds)
+
+
+def _processor_seconds() -> float:
+    workers = (psutil.Process(child.pid).cpu_times() for child in multiprocessing.active_children())
+    return time.process_time() + sum(times.user + times.system for times in workers)
+
+
+def resident_bytes() -> int:
+    return psutil.Process().memory_info().rss
+
+
+@contextmanager
+def peak_memory() -> Iterator[Callable[[], int]]:
+    """Sample this process's resident bytes during a block. Yields a reader of their peak."""
+    peak, done = resident_bytes(), threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        process = psutil.Process()
+        while not done.wait(_SAMPLING_INTERVAL):
+            peak = max(peak, process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield lambda: max(peak, resident_bytes())
+    finally:
+        done.set()
+        watcher.join()
+
+
+def in_child(function: Callable[..., T], *arguments: Any, cold: bool = False) -> T:
+    """Call a function in a new process. `cold` gives it an empty cache of compiled code."""
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as child:
+        if cold:
+            child.submit(_use_cache, folder).result()
+        return child.submit(function, *arguments).result()
+
+
+def _use_cache(folder: str) -> None:
+    for name in ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "TMPDIR"):
+        os.environ[name] = folder  # precompiled headers follow TMPDIR, not the cache
+    tempfile.tempdir = None

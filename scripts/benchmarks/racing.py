@@ -1,0 +1,133 @@
+"""Contestants on one task: each in a process of its own, and all before the same judge.
+
+A task is a module of `tasks/`, with `draw(n_datasets, seed)`, `solved(problem, theta)` and
+`errors(theta)`. A contestant is a module of `contestants/` with a function of the task's name:
+`(problem, device, **options)` puts the inputs in place and returns the call that is timed.
+"""
+
+import math
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from .measuring import in_child, peak_memory, resident_bytes, timed
+
+_PATIENCE = 0.7  # seconds of repeats behind a warm time
+_LARGEST_REHEARSAL = 10_000  # data sets; beyond, one call is long enough to time
+
+
+@dataclass(frozen=True)
+class Contestant:
+    name: str
+    module: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    needs: tuple[str, ...] = ()  # optional packages
+    most: float = math.inf  # a loop is given no more data sets than this
+    chunks: tuple[int, ...] = ()  # chunk sizes, of which the fastest counts
+    rehearses: bool = True  # whether a first call, on other data, leaves it warmer
+
+    @property
+    def installed(self) -> bool:
+        return all(find_spec(package) for package in self.needs)
+
+
+@dataclass(frozen=True)
+class Lap:
+    """One contestant, warm, on one batch."""
+
+    n_datasets: int
+    seconds: float
+    processor_seconds: float
+    solved: float  # the share of data sets
+    error: float  # the median distance from the truth
+    peak_bytes: int  # of the process
+    working_bytes: int  # of the peak, what is not libraries, inputs or answers
+    chunk: int | None
+
+    @property
+    def microseconds(self) -> float:
+        return 1e6 * self.seconds / self.n_datasets
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One contestant's results. Set-up is imports, compiling, and all else that is not warm."""
+
+    setup_seconds: float
+    laps: dict[int, Lap]  # by the size asked for
+
+
+def race(
+    task: str, contestants: Sequence[Contestant], sizes: Sequence[int], device: str, cold: bool
+) -> dict[str, Entry]:
+    """The entries, by name, of those contestants that are installed."""
+    entries = {}
+    for contestant in contestants:
+        state = "running" if contestant.installed else "skipped; install the extra 'benchmark'"
+        print(f"{task}, {contestant.name}: {state}", file=sys.stderr, flush=True)
+        if contestant.installed:
+            entries[contestant.name] = in_child(compete, task, contestant, sizes, device, cold=cold)
+    return entries
+
+
+def compete(task_name: str, contestant: Contestant, sizes: Sequence[int], device: str) -> Entry:
+    """Run the sizes in order. Set-up is measured on the first."""
+    task = import_module(f"benchmarks.tasks.{task_name}")
+    start = time.perf_counter()
+    stage = getattr(import_module(f"benchmarks.contestants.{contestant.module}"), task_name)
+    importing, baseline = time.perf_counter() - start, resident_bytes()
+    setups: list[float] = []
+
+    def lap(n_datasets: int, chunk: int | None) -> Lap:
+        options = {**contestant.options, **({"chunk": chunk} if chunk else {})}
+        rehearsal = None
+        if contestant.rehearses and n_datasets <= _LARGEST_REHEARSAL:
+            other = task.draw(n_datasets, seed=1)
+            rehearsal = timed(lambda: stage(other, device, **options)())
+        problem = task.draw(n_datasets, seed=0)
+        solve = stage(problem, device, **options)
+        with peak_memory() as peak:
+            warm = timed(solve, _PATIENCE)
+        setups.append(max(rehearsal.seconds - warm.seconds, 0.0) if rehearsal else 0.0)
+        held = sum(array.nbytes for array in (*vars(problem).values(), warm.result))
+        return Lap(
+            *(n_datasets, warm.seconds, warm.processor_seconds),
+            solved=float(task.solved(problem, warm.result).mean()),
+            error=float(np.nanmedian(task.errors(warm.result))),
+            peak_bytes=peak(),
+            working_bytes=peak() - baseline - held,
+            chunk=chunk,
+        )
+
+    laps = {}
+    given = {size: int(min(size, contestant.most)) for size in sizes}
+    for size in dict.fromkeys(given.values()):
+        chunks = sorted({min(chunk, size) for chunk in contestant.chunks}) or [None]
+        laps[size] = min((lap(size, chunk) for chunk in chunks), key=lambda each: each.seconds)
+    return Entry(importing + setups[0], {size: laps[given[size]] for size in sizes})
+
+
+def standings(entries: Mapping[str, Entry], size: int) -> list[dict[str, object]]:
+    """The table of a race at one size."""
+    rows: list[dict[str, object]] = []
+    for name, entry in entries.items():
+        lap = entry.laps[size]
+        rows.append(
+            {
+                "Contestant": name + (f", chunks of {lap.chunk}" if lap.chunk else ""),
+                "Data sets": lap.n_datasets,
+                "µs a fit": lap.microseconds,
+                "Solved": f"{lap.solved:.2%}",
+                "Median error": lap.error,
+                "Processor µs a fit": 1e6 * lap.processor_seconds / lap.n_datasets,
+                "Set-up, s": entry.setup_seconds,
+                "Peak MB": round(lap.peak_bytes / 1e6),
+            }
+        )
+    return rows

@@ -2,54 +2,73 @@
 
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-# The compiled forms. Each key has its own copy of the code, and so its own limit on recompiling.
-_compiled: dict[tuple, Callable] = {}
-_failed: set[tuple] = set()
 
+class Compiled:
+    """A plain function whose positional tensors have a batch axis 0, or broadcast along it.
 
-def run_compiled(function: Callable, owner: Any, n_rows: int, *arguments: Any) -> Any:
-    """Call a plain function, compiled. Tensors whose axis 0 has length `n_rows` are batched.
-
-    `owner` is a hashable that tells apart unrelated uses of one function.
+    The lengths of the first `n_dynamic` axes may change without a new compilation.
     """
-    key = (function.__code__, owner)
-    if key in _failed:
-        return function(*arguments)
-    if key not in _compiled:
-        code = function.__code__.replace(co_name=f"{function.__name__}_{len(_compiled)}")
-        clone = types.FunctionType(code, function.__globals__, argdefs=function.__defaults__)
-        _compiled[key] = torch.compile(clone, dynamic=False)
 
-    def batched(tensor: Tensor) -> Tensor:
-        if tensor.ndim == 0 or len(tensor) != n_rows:
+    no_compiler = False  # once one has failed for that reason, no other tries
+
+    def __init__(self, function: Callable, n_dynamic: int, name: str) -> None:
+        from ._fusion import SinkConcatenations  # importing the compiler takes seconds
+
+        self.function, self.n_dynamic, self.failed = function, n_dynamic, False
+        # PyTorch limits recompilations for each code object, so each use gets a copy of its own.
+        clone = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__)
+        options: dict[str, Any] = {"post_grad_custom_pre_pass": SinkConcatenations()}
+        self._compiled = torch.compile(clone, dynamic=False, options=options)
+
+    def __call__(self, n_rows: int, *arguments: Any, **constants: Any) -> Any:
+        def batched(tensor: Tensor) -> Tensor:
+            if tensor.ndim == 0 or len(tensor) != n_rows:
+                return tensor
+            if n_rows == 1:  # a length of 1 would be compiled apart
+                shared, tensor = tensor.stride(0) == 0, tensor.expand(2, *tensor.shape[1:])
+                tensor = tensor if shared else tensor.contiguous()
+            tensor = tensor.detach()  # the mark must not stay on the caller's tensor
+            torch._dynamo.maybe_mark_dynamic(tensor, list(range(min(self.n_dynamic, tensor.ndim))))
             return tensor
-        # A length of 1 would be compiled apart, and so would a view.
-        tensor = tensor.repeat_interleave(2, 0) if n_rows == 1 else tensor.detach()
-        torch._dynamo.maybe_mark_dynamic(tensor, 0)
-        return tensor
 
-    try:
-        result = _compiled[key](*tree_map_only(Tensor, batched, arguments))
-    except torch._dynamo.exc.TorchDynamoException as error:
-        result = function(*arguments)  # a fault of the function itself surfaces here
-        _give_up(key, error)
-        return result
-    return tree_map_only(Tensor, lambda tensor: tensor[:1], result) if n_rows == 1 else result
+        if self.failed or Compiled.no_compiler:
+            return self.function(*arguments, **constants)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="torch")  # the compiler's own deprecations
+                result = self._compiled(*tree_map_only(Tensor, batched, arguments), **constants)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            result = self.function(*arguments, **constants)  # its own faults surface here
+            self._give_up(error)
+            return result
+        return tree_map_only(Tensor, lambda tensor: tensor[:1], result) if n_rows == 1 else result
 
+    def again(self, *arguments: Any) -> Any:
+        """Call it with arguments shaped as in the last call, at less cost."""
+        return (self.function if self.failed or self.no_compiler else self._compiled)(*arguments)
 
-def _give_up(key: tuple, error: Exception) -> None:
-    _failed.add(key)
-    cause = str(error).strip().splitlines()[0]
-    if len(_failed) == 1 or "compiler" not in cause.lower():
+    def _give_up(self, error: Exception) -> None:
+        cause = str(error).strip().splitlines()[0]
+        self.failed, Compiled.no_compiler = True, "compiler" in cause.lower()
+        remedy = "Install a C++ compiler, or pass" if self.no_compiler else "Pass"
         warnings.warn(
-            f"Compiling failed, so the fit goes on in eager mode ({cause}). Install a C++ "
-            "compiler, or pass compile=False.",
+            f"Compiling failed, so the fit goes on in eager mode ({cause}). {remedy} compile=False.",
             stacklevel=2,
         )
+
+
+_uses: dict[tuple, Compiled] = {}
+
+
+def compiled(function: Callable, owner: Hashable, n_dynamic: int = 1) -> Compiled:
+    """The compiled form of a function; `owner` tells apart unrelated uses of it."""
+    if (function, owner) not in _uses:
+        _uses[function, owner] = Compiled(function, n_dynamic, f"{function.__name__}_{len(_uses)}")
+    return _uses[function, owner]

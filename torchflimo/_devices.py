@@ -1,6 +1,7 @@
 """Devices and precisions: checking a request, and bringing arrays and modules to them."""
 
 import copy
+import functools
 import itertools
 import os
 from typing import Any
@@ -48,20 +49,33 @@ def free_memory(device: torch.device) -> int:
     return 2**40  # Windows does not say; its allocator refuses by itself
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
-    """A tensor, array, table or nested list as a tensor, without rounding or a needless copy."""
+@functools.cache
+def keep_freed_memory() -> None:
+    """Spare each large temporary on the CPU its page faults, which can cost a third of a fit.
+
+    glibc returns freed memory to the system unless it has once seen a larger block freed.
+    """
+    np.empty(2**25 - 2**16, dtype=np.uint8)
+
+
+def as_tensor(values: Any, name: str, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A tensor, array, table or nested list as a tensor, without a needless copy.
+
+    Real numbers that are not yet in a tensor get `dtype`.
+    """
     if isinstance(values, Tensor):
         return values.detach()
     try:
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             return torch.stack(list(values)).detach()
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "USMmc":
             raise TypeError(f"it holds values of type {array.dtype}")
         if array.dtype.kind != "b":
-            array = array.astype(np.int64 if array.dtype.kind in "iu" else np.float64, copy=False)
+            real = np.float32 if dtype == torch.float32 else np.float64
+            array = array.astype(np.int64 if array.dtype.kind in "iu" else real, copy=False)
         return torch.from_numpy(np.require(array, requirements=["C", "W"]))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ._compile import run_compiled
+from ._compile import compiled
 
 State = TypeVar("State")
 
@@ -68,20 +68,24 @@ def run_steps(
     times = list(range(1, n_times + 1)) if keep is None else [int(time) for time in keep]
     if not times or min(times) < 0 or max(times) > n_times:
         raise ValueError(f"keep must list times from 0 to {n_times}, the noise's length: {times}.")
-    batch = torch.broadcast_shapes(*(each.shape[:2] for each in inputs))
+    batch = tuple(max(each.shape[axis] for each in inputs) for axis in (0, 1))
     state = tree_map(lambda first: _spread(first, batch, inputs[0]), state)
 
     mode = None if torch.compiler.is_compiling() else _mode.get()
     if mode is not None:
         mode.used = True
-    compiled = mode is not None and mode.compile and not torch.is_grad_enabled()
-    owner = getattr(step, "__code__", type(step))
+    fast = None
+    if mode is not None and mode.compile and batch[0] > 1 and not torch.is_grad_enabled():
+        fast = compiled(_call, getattr(step, "__code__", type(step)), n_dynamic=2)
     wanted = set(times)
     kept = {0: state}
     slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
     for time, now in enumerate(zip(*slices, strict=True), 1):
         arguments = (step, state, now[0] if isinstance(noise, Tensor) else now, parameters)
-        state = run_compiled(_call, owner, batch[0], *arguments) if compiled else _call(*arguments)
+        if fast is None:
+            state = _call(*arguments)
+        else:  # from the second step on, the state has the layout that the step gives it
+            state = fast(batch[0], *arguments) if time <= 2 else fast.again(*arguments)
         if time in wanted:
             kept[time] = state
     if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
@@ -93,7 +97,7 @@ def _call(step: Callable, state: Any, noise: Any, parameters: tuple) -> Any:
     return step(state, noise, *parameters)
 
 
-def _spread(first: Tensor | float, batch: torch.Size, like: Tensor) -> Tensor:
+def _spread(first: Tensor | float, batch: tuple[int, ...], like: Tensor) -> Tensor:
     """One part of the first state, as a tensor (B, n_sim, ...)."""
     if not isinstance(first, Tensor):
         return like.new_full(batch, first)

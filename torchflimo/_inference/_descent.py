@@ -49,7 +49,7 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
         part = landscape if len(rows) == n_rows else landscape.take(rows)
         scatter = engine.pilot.scatter(part, result.x[rows], engine.plan.full_covariance)
         part = part.whitened(_or_unit(inverse_covariance(scatter)))
-        before = part.loss(result.x[rows])
+        before = part.with_terms(compile=False).loss(result.x[rows])
         update = solve(engine, part, result.x[rows], stopping)
         update = update._replace(score=update.loss - part.weights.log_determinant())
         _continue(result, rows, update)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import frozen_copy
+from .._devices import frozen_copy, keep_freed_memory
 from .._draws import Stream, inside_unit, row_keys, uniforms
 from .._landscape import Context, Landscape, Model, Pilot, Space, Terms, Weights, share
 from .._solvers import Stopping
@@ -101,7 +101,7 @@ class Engine:
         if inputs.R is None:
             keys = row_keys(self.settings.seed, Stream.FIT, inputs.offset + datasets, restarts)
             noise = self.noise(keys, self.settings.n_sim, self.settings.scheme)
-        elif inputs.R.shape[:2] == (1, 1):
+        elif inputs.R.shape[:2] == (1, 1) and len(datasets) > 1:
             noise = share(self.pilot.prepare(inside_unit(inputs.R[0])), len(datasets))
         else:
             noise = self.pilot.prepare(inside_unit(inputs.R[datasets % len(inputs.R), restarts]))
@@ -128,6 +128,7 @@ class Engine:
 
 
 def build_model(simulator: Any, settings: Settings) -> Model:
+    keep_freed_memory()
     return Model(simulator, settings.summary, settings.n_draw, settings.device, settings.dtype)
 
 

@@ -48,7 +48,7 @@ def read_inputs(
     data: Any, context: Any, init: Any, R: Tensor | None, settings: Settings, single: bool
 ) -> Inputs:
     """With `single`, data and context come without the D axis."""
-    data = as_tensor(data, "data")
+    data = as_tensor(data, "data", settings.dtype)
     data = data[None] if single else data
     if data.ndim == 0 or data.numel() == 0:
         raise ValueError(f"data must have shape (D, *event) and hold values: {tuple(data.shape)}.")
@@ -58,15 +58,19 @@ def read_inputs(
     if random_init and init != "random":
         raise ValueError(f"init must be numbers, a dictionary of them or 'random', not {init!r}.")
     init = None if init is None or random_init else _read_init(init, len(data), settings)
-    return Inputs(data, read_context(context, len(data), single), init, random_init, R)
+    return Inputs(
+        data, read_context(context, len(data), settings.dtype, single), init, random_init, R
+    )
 
 
-def read_context(context: Any, n_datasets: int, single: bool = False) -> dict[str, Tensor]:
+def read_context(
+    context: Any, n_datasets: int, dtype: torch.dtype, single: bool = False
+) -> dict[str, Tensor]:
     if context is not None and not isinstance(context, Mapping):
         raise ValueError(f"context must map names to arrays, not be a {type(context).__name__}.")
     tensors = {}
     for name, values in (context or {}).items():
-        tensor = as_tensor(values, f"context[{name!r}]")
+        tensor = as_tensor(values, f"context[{name!r}]", dtype)
         if single or tensor.ndim == 0:
             tensor = tensor.expand(n_datasets, *tensor.shape)
         if len(tensor) != n_datasets:
@@ -102,14 +106,15 @@ def read_uniforms(R: Any, simulator: Any, options: dict[str, Any]) -> Tensor | N
     return R if R.ndim == 4 else R[None]
 
 
-def read_theta(theta: Any, names: list[str], argument: str) -> Tensor:
+def read_theta(theta: Any, settings: Settings, argument: str) -> Tensor:
     """Parameters (p,), (D, p) or by name, as (D or 1, p) with NaN for those not named."""
+    names, dtype = list(settings.bounds), settings.dtype
     if isinstance(theta, Mapping):
         if unknown := [name for name in theta if name not in names]:
             raise ValueError(f"{argument} names {unknown}, but the parameters are {names}.")
-        columns = [as_tensor(theta.get(name, math.nan), argument).cpu() for name in names]
+        columns = [as_tensor(theta.get(name, math.nan), argument, dtype).cpu() for name in names]
         theta = torch.stack(torch.broadcast_tensors(*columns), -1)
-    theta = torch.atleast_2d(as_tensor(theta, argument))
+    theta = torch.atleast_2d(as_tensor(theta, argument, dtype)).to(dtype)
     if theta.ndim != 2 or theta.shape[1] != len(names):
         raise ValueError(
             f"{argument} must have shape (p,) or (D, p) for the {len(names)} parameters "
@@ -132,7 +137,7 @@ def check_inside(theta: Tensor, bounds: Mapping[str, tuple[float, float]], argum
 
 
 def _read_init(init: Any, n_datasets: int, settings: Settings) -> Tensor:
-    init = read_theta(init, list(settings.bounds), "init").to(settings.dtype)
+    init = read_theta(init, settings, "init")
     if len(init) not in (1, n_datasets):
         raise ValueError(f"init has {len(init)} rows, but there are {n_datasets} data sets.")
     check_inside(init, settings.bounds, "init")

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 Bounds = dict[str, tuple[float, float]]
 
@@ -41,7 +41,7 @@ class Prior:
         """The bounds, cut to the prior's support where the two overlap."""
         narrowed = dict(bounds)
         for distribution, columns in self.factors:
-            support = getattr(distribution.support, "base_constraint", distribution.support)
+            support = getattr(_support(distribution), "base_constraint", _support(distribution))
             ends = [
                 torch.as_tensor(getattr(support, end, default), device="cpu").flatten()
                 for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
@@ -61,7 +61,7 @@ class Prior:
             like = _first_tensor(distribution)
             values = theta[:, columns].to(theta if like is None else like)
             values = values.reshape(-1, *distribution.batch_shape, *distribution.event_shape)
-            inside = distribution.support.check(values).reshape(len(theta), -1).all(1)
+            inside = _support(distribution).check(values).reshape(len(theta), -1).all(1)
             inside &= values.isfinite().reshape(len(theta), -1).all(1)
             density = values.new_full((len(theta),), -math.inf)
             if count := int(inside.sum()):
@@ -70,8 +70,16 @@ class Prior:
         return total
 
 
+def _support(distribution: Distribution) -> constraints.Constraint:
+    """A user's own distribution may declare none."""
+    try:
+        return distribution.support or constraints.real
+    except NotImplementedError:
+        return constraints.real
+
+
 def _size(distribution: Any) -> int:
-    if not isinstance(distribution, Distribution) or distribution.support.is_discrete:
+    if not isinstance(distribution, Distribution) or _support(distribution).is_discrete:
         raise ValueError(
             "A prior must be a continuous torch.distributions object, or a dictionary of them by "
             f"name, not {distribution!r}."

@@ -41,7 +41,7 @@ def simulate(
     options = {"bounds": bounds, "n_draw": n_draw, "seed": seed, "device": device, "dtype": dtype}
     settings = resolve_settings(simulator, theta, {**options, "method": "auto"})
     device, dtype, names = settings.device, settings.dtype, list(settings.bounds)
-    theta = read_theta(theta, names, "theta").to(device, dtype)
+    theta = read_theta(theta, settings, "theta").to(device)
     lower, upper = theta.new_tensor(list(settings.bounds.values())).T
     theta = theta.where(~theta.isnan() | (lower < upper), lower)
     if missing := [names[column] for column in theta.isnan().any(0).nonzero()[:, 0].tolist()]:
@@ -51,7 +51,7 @@ def simulate(
     check_count("n_datasets", n_datasets)
     if len(theta) not in (1, n_datasets):
         raise ValueError(f"theta has {len(theta)} rows, but n_datasets is {n_datasets}.")
-    theta, inputs = theta.expand(n_datasets, -1), read_context(context, n_datasets)
+    theta, inputs = theta.expand(n_datasets, -1), read_context(context, n_datasets, dtype)
     model = build_model(simulator, settings)
     model.check_context(inputs)
 

@@ -111,7 +111,8 @@ def assess(engine: Engine, landscape: Landscape, x: Tensor, n_restarts: Tensor) 
         sampling = direct @ correlation @ direct.mT
 
     if settings.reduce == "mean" and (settings.scheme == "independent" or settings.n_sim == 1):
-        simulation, inflation = sampling / settings.n_sim, 1 + 1 / settings.n_sim
+        simulation = sampling / settings.n_sim
+        inflation = torch.full_like(lost, 1 + 1 / settings.n_sim)
     else:
         noise = local.whitening.apply(_replicate_noise(engine, landscape, x))  # (B, blocks, m)
         moves = noise @ lever.mT

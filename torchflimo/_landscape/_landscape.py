@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._compile import run_compiled
+from .._compile import compiled
 from .._simulator import Noise
 from .._solvers import Problem
 from .._steps import step_mode
@@ -85,25 +85,32 @@ class Landscape(Problem):
     def simulated(self, points: Tensor) -> Tensor:
         """The reduced summaries (B, K, m) at several points a row (B, K, q)."""
         terms, (n_rows, n_points) = self.terms, points.shape[:2]
-        if terms.compile and not terms.stepwise and not torch.is_grad_enabled():
-            groups = points.split(1 if n_points > _MOST_FUSED_POINTS else n_points, 1)
-            owner = (terms.process.name, groups[0].shape[1])
-            inputs = (terms, self.noise, dict(self.context))
+        if self._compiles_whole:
+            inputs = (self.noise, dict(self.context))
             parts = [
-                run_compiled(_reduce_each, owner, n_rows, group.contiguous(), *inputs)
-                for group in groups
+                compiled(Terms.reduced, terms.process.name)(n_rows, terms, x, *inputs)
+                for x in points.transpose(0, 1).contiguous()
             ]
-            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+            return torch.stack(parts, 1)
         with step_mode(terms.compile):
             if terms.stack_points and 1 < n_points <= 2 * _MOST_FUSED_POINTS:
                 stacked = self._repeated(n_points)
                 flat = terms.reduced(points.flatten(0, 1), stacked.noise, stacked.context)
                 return flat.unflatten(0, (n_rows, n_points))
-            return _reduce_each(points, terms, self.noise, self.context)
+            return torch.stack(
+                [terms.reduced(x, self.noise, self.context) for x in points.unbind(1)], 1
+            )
 
     def residuals(self, points: Tensor) -> Tensor:
         """(B, K, q) -> (B, K, m)."""
         return self.weights.apply(self.simulated(points) - self.observed[:, None])
+
+    def stencil(self, x: Tensor, moved: Tensor) -> Tensor:
+        if not self._compiles_whole or x.shape[1] >= _MOST_FUSED_POINTS:
+            return super().stencil(x, moved)
+        inputs = (self.terms, x, moved, self.noise, dict(self.context))
+        simulated = compiled(_reduce_stencil, self.terms.process.name)(len(x), *inputs)
+        return self.weights.apply(simulated - self.observed[:, None])
 
     def residual(self, x: Tensor) -> Tensor:
         """(B, q) -> (B, m)."""
@@ -126,7 +133,11 @@ class Landscape(Problem):
         if not self.terms.compile or self.terms.space.n_free >= _MOST_FUSED_POINTS:
             return function
         owner = (self.terms.space.n_free, self.observed.shape[1])
-        return lambda *arguments: run_compiled(function, owner, len(self.observed), *arguments)
+        return partial(compiled(function, owner), len(self.observed))
+
+    @property
+    def _compiles_whole(self) -> bool:
+        return self.terms.compile and not self.terms.stepwise and not torch.is_grad_enabled()
 
     def _repeated(self, times: int) -> Self:
         if times not in self._repeats:
@@ -135,5 +146,10 @@ class Landscape(Problem):
         return self._repeats[times]
 
 
-def _reduce_each(points: Tensor, terms: Terms, noise: Noise, context: Context) -> Tensor:
-    return torch.stack([terms.reduced(x, noise, context) for x in points.unbind(1)], 1)
+def _reduce_stencil(
+    terms: Terms, x: Tensor, moved: Tensor, noise: Noise, context: Context
+) -> Tensor:
+    """(B, q + 1, m). Points are built from columns, so the compiler sees which ones they share."""
+    old, new = x.unbind(1), moved.unbind(1)
+    points = [old, *((*old[:j], new[j], *old[j + 1 :]) for j in range(len(old)))]
+    return torch.stack([terms.reduced(torch.stack(each, 1), noise, context) for each in points], 1)

@@ -161,7 +161,7 @@ def _returned(value: Any, like: Tensor, source: str, keep_type: bool = False) ->
                 f"{source} must return a tensor or an array, not {type(value).__name__}. Join "
                 "several tensors with torch.stack([...], -1)."
             )
-        value = as_tensor(value, f"What {source.lower()} returns")
+        value = as_tensor(value, f"What {source.lower()} returns", like.dtype)
     if value.dtype == like.dtype and value.device == like.device:
         return value
     return place(value, like.device, like.dtype) if keep_type else value.to(like)

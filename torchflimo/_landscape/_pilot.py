@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._compile import run_compiled
+from .._compile import compiled
 from .._draws import Stream, inside_unit, row_keys, subkeys, uniforms
 from .._simulator import Noise
 from .._steps import step_mode
@@ -70,19 +70,21 @@ class Pilot:
         """
         pieces = self._pieces(n_sim, n_blocks, scheme)
         size = max(1, self.capacity // (n_sim * n_blocks))
+        main = (n_sim, n_blocks) == (self.n_cov, 1)
         digests = []
         for start in range(0, len(x), size):
             rows = slice(start, start + size)
             inputs = {name: value[rows] for name, value in context.items()}
-            parts = [self._summaries(x[rows].contiguous(), piece, inputs) for piece in pieces]
+            parts = [self._summaries(x[rows].contiguous(), piece, inputs, main) for piece in pieces]
             digests.append(digest(concatenate(parts, 1), rows))
         return concatenate(digests)
 
-    def _summaries(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+    def _summaries(self, x: Tensor, noise: Noise, context: Context, main: bool) -> Tensor:
         terms = self.terms
         inputs = (terms, x, share(noise, len(x)), context)
-        if terms.compile and not terms.stepwise:
-            return run_compiled(_simulate, terms.process.name, len(x), *inputs)
+        # Each other number of simulations would be compiled apart, and they are the small ones.
+        if terms.compile and not terms.stepwise and main:
+            return compiled(_simulate, terms.process.name)(len(x), *inputs)
         with step_mode(terms.compile):
             return _simulate(*inputs)
 
@@ -119,10 +121,13 @@ def _match_moments(R: Tensor) -> Tensor:
     With the length given back, each simulation is again exactly standard normal.
     """
     scores = torch.special.ndtri(R)
-    centred = scores - scores.mean(0)
-    factor = torch.linalg.cholesky(centred.T @ centred)
-    white = torch.linalg.solve_triangular(factor.T, centred, upper=True, left=False)
-    if R.shape[1] >= 20:  # fewer lengths are hardly narrowed, and too unequal to swap
-        white *= scores.norm(dim=1, keepdim=True) / white.norm(dim=1, keepdim=True)
-    white *= math.sqrt(R.numel() - R.shape[1]) / white.norm()
-    return inside_unit(torch.special.ndtr(white))
+    lengths = scores.norm(dim=1, keepdim=True)
+    restore = R.shape[1] >= 20  # fewer lengths are hardly narrowed, and too unequal to swap
+    for _ in range(1 + restore):
+        scores = scores - scores.mean(0)
+        factor = torch.linalg.cholesky(scores.T @ scores)
+        scores = torch.linalg.solve_triangular(factor.T, scores, upper=True, left=False)
+        if restore:
+            scores *= lengths / scores.norm(dim=1, keepdim=True)
+    scores *= math.sqrt(R.numel() - R.shape[1]) / scores.norm()
+    return inside_unit(torch.special.ndtr(scores))

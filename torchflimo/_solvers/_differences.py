@@ -18,16 +18,15 @@ def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return (torch.finfo(x.dtype).eps ** 0.5 * size).maximum(_least_spacing(x))
 
 
-def forward_points(x: Tensor, spacing: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """x (B, p) and its neighbours inside the box (B, p + 1, p), and the signed offsets (B, p)."""
-    moved = torch.where(x + spacing <= upper, x + spacing, x - spacing)
-    index = torch.arange(x.shape[1] + 1, device=x.device)
-    return torch.where(index[:, None] == index[1:], moved[:, None], x[:, None]), moved - x
+def move_inside(x: Tensor, spacing: Tensor, upper: Tensor) -> Tensor:
+    """x (B, p) moved by the spacing (B, p): forwards, or backwards if the box ends first."""
+    ahead = x + spacing
+    return ahead.where(ahead <= upper, x - spacing)
 
 
-def forward_slopes(residuals: Tensor, offsets: Tensor) -> Tensor:
-    """The transposed Jacobian (B, p, m) from the residuals (B, p + 1, m) at `forward_points`."""
-    return (residuals[:, 1:] - residuals[:, :1]) / offsets[..., None]
+def forward_slopes(residuals: Tensor, x: Tensor, moved: Tensor) -> Tensor:
+    """The transposed Jacobian (B, p, m), from `Problem.stencil(x, moved)`."""
+    return (residuals[:, 1:] - residuals[:, :1]) / (moved - x)[..., None]
 
 
 def term_size(magnitude: Tensor, length: Tensor, steepness: Tensor, x: Tensor) -> Tensor:
@@ -60,9 +59,9 @@ def fine_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """
     spacing = first_fine_spacing(x, problem.lower, problem.upper)
     for _ in range(_MOST_ROUNDS):
-        points, offsets = forward_points(x, spacing, problem.upper)
-        residuals = problem.residuals(points)
-        slopes = forward_slopes(residuals, offsets)
+        moved = move_inside(x, spacing, problem.upper)
+        residuals = problem.stencil(x, moved)
+        slopes = forward_slopes(residuals, x, moved)
         steepness = slopes.norm(dim=-1)
         size = term_size(problem.magnitude, residuals[:, 0].norm(dim=-1), steepness, x)
         better, good = next_fine_spacing(spacing, steepness, size, x, problem.lower, problem.upper)

@@ -13,8 +13,8 @@ from torch import Tensor
 from ._derivatives import value_gradient_hessian
 from ._differences import (
     first_fine_spacing,
-    forward_points,
     forward_slopes,
+    move_inside,
     next_fine_spacing,
     term_size,
 )
@@ -36,8 +36,10 @@ class State(NamedTuple):
     sharp: Tensor  # (B,): the spacing behind the gradient was a good one
     clipped: Tensor  # (B, p): a bound cut the trial step short
     promised: Tensor  # (B,) fall of the loss that the model predicts at the trial point
-    points: Tensor  # (B, p + 1, p): the trial point and its neighbours
-    offsets: Tensor  # (B, p), of the neighbours
+    trial: Tensor  # (B, p)
+    moved: Tensor  # (B, p), the trial moved by the spacing
+    ftol: Tensor  # (B,); as a number, each new value would be compiled anew
+    xtol: Tensor  # (B, 1)
 
 
 class GaussNewton:
@@ -61,18 +63,20 @@ class GaussNewton:
             torch.zeros_like(loss, dtype=torch.bool),
             torch.zeros_like(x, dtype=torch.bool),
             torch.ones_like(loss),
-            *forward_points(x, spacing, problem.upper),
+            x.clone(),
+            move_inside(x, spacing, problem.upper),
+            torch.full_like(loss, stopping.ftol),
+            x.new_full((n_rows, 1), stopping.xtol),
         )
         return self.step(problem, state, stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        residuals = problem.residuals(state.points)
+        residuals = problem.stencil(state.trial, state.moved)
         penalty = None
         if problem.penalty is not None:
-            penalty = value_gradient_hessian(problem.penalty, state.points[:, 0])
-        box = problem.lower[None], problem.upper[None]
+            penalty = value_gradient_hessian(problem.penalty, state.trial)
         return problem.fuse(_advance)(
-            state, residuals, penalty, problem.magnitude, *box, stopping.ftol, stopping.xtol
+            state, residuals, penalty, problem.magnitude, lower=problem.lower, upper=problem.upper
         )
 
 
@@ -98,12 +102,10 @@ def _advance(
     magnitude: Tensor,
     lower: Tensor,
     upper: Tensor,
-    ftol: float,
-    xtol: float,
 ) -> State:
     """Accept or reject the trial, whose residuals are (B, p + 1, m), and propose the next."""
     eps = torch.finfo(residuals.dtype).eps
-    slopes = forward_slopes(residuals, state.offsets)
+    slopes = forward_slopes(residuals, state.trial, state.moved)
     loss, gradient, curvature = normal_equations(residuals[:, 0], slopes, penalty)
     diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
     accepted = (loss <= state.loss) & (loss + diagonal.sum(-1) < torch.inf)
@@ -113,7 +115,7 @@ def _advance(
     factor = (1 - (2 * ratio - 1) ** 3).clamp(0.1, 2.0).where(state.promised > 0, 1.0)
     damping = torch.where(accepted, state.damping * factor, (4 * state.damping).clamp(min=1e-4))
     damping = damping.clamp(min=8 * eps)
-    x = state.points[:, 0].where(each, state.x)
+    x = state.trial.where(each, state.x)
     loss = loss.where(accepted, state.loss)
     gradient = gradient.where(each, state.gradient)
     curvature = curvature.where(each[..., None], state.curvature)
@@ -125,13 +127,15 @@ def _advance(
     spacing, sharp = better.where(each, state.spacing), sharp.where(accepted, state.sharp)
 
     rounding = 4 * eps * size
-    negligible = ftol * loss.abs() + rounding * (rounding + length) + torch.finfo(x.dtype).tiny
+    negligible = (
+        state.ftol * loss.abs() + rounding * (rounding + length) + torch.finfo(x.dtype).tiny
+    )
     room = torch.where(gradient > 0, x - lower, upper - x)  # downhill, before the bound
     held = (room * gradient.abs() <= 0.1 * eps * loss.abs()[:, None]) & (gradient != 0)
     free = ~held & (scale > 0)
     step = damped_step(curvature, gradient, damping[:, None] * scale, free)
     small = -(gradient * step).sum(-1) <= negligible
-    small = small | (step.abs() <= xtol * x.abs()).all(-1)
+    small = small | (step.abs() <= state.xtol * x.abs()).all(-1)
 
     # Models often degenerate on a bound, so only a second push in a row goes all the way.
     reach = torch.where(state.clipped & each, 1.0, 0.9)
@@ -149,5 +153,12 @@ def _advance(
     status = outcome.where(small & sharp, RUNNING)
     return State(
         *(x, loss, status, gradient, curvature, scale, damping, spacing, sharp),
-        *(trial != aim, promised, *forward_points(trial, spacing, upper)),
+        *(
+            trial != aim,
+            promised,
+            trial,
+            move_inside(trial, spacing, upper),
+            state.ftol,
+            state.xtol,
+        ),
     )

@@ -45,6 +45,11 @@ class Problem(ABC):
         """Several points a row: (B, K, p) -> (B, K, m)."""
         return torch.stack([self.residual(x) for x in points.unbind(1)], 1)
 
+    def stencil(self, x: Tensor, moved: Tensor) -> Tensor:
+        """Residuals (B, p + 1, m) at x (B, p), then with each variable in turn as in `moved`."""
+        index = torch.arange(x.shape[1] + 1, device=x.device)
+        return self.residuals(moved[:, None].where(index[:, None] == index[1:], x[:, None]))
+
     def fuse(self, function: Callable) -> Callable:
-        """A function of tensors, compiled if this problem is. Axis 0 of each is B, or 1."""
+        """A function of tensors, compiled if this problem is. Only keywords lack the axis B."""
         return function

@@ -59,7 +59,8 @@ class Compiled:
         self.failed, Compiled.no_compiler = True, "compiler" in cause.lower()
         remedy = "Install a C++ compiler, or pass" if self.no_compiler else "Pass"
         warnings.warn(
-            f"Compiling failed, so the fit goes on in eager mode ({cause}). {remedy} compile=False.",
+            f"Compiling failed, so the fit goes on in eager mode ({cause}). "
+            f"{remedy} compile=False.",
             stacklevel=2,
         )
 

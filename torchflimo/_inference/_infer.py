@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ._checkpoint import recorded_seed
 from ._chunks import Work, refuse_if_too_large, run_chunks
 from ._engine import Engine
 from ._fit import Fit
@@ -116,6 +117,8 @@ def plan_job(simulator: Any, data: Any, options: Mapping[str, Any], single: bool
     options = dict(options)
     R = read_uniforms(options.pop("R", None), simulator, options)
     context, init = options.pop("context", None), options.pop("init", None)
+    if options.get("seed", 0) is None:
+        options["seed"] = recorded_seed(options.get("checkpoint"))
     settings = resolve_settings(simulator, data, options)
     inputs = read_inputs(data, context, init, R, settings, single)
     engine = plan_fit(simulator, inputs, settings)

@@ -64,7 +64,7 @@ def read_inputs(
 
 
 def read_context(
-    context: Any, n_datasets: int, dtype: torch.dtype, single: bool = False
+    context: Any, n_datasets: int, dtype: torch.dtype = torch.float64, single: bool = False
 ) -> dict[str, Tensor]:
     if context is not None and not isinstance(context, Mapping):
         raise ValueError(f"context must map names to arrays, not be a {type(context).__name__}.")
@@ -106,15 +106,16 @@ def read_uniforms(R: Any, simulator: Any, options: dict[str, Any]) -> Tensor | N
     return R if R.ndim == 4 else R[None]
 
 
-def read_theta(theta: Any, settings: Settings, argument: str) -> Tensor:
+def read_theta(
+    theta: Any, names: list[str], argument: str, dtype: torch.dtype = torch.float64
+) -> Tensor:
     """Parameters (p,), (D, p) or by name, as (D or 1, p) with NaN for those not named."""
-    names, dtype = list(settings.bounds), settings.dtype
     if isinstance(theta, Mapping):
         if unknown := [name for name in theta if name not in names]:
             raise ValueError(f"{argument} names {unknown}, but the parameters are {names}.")
         columns = [as_tensor(theta.get(name, math.nan), argument, dtype).cpu() for name in names]
         theta = torch.stack(torch.broadcast_tensors(*columns), -1)
-    theta = torch.atleast_2d(as_tensor(theta, argument, dtype)).to(dtype)
+    theta = torch.atleast_2d(as_tensor(theta, argument, dtype))
     if theta.ndim != 2 or theta.shape[1] != len(names):
         raise ValueError(
             f"{argument} must have shape (p,) or (D, p) for the {len(names)} parameters "
@@ -137,7 +138,7 @@ def check_inside(theta: Tensor, bounds: Mapping[str, tuple[float, float]], argum
 
 
 def _read_init(init: Any, n_datasets: int, settings: Settings) -> Tensor:
-    init = read_theta(init, settings, "init")
+    init = read_theta(init, list(settings.bounds), "init", settings.dtype).to(settings.dtype)
     if len(init) not in (1, n_datasets):
         raise ValueError(f"init has {len(init)} rows, but there are {n_datasets} data sets.")
     check_inside(init, settings.bounds, "init")

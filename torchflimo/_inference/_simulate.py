@@ -41,7 +41,7 @@ def simulate(
     options = {"bounds": bounds, "n_draw": n_draw, "seed": seed, "device": device, "dtype": dtype}
     settings = resolve_settings(simulator, theta, {**options, "method": "auto"})
     device, dtype, names = settings.device, settings.dtype, list(settings.bounds)
-    theta = read_theta(theta, settings, "theta").to(device)
+    theta = read_theta(theta, names, "theta", dtype).to(device, dtype)
     lower, upper = theta.new_tensor(list(settings.bounds.values())).T
     theta = theta.where(~theta.isnan() | (lower < upper), lower)
     if missing := [names[column] for column in theta.isnan().any(0).nonzero()[:, 0].tolist()]:

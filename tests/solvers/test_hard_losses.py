@@ -169,3 +169,19 @@ def test_brent_passes_over_local_minima_and_a_nan_start(solve):
 def test_brent_reports_a_plateau_without_end_as_flat(solve):
     solution = solve("brent", lambda x, _: with_floor((3 - x).clamp(min=0)), [0.0])
     assert solution.status.item() == Status.FLAT
+
+
+@pytest.mark.parametrize("method", ["gauss-newton", "newton", "l-bfgs"])
+def test_a_bound_where_the_model_degenerates_is_no_trap(solve, method):
+    def quartile_ratios(x, _):
+        """Near a scale of zero, the ratios are differences of nearly equal numbers."""
+        location, scale, skew, tail = x[..., None].unbind(1)
+        z = x.new_tensor([-1.2, -0.7, 0.0, 0.7, 1.2])
+        q = location + scale * (1 + 0.8 * (skew * z / 2).tanh()) * (1 + z * z) ** tail * z
+        spread = q[:, 3] - q[:, 1]
+        shape = [(q[:, 4] - q[:, 0]) / spread, (q[:, 3] + q[:, 1] - 2 * q[:, 2]) / spread]
+        return torch.stack([q[:, 2], spread, *shape], -1) / x.new_tensor([3, 1.7, 2.2, 0.48]) - 1
+
+    x = np.random.default_rng(0).uniform(0, 10, (100, 4))
+    solution = solve(method, quartile_ratios, x, 0.0, 10.0)
+    assert solution.loss.max() < 1e-15

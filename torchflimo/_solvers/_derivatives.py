@@ -27,7 +27,10 @@ def value_gradient_hessian(
     return value.detach(), gradient.detach(), torch.stack(hessian, 1)
 
 
-def _gradient(value: Tensor, x: Tensor, **options: bool) -> Tensor:
+def _gradient(
+    value: Tensor, x: Tensor, create_graph: bool = False, retain_graph: bool = False
+) -> Tensor:
     if not value.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, materialize_grads=True, **options)[0]
+    keep = retain_graph or create_graph
+    return torch.autograd.grad(value.sum(), x, None, keep, create_graph, materialize_grads=True)[0]

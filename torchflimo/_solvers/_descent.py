@@ -3,6 +3,7 @@
 The trial point is clamp(x + t d). Variables that the gradient presses against a near bound go
 straight to it, and the model moves the others (Bertsekas's projected Newton method). An iteration
 evaluates one trial: if the loss falls enough a new direction starts there, otherwise t shrinks.
+A row ends when the model expects no more, and a step down the gradient alone confirms it.
 """
 
 from typing import NamedTuple, Protocol
@@ -57,6 +58,7 @@ class State(NamedTuple):
     lower: Tensor  # (B, p): the box, less a hair where the loss is undefined on the bound
     upper: Tensor  # (B, p)
     move: Tensor  # (B, p)
+    reach: Tensor  # (B, p), how far each variable may go along the move
     gain: Tensor  # (B,)
     settled: Tensor  # (B,): the model expects nothing more
     length: Tensor  # (B,) t
@@ -77,7 +79,7 @@ class Descent:
         loss, gradient, memory = self.curvature.start(problem, x, typical_size(x, x, lower, upper))
         status = running_status(loss).where(_finite(loss, gradient, memory), Status.NON_FINITE)
         unset = torch.zeros_like(loss)
-        state = State(x, loss, status, gradient, memory, x, lower, upper, x, *[unset] * 4)
+        state = State(x, loss, status, gradient, memory, x, lower, upper, x, x, *[unset] * 4)
         return self._aim(problem, state, torch.ones_like(loss), stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
@@ -118,6 +120,7 @@ class Descent:
         return aimed._replace(
             status=outcome.where(idle >= self.curvature.patience, RUNNING),
             move=aimed.move.where(fresh[:, None], state.move),
+            reach=aimed.reach.where(fresh[:, None], state.reach),
             length=aimed.length.where(fresh, shorter),
         )
 
@@ -134,11 +137,16 @@ class Descent:
 
         move, gain, convex = self.curvature.direction(state.memory, gradient, ~held, roomy)
         gain = gain - (gradient * landing).sum(-1)
-        small = gain <= stopping.ftol * state.loss.abs() + _rounding(problem, state.loss)
-        small = small | _within(state, move + landing, stopping.xtol)
+        negligible = stopping.ftol * state.loss.abs() + _rounding(problem, state.loss)
+        small = (gain <= negligible) | _within(state, move + landing, stopping.xtol)
         settled = small & (convex | held.all(-1))
         blocked = (room(x, move, lower, upper) == 0) & (move != 0)
         move = self.curvature.direction(state.memory, gradient, ~held & ~blocked, roomy).move
+        # Curvature met at a singularity can hide a slope, so the last step does without it.
+        last = settled & (state.idle == self.curvature.patience - 1)
+        move = _steepest(gradient.where(~held, 0.0), size, 10 * negligible).where(
+            last[:, None], move
+        )
         move = (move + landing).nan_to_num(0.0, 0.0, 0.0)
 
         # Without any slope, only a look around tells a minimum from a plateau.
@@ -152,7 +160,21 @@ class Descent:
         stretch = (tolerance(x, state.origin, 16 * eps) / move.abs()).amin(-1, keepdim=True)
         move = move * stretch.nan_to_num(posinf=1.0).clamp(min=1)
         longest = ((1e3 * size).minimum(upper - lower) / move.abs()).amin(-1)
-        return state._replace(move=move, gain=gain, settled=settled, length=length.minimum(longest))
+        # Models often degenerate on a bound, so it is approached before it is touched.
+        distance = room(x, move, lower, upper)
+        hair = room(x, move, problem.lower, problem.upper) - distance
+        touch = (distance <= (100 * hair).where(hair > 0, 0.02 * size)) | settled[:, None]
+        reach = distance.where(touch, 0.9 * distance)
+        return state._replace(
+            move=move, reach=reach, gain=gain, settled=settled, length=length.minimum(longest)
+        )
+
+
+def _steepest(gradient: Tensor, size: Tensor, gain: Tensor) -> Tensor:
+    """The move (B, p) down the gradient, in units of `size`, whose slope promises the gain (B,)."""
+    slopes = gradient * size
+    steepness = slopes.norm(dim=-1, keepdim=True)
+    return -size * (slopes / steepness) * (gain[:, None] / steepness).clamp(max=0.01)
 
 
 def _finite(*tensors: Tensor) -> Tensor:
@@ -173,7 +195,7 @@ def _within(state: State, move: Tensor, xtol: float) -> Tensor:
 
 def _trial(state: State) -> Tensor:
     """The point (B, p) to evaluate. A step that reaches a bound up to rounding lands on it."""
-    step = state.length[:, None] * state.move
+    step = (state.length[:, None] * state.move).clamp(-state.reach, state.reach)
     distance = room(state.x, step, state.lower, state.upper)
     reached = (step.abs() >= (1 - 8 * torch.finfo(step.dtype).eps) * distance) & (step != 0)
     inside = (state.x + step).clamp(state.lower, state.upper)
@@ -184,12 +206,11 @@ def _shorter(state: State, slope: Tensor, rise: Tensor) -> Tensor:
     """The length (B,) after a rejection: a parabola's minimum, or the first bound if it is near."""
     fraction = (0.5 * slope / (slope - rise)).nan_to_num(nan=0.25).clamp(0.1, 0.5)
     length = fraction * state.length
-    distance = room(state.x, state.move, state.lower, state.upper)
-    to_bound = (distance / state.move.abs()).where(distance > 0, torch.inf).amin(-1)
+    to_bound = (state.reach / state.move.abs()).where(state.reach > 0, torch.inf).amin(-1)
     bent = (to_bound < 0.99 * state.length) & (to_bound > 0.1 * length) & rise.isfinite()
     # A loss that soars at the bound says little about the way there.
     ended_there = (to_bound - state.length).abs() <= 0.01 * state.length
-    return to_bound.where(bent, (0.8 * to_bound).where(ended_there, length))
+    return to_bound.where(bent, (0.5 * to_bound).where(ended_there, length))
 
 
 def _narrow(
@@ -197,15 +218,14 @@ def _narrow(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The box (B, p) kept a hair off the bounds where a trial was `undefined` (B, p).
 
-    Also the rows (B,) for which that is new. A bound comes back once x has moved on without it.
+    Also the rows (B,) for which that is new. A bound comes back once x moves away from it.
     """
     eps = torch.finfo(x.dtype).eps
     hair = eps**0.8 * (state.origin - trial).abs() + 2 * eps * trial.abs()
     hair = hair.minimum((x - trial).abs())
     low, high = undefined & (trial == problem.lower), undefined & (trial == problem.upper)
-    stayed = (x == state.x).all(-1, keepdim=True)
-    lower = state.lower.where(stayed | (x == state.lower), problem.lower)
-    upper = state.upper.where(stayed | (x == state.upper), problem.upper)
+    lower = state.lower.where(x <= state.x, problem.lower)
+    upper = state.upper.where(x >= state.x, problem.upper)
     lower, upper = (trial + hair).where(low, lower), (trial - hair).where(high, upper)
     return lower.minimum(x), upper.maximum(x), ((low | high) & (hair > 0)).any(-1)
 

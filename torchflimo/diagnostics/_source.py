@@ -1,22 +1,36 @@
 """What a result was made from, and new data sets like the observed ones."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._draws import Stream, row_keys, subkeys, uniforms
+from .._inference import Draws, Fit
 from .._inference._engine import Engine
 from .._inference._inputs import Inputs
 from .._inference._result import Job, Result
 from .._landscape import Context
 
-_UNIFORMS_AT_ONCE = 2**20
-_N_SHUFFLES = 3
+_NUMBERS_AT_ONCE = 2**21
+
+
+class Chunk(NamedTuple):
+    """Consecutive data sets."""
+
+    rows: slice  # within the result
+    inputs: Inputs  # on the device
+
+
+def require(result: Any, kind: type, makers: str) -> None:
+    if not isinstance(result, kind):
+        raise TypeError(f"This takes the result of {makers}, not a {type(result).__name__}.")
 
 
 def job_of(result: Result) -> Job:
     """The engine and the inputs, which have the D axis even if the result has none."""
-    if not isinstance(result, Result):
-        raise TypeError(f"This needs the result of a fit, not a {type(result).__name__}.")
     if result._job is None:
         raise ValueError(
             "This needs the simulator and the data, which a saved or pickled result does not keep. "
@@ -25,47 +39,59 @@ def job_of(result: Result) -> Job:
     return result._job
 
 
-def on_device(job: Job) -> Inputs:
-    return job.inputs.to(job.engine.settings.device, job.engine.settings.dtype)
-
-
-def replicate(engine: Engine, theta: Tensor, context: Context, keys: Tensor) -> Tensor:
-    """Data sets (B, *event) from theta (B, p), the full context (B, ...) and keys (B,)."""
-    process = engine.model.raw
-    size = max(1, _UNIFORMS_AT_ONCE // process.n_draw)
-    parts = []
-    for start in range(0, len(theta), size):
-        rows = slice(start, start + size)
-        noise = process.prepare(uniforms(keys[rows], 1, process.n_draw, theta.dtype))
-        part = {name: value[rows] for name, value in context.items()}
-        parts.append(process.simulate(theta[rows].contiguous(), noise, part)[:, 0])
-    return torch.cat(parts)
-
-
-def replicate_keys(seed: int, datasets: Tensor, count: int) -> Tensor:
-    """Keys (D, count) for the data sets at these positions (D,).
-
-    They differ from those of `simulate`, which may have made the observed data with this seed.
-    """
-    numbers = 1 + torch.arange(count, device=datasets.device)
-    return subkeys(row_keys(seed, Stream.DATA, datasets, 1)[:, None], numbers)
-
-
-def ignores_order(engine: Engine, inputs: Inputs) -> bool:
-    """Whether shuffling the observations of data (D, n_obs, ...) leaves their summaries alone.
-
-    Context with an entry for each observation stays in place, so a regression does not pass.
-    """
-    data, model = inputs.data, engine.model
-    if data.ndim < 2 or data.shape[1] < 2:
-        return False
-    keys = row_keys(0, Stream.CHOICE, torch.arange(_N_SHUFFLES, device=data.device))
-    orders = uniforms(keys, 1, data.shape[1], data.dtype)[:, 0].argsort(1)
-    context = model.full_context(data, inputs.context)
-    summaries = model.observe(data, context)
-    tolerance = torch.finfo(data.dtype).eps ** 0.5
-    floor = tolerance * float(summaries.nan_to_num(0.0, 0.0, 0.0).abs().median())
-    return all(
-        torch.allclose(model.observe(shuffled, context), summaries, tolerance, floor, True)
-        for shuffled in (data.roll(1, 1), *(data[:, order] for order in orders))
+def rerun(engine: Engine, plan: dict[str, Any], **settings: Any) -> Engine:
+    """The engine with these changes, for work in this process that leaves no files."""
+    here = {"executor": None, "checkpoint": None, "trace": False, "loss_threshold": None}
+    return Engine(
+        engine.simulator,
+        replace(engine.settings, **here, **settings),
+        replace(engine.plan, deadline=float("inf"), lone_row=False, **plan),
     )
+
+
+def chunks(job: Job, copies: int = 1, most: int | None = None) -> Iterator[Chunk]:
+    """At most so many data sets at a time, and few enough to hold so many copies of each."""
+    settings = job.engine.settings
+    size = _NUMBERS_AT_ONCE // (copies * job.inputs.data[0].numel())
+    size = max(1, min(size, most or size))
+    for start in range(0, len(job.inputs), size):
+        inputs = job.inputs.part(start, start + size).to(settings.device, settings.dtype)
+        yield Chunk(slice(start, start + len(inputs)), inputs)
+
+
+def plausible_theta(result: Result, count: int, seed: int) -> Tensor:
+    """(D, count, p): a fit's estimate repeated, or resampled draws. NaN where there is none."""
+    result = result._batched()
+    if isinstance(result, Draws):
+        return result.resample(count, seed=seed)
+    assert isinstance(result, Fit)
+    return result.estimate[:, None].expand(-1, count, -1)
+
+
+def replicate(
+    engine: Engine,
+    inputs: Inputs,
+    theta: Tensor,
+    seed: int,
+    digest: Callable[[Tensor, Context], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """The digest (D, k) of the data, and (D, count, k) of data simulated from theta (D, count, p).
+
+    `digest` turns data (B, *event) and their context into (B, k). Simulations lack the values that
+    the data lack. Their uniforms differ from those of `simulate`, which may have made the data.
+    """
+    process, data, (n_datasets, count) = engine.model.raw, inputs.data, theta.shape[:2]
+    context = engine.model.full_context(data, inputs.context)
+    observed = digest(data, context)
+    simulated = observed.new_full((n_datasets, count, observed.shape[1]), torch.nan)
+    size = max(1, _NUMBERS_AT_ONCE // max(process.n_draw, data[0].numel()))
+    for rows in theta.isfinite().all(-1).nonzero().split(size):
+        if not len(rows):
+            break
+        datasets, numbers = rows.unbind(1)
+        keys = subkeys(row_keys(seed, Stream.DATA, inputs.offset + datasets, 1), numbers)
+        noise = process.prepare(uniforms(keys, 1, process.n_draw, theta.dtype))
+        part = {name: value[datasets] for name, value in context.items()}
+        y = process.simulate(theta[datasets, numbers], noise, part)[:, 0]
+        simulated[datasets, numbers] = digest(y.where(~data[datasets].isnan(), torch.nan), part)
+    return observed, simulated

@@ -3,6 +3,19 @@
 from ._distribution import marginals, pairs
 from ._estimates import estimates
 from ._fit import fit
+from ._landscape import landscape
 from ._manhattan import manhattan
+from ._study import coverage, recovery
+from ._trace import trace
 
-__all__ = ["estimates", "fit", "manhattan", "marginals", "pairs"]
+__all__ = [
+    "coverage",
+    "estimates",
+    "fit",
+    "landscape",
+    "manhattan",
+    "marginals",
+    "pairs",
+    "recovery",
+    "trace",
+]

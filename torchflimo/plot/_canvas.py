@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._inference._inputs import read_theta
 from .._inference._result import Result
+from ..diagnostics._frames import free_names
 
 # They differ in lightness, and always come with a marker or line style of their own.
 INK, ACCENT, PALE, GREY = "#1b1b1b", "#1f6fb2", "#c3d9ec", "#8c8c8c"
@@ -61,11 +62,6 @@ def array(values: Any) -> np.ndarray:
     return np.asarray(values, dtype=float)
 
 
-def require(result: Any, kind: type, makers: str) -> None:
-    if not isinstance(result, kind):
-        raise TypeError(f"This plot takes the result of {makers}, not a {type(result).__name__}.")
-
-
 def one_dataset(result: AnyResult) -> AnyResult:
     """The result without the D axis."""
     if result.status.ndim == 1:
@@ -81,7 +77,7 @@ def one_dataset(result: AnyResult) -> AnyResult:
 def chosen(result: Result, names: Names, most: int = MOST_PANELS) -> list[int]:
     """The columns of these parameters; by default, of all that are not fixed."""
     if names is None:
-        names = [name for name, (lower, upper) in result.bounds.items() if lower < upper]
+        names = free_names(result)
         if not names:
             raise ValueError("Every parameter is fixed, so there is nothing to plot.")
         if len(names) > most:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._inference import Draws
+from ..diagnostics._source import require
 from ._canvas import (
     ACCENT,
     INK,
@@ -20,7 +21,6 @@ from ._canvas import (
     panels,
     plain,
     remark,
-    require,
     true_values,
 )
 

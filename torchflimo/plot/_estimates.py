@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from .._inference import Draws, Fit
 from .._inference._result import Result
+from ..diagnostics._source import require
 from ._canvas import (
     ACCENT,
     INK,
@@ -19,7 +20,6 @@ from ._canvas import (
     panels,
     plain,
     remark,
-    require,
     true_values,
     whole_ticks,
 )
@@ -63,7 +63,7 @@ def estimates(
     axes = panels(axes, len(columns), (3.2, height))
     for ax, column in zip(axes, columns, strict=True):
         if kind == "histogram":
-            _histogram(ax, values[:, column], true[:, column])
+            histogram(ax, values[:, column], true[:, column])
         else:
             _intervals(ax, values[:, column], intervals[:, column], true[:, column], level)
             _name_rows(ax, labels, n_datasets, first=ax is axes[0])
@@ -72,7 +72,7 @@ def estimates(
     return axes
 
 
-def _histogram(ax: Axes, values: np.ndarray, true: np.ndarray) -> None:
+def histogram(ax: Axes, values: np.ndarray, true: np.ndarray) -> None:
     found, remarks = values[np.isfinite(values)], []
     if len(found) < len(values):
         remarks.append(f"{len(values) - len(found):,} of {len(values):,} failed")

@@ -1,5 +1,6 @@
 """The observed data among data sets simulated from the fitted model."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ from matplotlib.axes import Axes
 
 from .._draws import check_count, resolve_seed
 from .._inference import Draws, Fit
+from .._inference._engine import Engine
+from .._inference._inputs import Inputs
 from .._inference._result import Result, check_level
-from .._inference._tables import failures
-from ..diagnostics._source import ignores_order, job_of, on_device, replicate, replicate_keys
+from .._solvers import Status
+from ..diagnostics._order import ignores_order
+from ..diagnostics._source import chunks, job_of, plausible_theta, replicate, require
 from ._canvas import (
     ACCENT,
     INK,
@@ -20,7 +24,6 @@ from ._canvas import (
     one_axes,
     one_dataset,
     remark,
-    require,
     whole_ticks,
 )
 
@@ -36,7 +39,7 @@ def fit(
     x: Any = None,
     sizes: Any = None,
     level: float = 0.95,
-    n_datasets: int = 400,
+    n_replicates: int = 400,
     seed: int | None = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -46,48 +49,32 @@ def fit(
         result: a fit, simulated at its estimate, or draws, simulated at each in turn.
         kind: "sample" (a histogram; the default if the summaries ignore the data's order),
             "frequencies" (counts over `sizes`; the default if there are sizes), "series" (values
-            in order), or "summaries" (in standard deviations; the default unless data are 1-D).
+            in order), or "summaries" (in standard deviations; the default for other data with
+            several axes). A series runs along the last axis.
         x: (n_obs,) the times or covariate of a series; by default the simulator's `times`.
-        sizes: (n_obs,) sample sizes; by default the context's "sizes".
+        sizes: the sample size of each count; by default the context's "sizes".
         level: the share of simulations inside the band.
-        n_datasets: how many to simulate.
+        n_replicates: how many data sets to simulate.
     """
     require(result, Result, "infer or sample")
     result = one_dataset(result)
     check_level(level)
-    check_count("n_datasets", n_datasets, 2)
+    check_count("n_replicates", n_replicates, 2)
     if kind is not None and kind not in _KINDS:
         raise ValueError(f"There is no kind {kind!r}. Choose one of {_KINDS}.")
-    engine, inputs = job_of(result).engine, on_device(job_of(result))
-    data, context = inputs.data, engine.model.full_context(inputs.data, inputs.context)
-    if sizes is None and "sizes" in context and context["sizes"].shape in (data.shape, (1,)):
-        sizes = context["sizes"][0]
-    if kind is None and data.ndim != 2:
-        kind = "summaries"
-    elif kind is None and sizes is not None:
-        kind = "frequencies"
-    elif kind is None:
-        kind = "sample" if x is None and ignores_order(engine, inputs) else "series"
+    engine, inputs = job_of(result).engine, next(chunks(job_of(result))).inputs
+    event, sizes = inputs.data.shape[1:], _sizes(sizes, inputs)
+    kind = kind or _natural_kind(engine, inputs, x is not None, sizes is not None)
     if kind == "frequencies" and sizes is None:
         raise ValueError("Frequencies need the sample sizes. Pass sizes=, one for each count.")
 
-    if isinstance(result, Draws):
-        theta = result.resample(n_datasets, seed=seed)
-    else:
-        theta = result.estimate.expand(n_datasets, -1)
-    simulated = data[:0]
-    repeated = {name: value.expand(n_datasets, *value.shape[1:]) for name, value in context.items()}
-    if fitted := bool(theta.isfinite().all()):
-        position = torch.full((1,), inputs.offset, device=data.device)
-        keys = replicate_keys(resolve_seed(seed), position, n_datasets)[0]
-        simulated = replicate(engine, theta, repeated, keys)
-    if kind == "summaries":
-        data = engine.model.observe(data, context)
-        simulated = engine.model.observe(simulated, repeated) if fitted else data[:0]
-    observed = array(data).ravel()
-    others = array(simulated).reshape(-1, len(observed))
+    seed = resolve_seed(seed)
+    theta = plausible_theta(result, n_replicates, seed)
+    digest = engine.model.observe if kind == "summaries" else lambda y, _: y.reshape(len(y), -1)
+    observed, others = (array(each[0]) for each in replicate(engine, inputs, theta, seed, digest))
+    others = others if (fitted := bool(theta.isfinite().all())) else others[:0]
     if kind in ("series", "frequencies"):
-        x, x_label = _positions(x, engine.simulator, len(observed))
+        x, x_label = _positions(x, engine.simulator, event[-1] if event else 1)
 
     ax = one_axes(ax)
     if kind == "sample":
@@ -95,14 +82,39 @@ def fit(
     elif kind == "summaries":
         _summaries(ax, observed, others, level)
     else:
-        divisor = np.broadcast_to(array(sizes), observed.shape) if kind == "frequencies" else 1.0
-        divisor = np.where(divisor > 0, divisor, np.nan)
-        _series(ax, x, observed / divisor, others / divisor, level, joined=x_label != "x")
-        ax.set(xlabel=x_label, ylabel="frequency in the sample" if kind != "series" else "value")
+        divisor = sizes if kind == "frequencies" else 1.0
+        lines = ((values / divisor).reshape(-1, len(x)) for values in (observed, others))
+        _series(ax, x, *lines, level=level, joined=x_label != "x")
+        ax.set(xlabel=x_label, ylabel="value" if kind == "series" else "frequency in the sample")
     if not fitted:
-        remark(ax, "no fit: " + failures(result.status, "inference")[0].split(":")[0])
+        remark(ax, "no fit: " + Status(int(result.status[0])).name.lower().replace("_", " "))
     legend(ax)
     return ax
+
+
+def _sizes(sizes: Any, inputs: Inputs) -> np.ndarray | None:
+    """One for each value of the flattened data, NaN where there is no sample."""
+    event, given = tuple(inputs.data.shape[1:]), sizes is not None
+    if not given and "sizes" not in inputs.context:
+        return None
+    sizes = array(sizes if given else inputs.context["sizes"][0])
+    if sizes.shape != event[len(event) - sizes.ndim :]:
+        if given:
+            raise ValueError(f"sizes has shape {sizes.shape}, but the data have {event}.")
+        return None
+    return np.broadcast_to(np.where(sizes > 0, sizes, np.nan), event).ravel()
+
+
+def _natural_kind(engine: Engine, inputs: Inputs, has_x: bool, has_sizes: bool) -> str:
+    n_axes = inputs.data.ndim - 1
+    if has_sizes and n_axes in (1, 2):
+        return "frequencies"
+    if has_x:
+        return "series"
+    if n_axes != 1:
+        return "summaries"
+    sound = engine.observe(inputs).summaries.isfinite().all()
+    return "sample" if sound and ignores_order(engine, inputs, staying=inputs.context) else "series"
 
 
 def _positions(x: Any, simulator: Any, n_obs: int) -> tuple[np.ndarray, str]:
@@ -129,18 +141,21 @@ def _band(values: np.ndarray, level: float) -> np.ndarray:
 
 
 def _series(
-    ax: Axes, x: np.ndarray, observed: np.ndarray, others: np.ndarray, level: float, joined: bool
+    ax: Axes, x: np.ndarray, observed: np.ndarray, others: np.ndarray, *, level: float, joined: bool
 ) -> None:
+    """Lines (n_lines, n) over the band of all the simulated ones (N, n)."""
     order = np.argsort(x, kind="stable")
     lower, median, upper = _band(others, level)[:, order]
-    x, observed = x[order], observed[order]
+    x, observed = x[order], observed[:, order]
     if (known := np.isfinite(median)).any():
         label = f"{level:.0%} of simulations"
         ax.fill_between(x[known], lower[known], upper[known], color=PALE, lw=0, label=label)
         ax.plot(x[known], median[known], color=ACCENT, label="their median")
-    seen, few = np.isfinite(observed), len(x) <= _MOST_MARKERS
-    style = {"marker": "o" if few or not joined else "", "ms": 3.5 if few else 1.5}
-    ax.plot(x[seen], observed[seen], color=INK, lw=0.6 * joined, label="data", **style)
+    few = len(x) <= _MOST_MARKERS
+    for index, (line, marker) in enumerate(zip(observed, cycle("os^vD"))):
+        seen, marker = np.isfinite(line), marker if few or not joined else ""
+        style: dict[str, Any] = {"marker": marker, "ms": 3.5 if few else 1.5, "lw": 0.6 * joined}
+        ax.plot(x[seen], line[seen], color=INK, label=None if index else "data", **style)
     if joined and (x == x.round()).all():
         whole_ticks(ax.xaxis)
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 from ._options import (
+    MODEL,
     OUTPUT,
     ColumnOptions,
     Count,
@@ -81,6 +82,39 @@ def fit(
     from ._fit import run_fit
 
     return run_fit(model, file, columns, reading, modelling, fitting, output, save, draws, running)
+
+
+@app.command(sort_key=2)
+def scan(
+    file: str,
+    /,
+    *,
+    ne: Annotated[float | None, Parameter(group=MODEL)] = None,
+    h: Annotated[float, Parameter(group=MODEL)] = 0.5,
+    n_sim: Annotated[Count, Parameter(group=MODEL)] = None,
+    reading: FileOptions = _FILE,
+    output: OutputOptions = _OUTPUT,
+    running: RunOptions = _RUNNING,
+) -> int:
+    """Scan loci for selection: s, its interval, a p-value and a q-value for each.
+
+    The table goes to standard output unless --out names a file. The plot is a Manhattan plot.
+
+    ```
+    torchflimo scan flies.sync.gz --out scan.csv --plot scan.png
+    torchflimo scan flies.sync --times 0,0,15,15 --replicates 1,2,1,2 --ne 300
+    torchflimo scan big.sync --out scan.csv.gz --workers 4 --checkpoint scan-parts
+    ```
+
+    Args:
+        file: Allele counts: sync, WFABC, or a table with locus, generation, count and n.
+        ne: The effective population size, in gene copies. By default it is estimated.
+        h: Dominance, from 0 to 1.
+        n_sim: Simulations behind each estimate of s.
+    """
+    from ._scan import run_scan
+
+    return run_scan(file, {"ne": ne, "h": h, "n_sim": n_sim}, reading, output, running)
 
 
 @app.command(sort_key=3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import io, simulate
+from .. import io, simulate, simulators
 from .._landscape import resolve_bounds
 from ._messages import note
 from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
@@ -90,15 +90,22 @@ def _group_loci(model: Model, loci: io.AlleleCounts) -> Datasets:
     if fixed := {"times", "n_replicates"} & model.arguments.keys():
         raise ValueError(f"The file gives {fixed.pop()}, so --set cannot. Leave it out.")
     ne = model.arguments.get("ne")
+    times = (loci.times - loci.times[0]).tolist()
     if ne is None:
-        raise ValueError("Give the effective population size with --ne, in gene copies.")
+        ne = _estimate_ne(loci, times, model.arguments.get("h", 0.5))
     simulator = model.build(
         ne=ne,
-        times=(loci.times - loci.times[0]).tolist(),
+        times=times,
         n_replicates=loci.counts.shape[1] if loci.counts.ndim == 3 else None,
     )
     group = Group(np.arange(len(loci.names)), simulator, loci.counts, {"sizes": loci.sizes})
     return Datasets(loci.names, [group], {} if loci.allele is None else {"allele": loci.allele})
+
+
+def _estimate_ne(loci: io.AlleleCounts, times: list[int], h: float) -> float:
+    ne = simulators.genome_scan(loci.counts, loci.sizes, times, h=h).ne
+    note(f"Estimated ne = {ne:,.0f} gene copies, taking most loci for neutral. --ne overrides it.")
+    return ne
 
 
 def _refuse_other_than_counts(file: str, samples: io.Samples, model: Model) -> None:

@@ -48,7 +48,7 @@ def run_fit(
     if fitting.samples is None:
         refuse("needs --samples N", prior=fitting.prior, draws=draws)
     out = output.out
-    if out is None and output.format is not None and draws is None:
+    if out is None and output.format is not None and draws != "-":
         out = "-"
     with redirect_stdout(sys.stderr):
         model = find_model(model_name, modelling)
@@ -64,7 +64,7 @@ def run_fit(
     tables = [(out, table), (draws, draws and draws_table(datasets, result))]
     for path, content in tables:
         if path not in (None, "-"):
-            io.write_table(content, path, output.format)
+            io.write_table(content, path, output.format if path == out else None)
     try:
         if output.plot is not None:
             use_file_backend()

@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import false_discovery_control
+
+DESIGN = "--ne 1000 --times 0,10,20,30 --sizes 100"
+
+
+def test_the_moths_give_the_same_s_from_both_files(run, public_data):
+    from_csv, from_wfabc = (
+        run("fit wright-fisher --ne 1000 --out -", public_data / "wright_fisher" / name).table
+        for name in ("moth_medionigra.csv", "moth_wfabc.txt")
+    )
+    pd.testing.assert_frame_equal(from_csv, from_wfabc, check_exact=True)
+    assert -0.217 < from_csv.s[0] < 0.003  # the exact likelihood's interval
+
+
+def test_the_real_sync_file_scans_to_a_table_and_a_plot(run, public_data):
+    path = public_data / "wright_fisher/clear_F37.sync"
+    outcome = run("scan --out scan.csv --plot scan.png", path)
+    assert (outcome.status, outcome.out) == (0, "")
+    assert "(estimated)" in outcome.err
+    table = pd.read_csv("scan.csv")
+    assert_array_equal(table.position, np.loadtxt(path, usecols=1))
+    assert f"multi-allelic: {table.multiallelic.sum()}" in outcome.err
+    assert table.s.notna().mean() > 0.99
+    assert_allclose(table.qvalue, false_discovery_control(table.pvalue))
+    assert Path("scan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulated_replicates_are_read_back(run):
+    run(f"simulate wright-fisher s=0.2 x0=0.2 {DESIGN} --set n_replicates=2 --out loci.csv")
+    assert len(pd.read_csv("loci.csv")) == 8
+    row = run("fit wright-fisher loci.csv --ne 1000 --out -").table.iloc[0]
+    assert abs(row.s - 0.2) < 4 * row.s_stderr < 0.2
+
+
+def test_fit_and_scan_agree_on_a_sync_file(run):
+    Path("a.sync").write_text(
+        "X\t5\tA\t90:0:0:10:0:0\t20:0:0:80:0:0\n"
+        "X\t6\tA\t50:0:0:0:0:0\t60:0:0:0:0:0\n"
+        "Y\t7\tC\t0:40:60:1:0:0\t0:41:60:0:0:0\n"
+    )
+    options = "a.sync --times 0,20 --ne 1000 --out -"
+    outcome = run(f"scan {options}")
+    scan, fit = outcome.table, run(f"fit wright-fisher {options}").table
+    assert scan.status.tolist() == ["converged", "monomorphic", "converged"]
+    assert "monomorphic: 1" in outcome.err
+    assert "multi-allelic: 1" in outcome.err
+    assert scan.pvalue[0] < 1e-6 < 0.5 < scan.pvalue[2]
+    for table in scan, fit:
+        assert table.dataset.tolist() == ["X:5", "X:6", "Y:7"]
+        assert table.allele.tolist() == ["G", "N", "T"]
+        assert table.s.isna().tolist() == [False, True, False]
+    assert (abs(scan.s - fit.s) < fit.s_stderr)[[0, 2]].all()
+
+
+def test_fit_and_scan_estimate_the_same_ne(run):
+    run(f"simulate wright-fisher s=0 x0=0.4 {DESIGN} --n-datasets 200 --out loci.csv")
+    ne = run("scan loci.csv").err.partition("ne = ")[2].split()[0]
+    assert 500 < float(ne.replace(",", "")) < 2000
+    assert f"Estimated ne = {ne} " in run("check wright-fisher loci.csv").err

@@ -1,0 +1,75 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from torchflimo._cli import _fit
+
+FIT = "fit models.py:Lifetimes life.csv --wide columns --out -"
+
+
+@pytest.fixture(autouse=True)
+def lifetimes(run):
+    Path("life.csv").write_text("a,b,c,d\n1,2,3,4\n2,3,4,5\n3,4,5,\n")
+
+
+def test_two_workers_give_the_result_of_one_process(run):
+    pytest.importorskip("distributed")
+    pd.testing.assert_frame_equal(run(f"{FIT} --workers 2").table, run(FIT).table, atol=1e-12)
+
+
+def test_a_scheduler_is_joined_by_its_address(run):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        scheduler_kwargs={"dashboard": False},
+        **local,
+    ) as cluster:
+        table = run(f"{FIT} --scheduler {cluster.scheduler_address}").table
+        assert cluster.workers[0].state.executed_count > 0
+    pd.testing.assert_frame_equal(table, run(FIT).table, atol=1e-12)
+
+
+def test_an_interrupted_run_resumes(run, monkeypatch):
+    batch_infer = _fit.batch_infer
+
+    def interrupt_the_second_group(simulator, data, **options):
+        if len(data) == 1:
+            raise KeyboardInterrupt
+        return batch_infer(simulator, data, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_fit, "batch_infer", interrupt_the_second_group)
+        outcome = run(f"{FIT} --checkpoint parts")
+    assert (outcome.status, outcome.out) == (130, "")
+    assert "resumes from parts" in outcome.err
+    [chunk] = Path("parts").rglob("chunk-*")
+    written = chunk.stat().st_mtime_ns
+    assert run(f"{FIT} --checkpoint parts").out == run(FIT).out
+    assert chunk.stat().st_mtime_ns == written
+    assert "another run" in run(f"{FIT} --checkpoint parts --seed 1").err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdin")
+def test_standard_input_is_read_and_a_closed_pipe_loses_no_file():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "torchflimo", *FIT.replace("life.csv", "-").split()]
+    done = subprocess.run(
+        [*command, "--save", "fit.flimo"],
+        input=Path("life.csv").read_text(),
+        stdout=writer,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    os.close(writer)
+    assert done.returncode == 141, done.stderr
+    assert "Traceback" not in done.stderr
+    assert "Broken" not in done.stderr
+    assert Path("fit.flimo").exists()

@@ -2,28 +2,30 @@
 
 import importlib
 import pkgutil
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 # Inside a checkout this package hides the installed one, which alone holds `simulators`.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from . import quantiles, summaries
-from ._draws import draw_uniforms
-from ._inference import (
-    Draws,
-    Fit,
-    batch_infer,
-    batch_sample,
-    check_simulator,
-    infer,
-    learn_summary,
-    load,
-    sample,
-    simulate,
-)
-from ._simulator import Simulator
-from ._solvers import Status
-from ._steps import run_steps
+if TYPE_CHECKING:
+    from . import diagnostics, io, plot, quantiles, summaries
+    from ._draws import draw_uniforms
+    from ._inference import (
+        Draws,
+        Fit,
+        batch_infer,
+        batch_sample,
+        check_simulator,
+        infer,
+        learn_summary,
+        load,
+        sample,
+        simulate,
+    )
+    from ._simulator import Simulator
+    from ._solvers import Status
+    from ._steps import run_steps
+    from .quantiles._icdf import icdf
 
 __all__ = [
     "Draws",
@@ -33,20 +35,39 @@ __all__ = [
     "batch_infer",
     "batch_sample",
     "check_simulator",
+    "diagnostics",
     "draw_uniforms",
+    "icdf",
     "infer",
+    "io",
     "learn_summary",
     "load",
+    "plot",
     "quantiles",
     "run_steps",
     "sample",
     "simulate",
     "summaries",
 ]
+_MODULES = ("diagnostics", "io", "plot", "quantiles", "simulators", "summaries")
+_HOMES = {
+    "Simulator": "._simulator",
+    "Status": "._solvers",
+    "draw_uniforms": "._draws",
+    "icdf": ".quantiles._icdf",
+    "run_steps": "._steps",
+}
 
 
-def __getattr__(name: str) -> ModuleType:
-    """These modules load on first use, as some bring in pandas or matplotlib."""
-    if name in ("diagnostics", "io", "plot", "simulators"):
-        return importlib.import_module(f"{__name__}.{name}")
+def __getattr__(name: str) -> Any:
+    """Everything loads on first use, so that `torchflimo --help` need not wait for PyTorch."""
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in __all__:
+        home = importlib.import_module(_HOMES.get(name, "._inference"), __name__)
+        return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_MODULES})

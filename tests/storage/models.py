@@ -15,7 +15,7 @@ class Watched(Lifetimes):
 
     def __init__(self, action=None):
         super().__init__(n_draw=20)
-        self.defaults = {"n_sim": 4, "n_cov": 32}
+        self.defaults = {"n_sim": 4, "n_cov": 32, "n_starts": 1, "ftol": 1e-6}
         self._action = action
 
     def derive(self, data, label):

@@ -114,7 +114,7 @@ def finished(tmp_path_factory):
         ({"context": {"label": nudged(LABELS["label"])}}, r"context\['label'\]"),
         ({"init": [2.0, 1.0]}, "init"),
         ({"init": "random"}, "init"),
-        ({"R": torchflimo.draw_uniforms(1, 4, 20, seed=0)}, "differs in: R\\."),
+        ({"R": torchflimo.draw_uniforms(1, 4, 20, seed=0)}, " R\\. Undo"),
         ({"bounds": {"shape": (0.3, 20.0)}}, r"bounds\['shape'\] \(was \(0.2, 20.0\)"),
         ({"seed": 1}, r"seed \(was 0, is now 1\)\. Pass seed=0"),
         ({"n_sim": 5}, r"n_sim \(was 4, is now 5\)"),
@@ -152,6 +152,14 @@ def test_changed_attributes_weights_and_functions_are_refused(tmp_path):
     ]:
         with pytest.raises(ValueError, match=named):
             run(**change)
+
+
+def test_without_a_seed_the_stored_one_is_taken(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        fit(interrupt_at(6), checkpoint=tmp_path, chunk_size=6, seed=None)
+    resumed, computed = resume(tmp_path, seed=None, chunk_size=6)
+    assert computed == list(range(6, 12))
+    assert_same(resumed, fit(seed=resumed.settings["seed"]))
 
 
 def test_a_call_counter_is_no_change(tmp_path):

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._archive import current_versions
 from .._draws import Stream, row_keys, uniforms
 from .._landscape import N_PROBES
 from ._planning import probe_points
@@ -98,6 +99,7 @@ def _facts(work: Work, prior: Prior | None) -> dict[str, Any]:
     }
     facts = {
         "the job": f"{work.total} {work.unit}",
+        "the version of torchflimo": current_versions()["torchflimo"],
         "the parameters": _short(", ".join(settings.bounds)),
         **{f"bounds[{name!r}]": str(ends) for name, ends in settings.bounds.items()},
         **settings.record(),
@@ -129,10 +131,9 @@ def _probes(work: Work, prior: Prior | None) -> dict[str, Tensor]:
     noise = process.prepare(uniforms(keys, 2, process.n_draw, x.dtype))
     context = {name: value[rows % len(x)] for name, value in context.items()}
     summaries = process.summaries(theta, noise, context)
+    observed = engine.observe(first.to(settings.device, settings.dtype)).summaries
     probes = {
-        "what the summary of the data is": engine.observe(
-            first.to(settings.device, settings.dtype)
-        ).summaries,
+        "what the summary returns": observed,
         "what the simulator's guess returns": terms.space.to_theta(x),
         _SIMULATED: summaries.flatten(0, 1),
     }
@@ -144,7 +145,7 @@ def _probes(work: Work, prior: Prior | None) -> dict[str, Tensor]:
     if terms.penalty is not None:
         probes["what the penalty returns"] = terms.penalty(theta)
     if prior is not None:
-        probes["what the prior's density is"] = prior.log_density(theta)
+        probes["the prior's density"] = prior.log_density(theta)
     return {name: value.cpu().double().reshape(len(value), -1) for name, value in probes.items()}
 
 

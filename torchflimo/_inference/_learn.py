@@ -21,6 +21,7 @@ from .._devices import frozen_copy
 from .._draws import check_count
 from .._hooks import Hook
 from ..summaries import SampleNetwork, SeriesNetwork
+from ..summaries._scaling import Profile, Squash
 from ._examples import Examples, Source, Targets, order_matters
 from ._settings import Settings, resolve_settings
 
@@ -41,7 +42,7 @@ def learn_summary(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     context: Mapping[str, Any] | None = None,
     n_draw: int | None = None,
-    n_simulations: int = 200_000,
+    n_simulations: int = 100_000,
     patience: int = 25,
     time_limit: float | None = None,
     seed: int | None = 0,
@@ -76,8 +77,8 @@ def learn_summary(
             f"network must be 'auto', 'sample', 'series' or a module, not {network!r}."
         )
     options = {"bounds": bounds, "n_draw": n_draw, "seed": seed, "device": device, "dtype": dtype}
-    options |= {"time_limit": time_limit, "progress": progress, "method": "auto"}
-    settings = resolve_settings(simulator, None, options)
+    running = {"time_limit": time_limit, "progress": progress, "method": "auto"}
+    settings = resolve_settings(simulator, None, {**options, **running})
     source = Source(simulator, prior, context, settings)
     with _own_generator(settings), torch.inference_mode(False), torch.enable_grad():
         size = min(_ROUND, max(_BATCH, _NUMBERS_IN_A_ROUND // source.draw(_BATCH).data[0].numel()))
@@ -91,7 +92,7 @@ def learn_summary(
             "infinity and were left out. Narrow the bounds or the prior.",
             stacklevel=2,
         )
-    trained = trainer.best.eval().requires_grad_(False)
+    trained = trainer.best.to(settings.dtype).eval().requires_grad_(False)
     if isinstance(trained, SampleNetwork | SeriesNetwork):
         trained._record = _record(simulator, prior, settings) | outcome
     return trained
@@ -125,7 +126,11 @@ def _build(network: str | nn.Module, examples: Examples, settings: Settings) -> 
             network = "series" if order_matters(examples.data) else "sample"
         with torch.device("cpu"):
             built = _NETWORKS[network](examples.data.shape[1:], settings.n_free)
-        built.to(settings.device, settings.dtype)
+        # The layers train much faster in float32. Only the input scaling needs full precision.
+        built.to(settings.device, torch.float32)
+        for scaling in built.modules():
+            if isinstance(scaling, Profile | Squash):
+                scaling.to(settings.dtype)
     built.calibrate(examples.data)
     return built
 

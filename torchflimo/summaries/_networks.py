@@ -43,7 +43,7 @@ class _Network(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         """(..., *event) -> (..., n_outputs)."""
-        features = self._features(self._channels_first(y))
+        features = self._features(self._channels_first(y)).to(self.linear.weight.dtype)
         summaries = self.linear(features) + self.head(features)
         return summaries.reshape(*y.shape[: y.ndim - len(self.event)], self.n_outputs)
 
@@ -90,7 +90,7 @@ class _Network(nn.Module):
                 f"This network summarises data sets of shape {self.event}, which the last axes of "
                 f"{tuple(y.shape)} are not. Train one for that shape."
             )
-        return y.to(self.linear.weight.dtype).reshape(-1, self._length, self._channels).mT
+        return y.to(self.profile.floor.dtype).reshape(-1, self._length, self._channels).mT
 
     def _calibrate(self, x: Tensor) -> None:
         raise NotImplementedError
@@ -132,7 +132,7 @@ class SampleNetwork(_Network):
         features, location, spread = self.profile(x)
         if self.mixtures is None:
             return features
-        observations = ((x - location) / spread).asinh().mT
+        observations = ((x - location) / spread).asinh().mT.to(self.linear.weight.dtype)
         return torch.cat([features, self.mixtures(observations).mean(1)], -1)
 
 
@@ -169,7 +169,7 @@ class SeriesNetwork(_Network):
         time = torch.linspace(-1, 1, self._length, device=x.device, dtype=x.dtype)
         own = ((x - location) / spread).asinh()
         signal = torch.cat([self.squash(x.mT).mT, own, time.expand(len(x), 1, -1)], 1)
-        pooled = [features]
+        signal, pooled = signal.to(self.linear.weight.dtype), [features]
         for convolution in self.convolutions:
             signal = nn.functional.silu(convolution(signal))
             pooled.append(signal.mean(-1))

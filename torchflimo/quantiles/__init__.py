@@ -5,9 +5,51 @@ numbers that broadcast against `u`. An invalid element gives NaN and leaves the 
 """
 
 from ._categories import categorical, multinomial
-from ._closed_form import cauchy, exponential, g_and_k, gumbel, laplace, log_normal, logistic, multivariate_normal, normal, pareto, truncated_normal, uniform, weibull
+from ._closed_form import (
+    cauchy,
+    exponential,
+    g_and_k,
+    gumbel,
+    laplace,
+    log_normal,
+    logistic,
+    multivariate_normal,
+    normal,
+    pareto,
+    truncated_normal,
+    uniform,
+    weibull,
+)
 from ._continuous import beta, chi2, dirichlet, gamma, student_t
 from ._counts import bernoulli, binomial, geometric, negative_binomial, poisson
 from ._relaxed import relaxed_binomial, relaxed_poisson
 
-__all__ = ['bernoulli', 'beta', 'binomial', 'categorical', 'cauchy', 'chi2', 'dirichlet', 'exponential', 'g_and_k', 'gamma', 'geometric', 'gumbel', 'laplace', 'log_normal', 'logistic', 'multinomial', 'multivariate_normal', 'negative_binomial', 'normal', 'pareto', 'poisson', 'relaxed_binomial', 'relaxed_poisson', 'student_t', 'truncated_normal', 'uniform', 'weibull']
+__all__ = [
+    "bernoulli",
+    "beta",
+    "binomial",
+    "categorical",
+    "cauchy",
+    "chi2",
+    "dirichlet",
+    "exponential",
+    "g_and_k",
+    "gamma",
+    "geometric",
+    "gumbel",
+    "laplace",
+    "log_normal",
+    "logistic",
+    "multinomial",
+    "multivariate_normal",
+    "negative_binomial",
+    "normal",
+    "pareto",
+    "poisson",
+    "relaxed_binomial",
+    "relaxed_poisson",
+    "student_t",
+    "truncated_normal",
+    "uniform",
+    "weibull",
+]

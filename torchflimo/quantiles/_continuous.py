@@ -24,9 +24,9 @@ def gamma(u: Value, concentration: Value, rate: Value = 1.0) -> Tensor:
     u, a, rate = as_tensors(u, concentration, rate)
     a, rate = _shape(a), positive(rate)
     t = _log_gamma(u, a)
+    if not is_differentiated(t, rate):
+        return t.exp_() * (a / rate)
     x = t.exp() * (a / rate)
-    if not is_differentiated(x):
-        return x
     regular, t, a, rate = _where_finite(x, t, a, rate)
     return torch.where(regular, t.exp() * (a / rate), x.detach())
 

@@ -62,16 +62,16 @@ def summed(level: Tensor, first: Tensor, alpha: Tensor, beta: Tensor, n_terms: i
     """Smallest k < n_terms with P(X <= k) >= level.
 
     `first` is P(X = 0), and P(X = k + 1) / P(X = k) = (alpha + beta k) / (k + 1).
-    `level` is (n,), the others (n,) or ().
     """
     k = torch.arange(n_terms - 1, dtype=level.dtype, device=level.device)
-    ratios = torch.addcmul(alpha[..., None], beta[..., None], k) / (k + 1)
-    short = level / first - 1
-    sums = ratios.cumprod(-1).cumsum(-1)
-    count = (short[..., None] - sums).sign_().clamp_(min=0).sum(-1) + (short > 0)
+    k = k.view(-1, *[1] * max(level.ndim, first.ndim))
+    ratios = torch.addcmul(alpha, beta, k).div_(k + 1)
+    first = torch.where(first > torch.finfo(first.dtype).tiny, first, math.nan)
+    sums = torch.cat([first.expand_as(ratios[:1]), ratios]).cumprod_(0).cumsum_(0)  # (n_terms, ...)
+    count = (level - sums).sign_().clamp_(min=0).sum(0)
     # Close to 1, the rounding of the sum is no longer small against the upper tail.
-    sure = (short <= sums[..., -1]) & (sums[..., -1] < math.inf) & (level > 0) & (level < 1 - 1e-4)
-    return torch.where(sure, count, math.nan)
+    highest = sums[-1].clamp(max=1 - 1e-5 if level.dtype == torch.float64 else 1 - 1e-4)
+    return torch.where((level > 0) & (level <= highest), count, math.nan)
 
 
 def searched(form: BetaForm, u: Tensor, guess: Tensor, top: Tensor, *parameters: Tensor) -> Tensor:

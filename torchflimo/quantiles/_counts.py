@@ -71,23 +71,29 @@ def bernoulli(u: Value, p: Value, relax: bool = False) -> Tensor:
 
 
 def _exact(
-    expand: Callable[..., Tensor],
+    moments: Callable[..., tuple[Tensor, Tensor, Tensor]],
     add_up: Callable[..., Tensor],
     search: Callable[..., Tensor],
-    *tensors: Tensor,
+    u: Tensor,
+    *parameters: Tensor,
 ) -> Tensor:
-    def short_sum(*rest: Tensor) -> Tensor:
-        # For a few elements the operations' overhead outweighs their length.
-        return (
-            long_sum(*rest)
-            if len(rest[0]) < 500
-            else in_blocks(functools.partial(add_up, 8), *rest, width=4)
-        )
+    """Run the methods from the cheapest on. Their order changes no result."""
 
-    def long_sum(*rest: Tensor) -> Tensor:
-        return in_blocks(functools.partial(add_up, 48), *rest, width=32)
+    def expand(u: Tensor, *parameters: Tensor) -> Tensor:
+        return expanded(u, *moments(*parameters))
 
-    return in_stages([functools.partial(in_blocks, expand), short_sum, long_sum, search], *tensors)
+    def short_sum(u: Tensor, *parameters: Tensor) -> Tensor:
+        # With few elements, another stage would cost more than longer sums.
+        if max(t.numel() for t in (u, *parameters)) < 100:
+            return long_sum(u, *parameters)
+        return in_blocks(functools.partial(add_up, 12), u, *parameters, width=2)
+
+    def long_sum(u: Tensor, *parameters: Tensor) -> Tensor:
+        return in_blocks(functools.partial(add_up, 160), u, *parameters, width=32)
+
+    stages = [functools.partial(in_blocks, expand), short_sum, long_sum, search]
+    narrow = not (moments(*parameters)[1] > 4).any()
+    return in_stages(stages[1:] if narrow else stages, u, *parameters)
 
 
 def _level(u: Tensor) -> Tensor:
@@ -112,8 +118,8 @@ def _skewed_normal(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor | float)
 
 @opaque
 def _poisson(u: Tensor, rate: Tensor) -> Tensor:
-    def expand(u: Tensor, rate: Tensor) -> Tensor:
-        return expanded(u, rate, rate, u.new_ones(()))
+    def moments(rate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return rate, rate, rate.new_ones(())
 
     def add_up(n_terms: int, u: Tensor, rate: Tensor) -> Tensor:
         return summed(_level(u), torch.exp(-nonnegative(rate)), rate, u.new_zeros(()), n_terms)
@@ -127,7 +133,7 @@ def _poisson(u: Tensor, rate: Tensor) -> Tensor:
         low = torch.where(rate == math.inf, rate, 0.0)
         return _search_inside(form, u, _skewed_normal(u, rate, rate, 1), low, top, rate)
 
-    return _exact(expand, add_up, search, u, rate)
+    return _exact(moments, add_up, search, u, rate)
 
 
 @opaque
@@ -135,9 +141,6 @@ def _binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
     def moments(n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean, q = n * p, 1 - p
         return mean, mean * q, q - p
-
-    def expand(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
-        return expanded(u, *moments(n, p))
 
     def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         # Count the rarer outcome.
@@ -157,14 +160,14 @@ def _binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         return _search_inside(form, u, _skewed_normal(u, *moments(n, p)), n * p.floor(), top, n, p)
 
     whole = torch.where((n >= 0) & (n.frac() == 0), n, math.nan)
-    return _exact(expand, add_up, search, u, whole, p)
+    return _exact(moments, add_up, search, u, whole, p)
 
 
 @opaque
 def _negative_binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
-    def expand(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
+    def moments(n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         q = 1 - p
-        return expanded(u, n * p / q, n * p / (q * q), (1 + p) / q)
+        return n * p / q, n * p / (q * q), (1 + p) / q
 
     def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         return summed(_level(u), torch.exp(n * torch.log1p(-p)), n * p, p, n_terms)
@@ -179,4 +182,4 @@ def _negative_binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         top = torch.where(mean > 0, math.inf, mean)
         return _search_inside(form, u, guess, u.new_zeros(()), top, n, p)
 
-    return _exact(expand, add_up, search, u, n, p)
+    return _exact(moments, add_up, search, u, n, p)

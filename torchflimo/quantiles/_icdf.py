@@ -28,7 +28,7 @@ def icdf(distribution: D.Distribution, u: Value) -> Tensor:
     """
     if not isinstance(distribution, D.Distribution):
         raise TypeError(
-            f"icdf takes a torch.distributions object and then u, not {type(distribution).__name__}."
+            f"icdf takes a torch Distribution and then u, not {type(distribution).__name__}."
         )
     # The most specific class decides, so that a subclass's own icdf is respected.
     for kind in type(distribution).__mro__:

@@ -77,7 +77,9 @@ def _step(t: Tensor, *problem: Tensor) -> tuple[Tensor, Tensor]:
     return t + step, ~unfinished
 
 
-def _start(tail: Tensor, log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
+def _start(
+    tail: Tensor, log_target: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor
+) -> tuple[Tensor, Tensor]:
     """A first guess: a tail's own series where that converges, else Paulson's cube-root formula.
 
     Also whether the guess is final, as it is deep in a tail. NaN is final.

@@ -106,7 +106,7 @@ def evaluate(t: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> Poi
     excess = m * points.expm1()
     shape = torch.lerp(b, a, below)
     argument = torch.lerp(1 - m, m * points[-1].exp(), below) / (1 + excess[-1])
-    density = excess.log1p_().mul_(-n).addcmul_(a, points).sub_(kernel).exp_()
+    density = torch.addcmul(excess.log1p_().mul_(-n), a, points).sub_(kernel).exp_()
     integral = length * (weights @ density.reshape(len(nodes), -1)).view(t.shape)
 
     series = one = t.new_ones(())

@@ -37,6 +37,7 @@ class Tuning(NamedTuple):
     s: Tensor  # (D,)
     start: Tensor  # (D, n_populations) first frequencies
     coefficients: Tensor  # (D, 4, n_populations, T) for `scores`
+    pull: Tensor  # (D,) what the start's score lacks for a rare allele, in standard deviations
     z: Tensor  # (D,) the score of s, in standard deviations
     stderr: Tensor  # (D,) of s
 
@@ -51,14 +52,12 @@ def run_filter(
     for time, steps in enumerate(pairwise((0, *schedule.samples))):
         earlier = m
         for step in range(*steps):
-            drift = schedule.drifts[step]
-            # Selection acts on the mean of x(1 - x), which is m(1 - m)(1 - F).
-            length = schedule.lengths[step] * (1 - drift / 2) / (1 + spread)
+            length, drift = schedule.lengths[step], schedule.drifts[step]
             middle = shift_log_odds(m, length / 2 * odds_ratio(m, s, h).log())
             ratio = odds_ratio(middle, s, h)
             moved = shift_log_odds(m, length * ratio.log()).clamp(_MARGIN, 1 - _MARGIN)
             slope = (h + (1 - h - h * ratio) * middle) / (ratio * (1 + s * h * middle))
-            by_s = torch.addcmul(by_s, length, slope)
+            by_s = by_s + length * slope
             stretch = moved * (1 - moved) / (m * (1 - m))
             half = (spread + drift / 2) / (1 - drift / 2)
             m, spread = moved, (half * stretch + drift / 2) / (1 - drift / 2)
@@ -89,7 +88,7 @@ def tune(
     start = start.clamp(_MARGIN, 1 - _MARGIN)
     radius = torch.full_like(s, min(0.5, 8 / sum(schedule.lengths)))
     last_move = torch.zeros_like(s)
-    for _ in range(_N_ITERATIONS if limits[0] < limits[1] else 4):
+    for _ in range(_N_ITERATIONS if limits[0] < limits[1] else 5):
         run = run_filter(y, sizes, s, start, schedule, h)
         weight, coupling, start_information = _decouple(run)
         move = _total(weight * run.innovation) / _information(weight, run)
@@ -97,7 +96,9 @@ def tune(
         radius = torch.where(move * last_move < 0, last_move.abs() / 2, (1.5 * radius).clamp(max=1))
         last_move = (move / (1 + s)).clamp(-radius, radius)
         moved = ((1 + s) * last_move.exp() - 1).clamp(*limits)
-        shift = (run.start_weight * run.innovation).sum(-1) / start_information
+        pull = _pull(start, start_information)
+        shift = (run.start_weight * run.innovation).sum(-1) + pull
+        shift = shift / (start_information * (1 + pull.abs() / 2))
         shift = (shift - coupling * (moved - s)).clamp(-1.5, 1.5)
         s, start = moved, shift_log_odds(start, shift).clamp(_MARGIN, 1 - _MARGIN)
 
@@ -108,7 +109,9 @@ def tune(
     weights = weight * stderr, run.start_weight * start_stderr
     coefficients = torch.stack([run.growth, run.gain, *weights], 1)
     z = _total(weights[0] * run.innovation)
-    return Tuning(s[:, 0], start, coefficients, z[:, 0], stderr[:, 0, 0])
+    pull = _pull(start, start_information) * usable[..., 0]
+    pull = pull.sum(-1) * start_stderr[:, 0, 0]
+    return Tuning(s[:, 0], start, coefficients, pull, z[:, 0], stderr[:, 0, 0])
 
 
 def scores(counts: Tensor, sizes: Tensor, start: Tensor, coefficients: Tensor) -> Tensor:
@@ -125,6 +128,15 @@ def scores(counts: Tensor, sizes: Tensor, start: Tensor, coefficients: Tensor) -
         of_start = torch.addcmul(of_start, start_weight, surprise, value=-1)
         m = torch.addcmul(m, gain, surprise, value=-1)
     return torch.stack([of_s.sum(-1), of_start.sum(-1)], -1)
+
+
+def _pull(start: Tensor, information: Tensor) -> Tensor:
+    """About one more copy of a rare allele at the start, and nothing for a common one.
+
+    An allele that was ever seen descends from one founder at least, which two moments cannot
+    tell. The information of the start's log odds is the number of founders that they do see.
+    """
+    return 2 * (1 - 2 * start) * (-information / 2).exp()
 
 
 def _decouple(run: Pass) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,7 +16,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchflimo import Status, batch_infer
+from torchflimo import Fit, Status, batch_infer
 
 from ._wright_fisher_data import check_counts, drop_missing, informative, polymorphic, read_times
 from ._wright_fisher_dynamics import merge_generations
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _SAMPLES_AT_ONCE = 2**17
 _MOST_LOCI_FOR_NE = 50_000
+_MORE_SIMULATIONS = 8
+_NEUTRAL = (0.0, 0.0)
 # The summaries are standardised and uncorrelated already, so they need no simulated weights.
 _QUICK_FIT = {
     "n_sim": 8,
@@ -155,33 +157,53 @@ def genome_scan(
         ne = _estimate_ne(counts, sizes, times, h)
     simulator = WrightFisher(ne, times, h, model, n_replicates=n_replicates)
 
-    s, x0, stderr, z, loss = np.full((5, len(usable)), math.nan)
+    s, x0, stderr, z, pvalue, qvalue, loss = np.full((7, len(usable)), math.nan)
     status = np.full(len(usable), Status.INVALID_DATA, dtype=np.int8)
     bounds = S_LIMITS
     if usable.any():
-        given = {name: value for name, value in options.items() if value is not None}
-        fit = batch_infer(simulator, counts, context={"sizes": sizes}, **(_QUICK_FIT | given))
-        s[usable], x0[usable] = fit.estimate.cpu().numpy().T
-        best = fit.converged.long().argmax(1, keepdim=True)  # the first restart that succeeded
-        status[usable], loss[usable] = (
-            values.gather(1, best)[:, 0].cpu().numpy() for values in (fit.status, fit.loss)
-        )
-        z[usable] = _tune_all(counts, sizes, times, ne, h, (0.0, 0.0))[0]
-        if fit.covariance is None:
-            stderr[usable] = _tune_all(counts, sizes, times, ne, h, S_LIMITS)[1]
-        else:
-            stderr[usable] = fit.stderr[:, 0].cpu().numpy()
-        stderr[np.isnan(s)] = math.nan
-        bounds = fit.bounds["s"]
-    pvalue, qvalue = 2 * ndtr(-np.abs(z)), np.full(len(z), math.nan)
-    if usable.any():
-        from scipy.stats import false_discovery_control
+        from scipy.stats import false_discovery_control  # slow to import
 
+        given = {name: value for name, value in options.items() if value is not None}
+        found, bounds = _fit(simulator, counts, sizes, given)
+        s[usable], x0[usable], stderr[usable], loss[usable], status[usable] = found
+        z[usable] = _tune_all(counts, sizes, times, ne, h, _NEUTRAL)[2]
+        pvalue[usable] = 2 * ndtr(-np.abs(z[usable]))
         qvalue[usable] = false_discovery_control(pvalue[usable])
     return GenomeScan(
         *(s, stderr, x0, z, pvalue, qvalue, status, loss, monomorphic),
         *(float(ne), estimated, bounds),
     )
+
+
+def _fit(
+    simulator: WrightFisher, counts: np.ndarray, sizes: np.ndarray, options: dict[str, Any]
+) -> tuple[np.ndarray, tuple[float, float]]:
+    """(5, D): s, x0, the standard error of s, the loss and the status. Also the bounds of s."""
+    fit = batch_infer(simulator, counts, context={"sizes": sizes}, **(_QUICK_FIT | options))
+    found, bounds, simulated = _columns(fit), fit.bounds["s"], fit.covariance is not None
+    del fit
+    s, _, stderr, _, status = found  # views
+    filter_s, filter_stderr, _ = _tune_all(
+        counts, sizes, simulator.times, simulator.ne, simulator.h, bounds
+    )
+    # A rare allele may be lost in every one of a few simulations, which then say nothing of s.
+    doubtful = ~(np.abs(s - filter_s) <= filter_stderr) & (status != Status.TIME_LIMIT)
+    if doubtful.any():
+        thorough = _QUICK_FIT | options | {"checkpoint": None, "progress": False}
+        thorough["n_sim"] *= _MORE_SIMULATIONS
+        context = {"sizes": sizes[doubtful]}
+        again = _columns(batch_infer(simulator, counts[doubtful], context=context, **thorough))
+        found[:, doubtful] = np.where(np.isnan(again[0]), found[:, doubtful], again)
+    if not simulated:
+        stderr[:] = np.hypot(filter_stderr, s - filter_s)  # the gap holds the simulation error
+    return found, bounds
+
+
+def _columns(fit: Fit) -> np.ndarray:
+    first = fit.converged.long().argmax(1, keepdim=True)  # the first restart that succeeded
+    outcome = [values.gather(1, first)[:, 0] for values in (fit.loss, fit.status)]
+    columns = [*fit.estimate.T, fit.stderr[:, 0], *outcome]
+    return np.stack([column.cpu().numpy() for column in columns], dtype=float)
 
 
 def _read_counts(counts: Any, sizes: Any, n_times: int) -> tuple[np.ndarray, np.ndarray]:
@@ -230,11 +252,11 @@ def _tune_all(
     h: float,
     limits: tuple[float, float],
 ) -> np.ndarray:
-    """(2, D): the score statistic of s and its standard error, at the best s within the limits."""
-    schedule, results = merge_generations(times, ne, h), np.empty((2, len(counts)))
+    """(3, D): the filter's best s within the limits, its standard error, and its score."""
+    schedule, results = merge_generations(times, ne, h), np.empty((3, len(counts)))
     for rows, *block in _blocks(counts, sizes):
         tuning = tune(block[0], block[1], schedule, h, limits)
-        results[:, rows] = tuning.z, tuning.stderr
+        results[:, rows] = tuning.s, tuning.stderr, tuning.z
     return results
 
 
@@ -247,5 +269,5 @@ def _estimate_ne(counts: np.ndarray, sizes: np.ndarray, times: tuple[int, ...], 
     )
     counts, sizes = (each.numpy() for each in drop_missing(*block))
     return estimate_ne(
-        counts, sizes, times, lambda ne: _tune_all(counts, sizes, times, ne, h, (0.0, 0.0))[0]
+        counts, sizes, times, lambda ne: _tune_all(counts, sizes, times, ne, h, _NEUTRAL)[2]
     )

@@ -68,20 +68,24 @@ class WrightFisher(Simulator):
         self.defaults = {"n_sim": 64, "scheme": "antithetic", "n_cov": 512, "ftol": 1e-3}
         self._populations = () if n_replicates is None else (int(n_replicates),)
         self._schedule = dynamics.merge_generations(self.times, self.ne, self.h)
-        self._merged = False
+        self._fitting = False
         self.n_draw = self._count_draws(self.times[-1] - self.times[0])
 
     def extra_repr(self) -> str:
         names = ("ne", "times", "h", "model", "n_replicates", "start")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    def shortcut(self) -> "WrightFisher | None":
-        """Merged generations, and counts left unclamped so that small samples are unbiased."""
-        if self.model == "binomial":
-            return None
-        merged = copy.copy(self)
-        merged._merged, merged.n_draw = True, self._count_draws(len(self._schedule.lengths))
-        return merged
+    def shortcut(self) -> "WrightFisher":
+        """The form that fits use. It allows for the founder of a rare allele (see `_pull`).
+
+        Unless the model is "binomial", it also merges generations, and leaves counts unclamped so
+        that small samples are unbiased.
+        """
+        fitting = copy.copy(self)
+        fitting._fitting = True
+        if self.model != "binomial":
+            fitting.n_draw = self._count_draws(len(self._schedule.lengths))
+        return fitting
 
     def prepare(self, R: Tensor) -> tuple[Tensor, Tensor]:
         """The noise of drift (B, n_sim, steps, ...) and of sampling (B, n_sim, n_times, ...)."""
@@ -106,7 +110,7 @@ class WrightFisher(Simulator):
         ones = [1] * len(self._populations)
         s = theta[:, 0].reshape(-1, 1, *ones)
         first = self._first_frequencies(theta, starts).reshape(len(theta), 1, *self._populations)
-        if self._merged:
+        if self._fitting and self.model != "binomial":
             constants = dynamics.step_constants(self._schedule, theta)
             inputs = (drift, *(each.view(1, 1, -1, *ones) for each in constants))
             gaussian = self.model == "gaussian"
@@ -146,6 +150,7 @@ class WrightFisher(Simulator):
         return {
             "starts": starts,
             "first_s": tuning.s.where(valid, math.nan),
+            "filter_pull": tuning.pull,
             "filter_sizes": sizes,
             "filter_starts": tuning.start,
             "filter_coefficients": tuning.coefficients,
@@ -156,6 +161,7 @@ class WrightFisher(Simulator):
         y: Tensor,
         *,
         first_s: Tensor,
+        filter_pull: Tensor,
         filter_sizes: Tensor,
         filter_starts: Tensor,
         filter_coefficients: Tensor,
@@ -163,7 +169,8 @@ class WrightFisher(Simulator):
         """The scores (B, n_sim, p) of the parameters, under the filter that `derive` tuned."""
         counts = self._by_population(y.nan_to_num())
         both = scores(counts, filter_sizes, filter_starts, filter_coefficients)
-        return (both + 0 * first_s[:, None, None])[..., : len(self.bounds)]
+        offset = torch.stack([0 * first_s, filter_pull * self._fitting], -1)  # NaN if invalid
+        return (both - offset[:, None])[..., : len(self.bounds)]
 
     def guess(self, data: Tensor, *, first_s: Tensor, starts: Tensor) -> Tensor:
         return torch.stack([first_s, starts.mean(-1)], -1)[:, : len(self.bounds)]

@@ -35,7 +35,7 @@ def read(tmp_path_factory):
         ("1\t2\r\n\r\n0 5\r\n10 12\r\n2 7".encode("utf-16"), {}),
         (SYNC, TIMES),
         (SYNC.replace("10", "1e+05"), TIMES),
-        (gzip.compress(SYNC.encode()), TIMES),
+        (gzip.compress(SYNC.encode(), mtime=0), TIMES),
         (SYNC.replace("\t", ","), TIMES),
         ("#chr pos ref T0_R1 T5_R1\n" + SYNC, {}),
         ("chr\tpos\tref\tR1.F0\tR1.F5\n" + SYNC, {}),
@@ -77,7 +77,7 @@ def test_every_format_gives_the_same_counts(read, content, options):
         (SYNC.replace("8:", "-8:") + SYNC, TIMES, 1, "not six counts"),
         ("2L\t9\tA\t1:2\t3:4\n" + SYNC, TIMES, 1, "not six counts"),
         (SYNC + SYNC.replace("10", "1.5"), TIMES, 2, "position"),
-        (gzip.compress((SYNC * 50).encode())[:-4], TIMES, None, "cut short"),
+        (gzip.compress((SYNC * 50).encode(), mtime=0)[:-4], TIMES, None, "cut short"),
     ],
 )
 def test_a_wrong_file_is_refused_at_its_line(read, content, options, line, cause):
@@ -113,7 +113,7 @@ def test_sync_counts_the_base_that_starts_rarer(read):
 
 def test_a_pops_file_is_found_beside_the_sync_file_and_checked(tmp_path):
     path, pops = tmp_path / "run.sync.gz", tmp_path / "run.sync.pops"
-    path.write_bytes(gzip.compress(SYNC.encode()))
+    path.write_bytes(gzip.compress(SYNC.encode(), mtime=0))
     pops.write_text("# generation,replicate\n20,1\t3, 1\n")
     loci = read_allele_counts(path)
     assert (loci.times.tolist(), loci.sizes.tolist()) == ([3, 20], [[12, 10]])

@@ -49,11 +49,11 @@ def test_the_estimate_is_the_observation_less_the_mean_noise(device, p):
 
 @pytest.mark.parametrize("p", [2, 50, 1000])
 def test_the_error_does_not_grow_with_the_dimension(device, p):
-    data = observation(100, p, device)
+    data = observation(64, p, device)
     fit = torchflimo.batch_infer(HighDimNormal(p), data, **PAPER)
     error = (fit.estimate - data)[:, :2].norm(dim=-1)
     rayleigh = stats.rayleigh(scale=10**-0.5)
-    assert error.mean().item() == pytest.approx(rayleigh.mean(), abs=4 * rayleigh.std() / 10)
+    assert error.mean().item() == pytest.approx(rayleigh.mean(), abs=4 * rayleigh.std() / 8)
 
 
 @pytest.mark.parametrize("options", [PAPER, {"uncertainty": False}], ids=["paper", "default"])

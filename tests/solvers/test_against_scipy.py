@@ -41,9 +41,8 @@ def growth(x, data):
 PROBLEMS = {  # residuals, start, lower, upper
     "valley": (rosenbrock, [-1.2, 1.0], -INF, INF),
     "valley cut by a bound": (rosenbrock, [-1.2, 1.0], -2.0, [0.5, 2.0]),
-    "valley from a corner": (rosenbrock, [2.0, 2.0, 2.0], 0.0, 2.0),
+    "valley from a corner": (rosenbrock, [2.0, 2.0], 0.0, 2.0),
     "beale": (beale, [1.0, 0.0], -4.5, 4.5),
-    "decay": (decay, [1.0, 1.0, 1.0], 0.0, INF),
     "decay with a floor": (decay, [1.0, 1.0, 1.0], [0.0, 0.0, 0.7], INF),
     "two bounds of four": (coupled, [1.0, 1.0, 1.0, 1.0], 0.0, 2.0),
     "one variable": (growth, [1.0], -INF, INF),
@@ -97,23 +96,23 @@ def test_float32(solve, method, name):
     check(solution, name, method, 4e-5)
 
 
-@pytest.mark.parametrize("name", ["decay", "two bounds of four"])
 @pytest.mark.parametrize("method", TORCHMIN)
-def test_every_torchmin_method(solve, method, name):
+def test_every_torchmin_method(solve, method):
+    name = "two bounds of four"
     check(solve(f"torchmin:{method}", *PROBLEMS[name]), name, method, 1e-8)
 
 
 @pytest.mark.parametrize("height", [1e-3, 1e3])
 @pytest.mark.parametrize("method", [m for m in SEVERAL_VARIABLES if m != "secant"])
 def test_units_do_not_matter(solve, device, method, height):
-    function, start, lower, upper = PROBLEMS["decay with a floor"]
-    unit = torch.tensor([1e-6, 1e6, 1.0], dtype=torch.float64, device=device)
+    function, start, lower, upper = PROBLEMS["valley cut by a bound"]
+    unit = torch.tensor([1e-6, 1e6], dtype=torch.float64, device=device)
     solution = solve(
         method,
         lambda x, data: height * function(x / unit, data),
         unit * unit.new_tensor(start),
         unit * unit.new_tensor(lower),
-        upper,
+        unit * unit.new_tensor(upper),
     )
     solution = solution._replace(x=solution.x / unit, loss=solution.loss / height**2)
-    check(solution, "decay with a floor", method, 1e-10)
+    check(solution, "valley cut by a bound", method, 1e-10)

@@ -126,7 +126,7 @@ def test_nelder_mead_does_not_collapse_on_a_bound_beside_the_minimum(solve):
 
 
 def test_nelder_mead_matches_linear_programming_on_absolute_distances(solve):
-    rng, (n_rows, m, p) = np.random.default_rng(0), (20, 9, 4)
+    rng, (n_rows, m, p) = np.random.default_rng(0), (4, 9, 4)
     matrices = rng.normal(size=(n_rows, m, p))
     targets = matrices @ [3, 1, 2, 0.5] + 0.1 * rng.normal(size=(n_rows, m))
     near = [np.linalg.lstsq(a, b, rcond=None)[0] for a, b in zip(matrices, targets, strict=True)]

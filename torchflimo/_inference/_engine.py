@@ -29,10 +29,14 @@ class Plan:
     full_covariance: bool  # else there are too many summaries to estimate their correlations
     uncertainty: bool
     stepwise: bool
+    reuse: bool
     rows_at_once: int
     simulations_at_once: int
     lone_row: bool
     deadline: float
+
+    def applied_to(self, terms: Terms) -> Terms:
+        return replace(terms, stepwise=self.stepwise, reuse=self.reuse, stack_points=self.lone_row)
 
 
 class Observations(NamedTuple):
@@ -61,8 +65,7 @@ class Engine:
 
     @cached_property
     def terms(self) -> Terms:
-        terms = build_terms(self.model, self.settings)
-        return replace(terms, stepwise=self.plan.stepwise, stack_points=self.plan.lone_row)
+        return self.plan.applied_to(build_terms(self.model, self.settings))
 
     @cached_property
     def pilot(self) -> Pilot:

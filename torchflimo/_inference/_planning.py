@@ -31,6 +31,7 @@ MOST_PARAMETERS_WITH_UNCERTAINTY = 256
 _MOST_CORRELATED_SUMMARIES = 256
 _MOST_PARAMETERS_BY_DIFFERENCES = 32
 _MOST_PARAMETERS_BY_SIMPLEX = 12
+_MOST_RECORDED_OPERATIONS = 120
 # Numbers in the largest tensor of a call. On a CPU it should stay in the cache.
 _CPU_TENSOR = 2**20
 _CPU_PILOT_TENSOR = 2**18
@@ -60,13 +61,11 @@ def plan_fit(simulator: Any, inputs: Inputs, settings: Settings) -> Engine:
     lone_row = len(inputs) * settings.n_restarts == 1
     sizes = _sizes(footprint, model.fitted.n_draw, method, full, n_cov, uncertainty, settings)
     plan = Plan(
-        *(method, rough, m, n_cov, full, uncertainty, footprint.stepwise),
+        *(method, rough, m, n_cov, full, uncertainty, footprint.stepwise, _reusable(footprint)),
         *(*sizes, lone_row and sizes[0] >= 32, deadline),
     )
     engine = Engine(simulator, settings, plan)
-    vars(engine).update(
-        model=model, terms=replace(terms, stepwise=plan.stepwise, stack_points=plan.lone_row)
-    )
+    vars(engine).update(model=model, terms=plan.applied_to(terms))  # built already
     return engine
 
 
@@ -179,6 +178,11 @@ def _best_method(texture: Texture, settings: Settings) -> str:
     return "l-bfgs" if smooth and settings.n_free > _MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"
 
 
+def _reusable(footprint: Footprint) -> bool:
+    """Recording a long simulator would cost more in time and memory than it saves."""
+    return footprint.n_operations <= _MOST_RECORDED_OPERATIONS and not footprint.stepwise
+
+
 def _sizes(
     footprint: Footprint,
     n_draw: int,
@@ -195,8 +199,8 @@ def _sizes(
     m, p = footprint.n_summaries, settings.n_free
     # Noise is stored, not copied at each operation, and a time loop touches one slice at a time.
     largest = max(footprint.largest, n_draw) / (8 if footprint.stepwise else 1)
-    if find_method(method).needs_gradient:
-        largest = max(largest, footprint.total / 32)
+    if find_method(method).needs_gradient or _reusable(footprint):  # both keep every tensor
+        largest = max(largest, footprint.total / 16)
     matrices = m * m * full + (p * (m + p) if uncertainty or method != "l-bfgs" else 0)
     row = max(settings.n_sim * largest, matrices / 2, 16)
 

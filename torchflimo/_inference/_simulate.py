@@ -145,7 +145,7 @@ def _check_values(terms: Terms, x: Tensor, context: Context, gradients: bool) ->
         )
     if not gradients or not space.n_free:
         return
-    free = [space.names[index] for index in space.free.tolist()]
+    free = [space.names[index] for index in space.free_columns]
     gradient = torch.zeros_like(x)
     with torch.enable_grad():
         x = x.clone().requires_grad_()

@@ -130,7 +130,8 @@ def _remarks(fit: "Fit") -> list[str]:
         remarks.append(f"No standard errors{where(unknown)}: simulations there are not finite.")
     rejected = fit.misfit_pvalue < _MISFIT_LEVEL
     expected = _MISFIT_LEVEL * n_datasets
-    if rejected.sum() > expected + 3 * expected**0.5:
+    # The far tail of the statistic is only roughly chi-square, so a batch gets some leeway.
+    if rejected.sum() > 3 * (expected + expected**0.5):
         size = f"p = {float(fit.misfit_pvalue[0]):.2g}" if n_datasets == 1 else "p < 0.01"
         remarks.append(
             f"Misfit{where(rejected)} ({size}): the model does not reproduce the summaries, so "

@@ -1,5 +1,6 @@
 """Catching the mistakes in a simulator that would make a fit silently wrong."""
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ class Footprint(NamedTuple):
     n_summaries: int
     largest: int  # of the tensors that a simulation makes
     total: int  # of them all, which automatic differentiation keeps
+    n_operations: int
     stepwise: bool
     constant: list[int]  # the summaries that never changed
 
@@ -34,14 +36,14 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
     R, other_R = uniforms(keys, n_sim, process.n_draw, theta.dtype).split(n_rows)
     alike = torch.zeros_like(rows)
 
-    def run(which: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    def run(which: Tensor, R: Tensor, watch: _Watch | None = None) -> tuple[Tensor, Tensor]:
         inputs = {name: value[which] for name, value in context.items()}
-        return _run(process, theta[which], R, inputs)
+        return _run(process, theta[which], R, inputs, watch)
 
     with torch.random.fork_rng([theta.device] if theta.is_cuda else []):
-        first_R = R.clone()
-        with _Watch(first_R) as watch, step_mode(compile=False) as steps:
-            y, summaries = run(alike, first_R)
+        watch = _Watch(R.clone())
+        with step_mode(compile=False) as steps:
+            y, summaries = run(alike, watch.R, watch)
         # Only row 1 stays as it was, and of its simulations only the first two.
         kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
         _, beside_others = run((rows != 1).long(), R.where(kept[..., None], other_R))
@@ -63,18 +65,26 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
     total = max(watch.total // n_simulations, largest)
     unchanged = ((summaries == summaries[0, 0]) & (beside_others == summaries[0, 0])).all(0).all(0)
     constant = unchanged.nonzero()[:, 0].tolist()
-    return Footprint(tuple(y.shape[2:]), summaries.shape[2], largest, total, steps.used, constant)
+    return Footprint(
+        tuple(y.shape[2:]), summaries.shape[2], largest, total, watch.count, steps.used, constant
+    )
 
 
-def _run(process: Process, theta: Tensor, R: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+def _run(
+    process: Process, theta: Tensor, R: Tensor, context: Context, watch: "_Watch | None"
+) -> tuple[Tensor, Tensor]:
     """Data (B, n_sim, *event) and summaries (B, n_sim, m), with their shapes checked."""
-    batch = tuple(R.shape[:2])
+    batch, watching = tuple(R.shape[:2]), watch or nullcontext()
     try:
-        noise = process.prepare(R)
+        with watching:
+            noise = process.prepare(R)
         _check_noise(process, noise, len(R))
         inputs = [theta, *tree_leaves(noise), *context.values()]
         before = [tensor.clone() for tensor in inputs]
-        y = process.simulate(theta, noise, context)
+        if watch is not None:  # the noise is prepared only once
+            watch.largest = watch.total = watch.count = 0
+        with watching:
+            y = process.simulate(theta, noise, context)
     except (IndexError, RuntimeError) as error:
         if isinstance(error, NotImplementedError | torch.OutOfMemoryError):
             raise
@@ -90,7 +100,8 @@ def _run(process: Process, theta: Tensor, R: Tensor, context: Context) -> tuple[
             f"must return (B, n_sim, *event), here ({batch[0]}, {batch[1]}, ...). Keep the first "
             "two axes of R; the engine averages over simulations."
         )
-    summaries = process.summarise(y, context)
+    with watching:
+        summaries = process.summarise(y, context)
     if not all(map(_same, inputs, before)):
         raise ValueError(
             f"{process.name} changes its inputs in place, so the landscape would not stay fixed. "
@@ -120,7 +131,7 @@ class _Watch(TorchFunctionMode):
 
     def __init__(self, R: Tensor) -> None:
         super().__init__()
-        self.R, self.largest, self.total = R, 0, 0
+        self.R, self.largest, self.total, self.count = R, 0, 0, 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.__getitem__ and args[0] is self.R:
@@ -129,6 +140,7 @@ class _Watch(TorchFunctionMode):
         if isinstance(result, Tensor) and result._base is None:
             self.largest = max(self.largest, result.numel())
             self.total += result.numel()
+            self.count += 1
         return result
 
     def _check_slice(self, index: Any) -> None:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from .._compile import compiled
+from .._devices import on_numpy
 from .._simulator import Noise
 from .._solvers import Problem
 from .._steps import step_mode
 from ..summaries import median
 from ._model import Context, Process
 from ._noise import map_noise, take_rows
+from ._reuse import Reuse
 from ._space import Space
 from ._weights import Weights
 
@@ -34,11 +36,16 @@ class Terms:
     penalty: Callable | None = None
     compile: bool = False
     stepwise: bool = False  # the simulator calls run_steps, so only its step is compiled
+    reuse: bool = False  # the simulator is short enough to record, so that a stencil shares work
     stack_points: bool = False  # a lone row's points go through the simulator in one call
 
     def reduced(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
         """x (B, q) -> the mean or median summaries (B, m)."""
-        summaries = self.process.summaries(self.space.to_theta(x), noise, context)
+        return self.reduced_at(self.space.to_theta(x), noise, context)
+
+    def reduced_at(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
+        """The same from theta (B, p)."""
+        summaries = self.process.summaries(theta, noise, context)
         return summaries.mean(1) if self.reduce == "mean" else median(summaries.mT)
 
 
@@ -106,10 +113,14 @@ class Landscape(Problem):
         return self.weights.apply(self.simulated(points) - self.observed[:, None])
 
     def stencil(self, x: Tensor, moved: Tensor) -> Tensor:
-        if not self._compiles_whole or x.shape[1] >= _MOST_FUSED_POINTS:
+        terms = self.terms
+        inputs = (terms, x, moved, self.noise, dict(self.context))
+        if self._compiles_whole and x.shape[1] < _MOST_FUSED_POINTS:
+            simulated = compiled(_fused_stencil, terms.process.name)(len(x), *inputs)
+        elif terms.reuse and not terms.stack_points and not terms.compile:
+            simulated = _reusing_stencil(*inputs)
+        else:
             return super().stencil(x, moved)
-        inputs = (self.terms, x, moved, self.noise, dict(self.context))
-        simulated = compiled(_reduce_stencil, self.terms.process.name)(len(x), *inputs)
         return self.weights.apply(simulated - self.observed[:, None])
 
     def residual(self, x: Tensor) -> Tensor:
@@ -130,6 +141,8 @@ class Landscape(Problem):
         return residual.abs().mean(-1) if distance == "absolute" else residual.square().sum(-1)
 
     def fuse(self, function: Callable) -> Callable:
+        if self.terms.stack_points and self.observed.device.type == "cpu":
+            return partial(on_numpy, function)
         if not self.terms.compile or self.terms.space.n_free >= _MOST_FUSED_POINTS:
             return function
         owner = (self.terms.space.n_free, self.observed.shape[1])
@@ -146,10 +159,24 @@ class Landscape(Problem):
         return self._repeats[times]
 
 
-def _reduce_stencil(
+def _fused_stencil(
     terms: Terms, x: Tensor, moved: Tensor, noise: Noise, context: Context
 ) -> Tensor:
     """(B, q + 1, m). Points are built from columns, so the compiler sees which ones they share."""
     old, new = x.unbind(1), moved.unbind(1)
     points = [old, *((*old[:j], new[j], *old[j + 1 :]) for j in range(len(old)))]
     return torch.stack([terms.reduced(torch.stack(each, 1), noise, context) for each in points], 1)
+
+
+def _reusing_stencil(
+    terms: Terms, x: Tensor, moved: Tensor, noise: Noise, context: Context
+) -> Tensor:
+    """The same in eager mode."""
+    reuse = Reuse(terms.space.to_theta(x))
+    with reuse:
+        results = [terms.reduced_at(reuse.first, noise, context)]
+    for column, values in zip(terms.space.free_columns, moved.unbind(1), strict=True):
+        theta = reuse.vary(column, values)
+        with reuse:
+            results.append(terms.reduced_at(theta, noise, context))
+    return torch.stack(results, 1)

@@ -51,7 +51,7 @@ class Space:
         self.names = tuple(bounds)
         box = torch.tensor(list(bounds.values()), device=device, dtype=dtype)  # (p, 2)
         free = [index for index, (lower, upper) in enumerate(bounds.values()) if lower < upper]
-        self.n_free = len(free)
+        self.free_columns, self.n_free = free, len(free)
         self.free = torch.tensor(free, device=device, dtype=torch.int64)  # (q,)
         self.lower, self.upper = box[self.free].T.contiguous()  # (q,)
         self._fixed = box[:, 0] if len(free) < len(bounds) else None

@@ -7,6 +7,7 @@ enough to beat rounding, a *wide* one by enough to beat the roughness of the pro
 import torch
 from torch import Tensor
 
+from ._linear import library
 from ._problem import Problem
 
 _MOST_ROUNDS = 12
@@ -21,7 +22,7 @@ def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 def move_inside(x: Tensor, spacing: Tensor, upper: Tensor) -> Tensor:
     """x (B, p) moved by the spacing (B, p): forwards, or backwards if the box ends first."""
     ahead = x + spacing
-    return ahead.where(ahead <= upper, x - spacing)
+    return library(x).where(ahead <= upper, ahead, x - spacing)
 
 
 def forward_slopes(residuals: Tensor, x: Tensor, moved: Tensor) -> Tensor:
@@ -34,7 +35,7 @@ def term_size(magnitude: Tensor, length: Tensor, steepness: Tensor, x: Tensor) -
 
     Among them is x (B, p) itself, through the norms (B, p) of the slopes.
     """
-    return magnitude + length + (steepness * x.abs()).nan_to_num(0.0, 0.0).sum(-1)
+    return magnitude + length + (steepness * abs(x)).sum(-1)
 
 
 def next_fine_spacing(
@@ -44,12 +45,13 @@ def next_fine_spacing(
 
     `steepness` (B, p) holds the norms of the slopes, and `size` (B,) that of the residual's terms.
     """
-    eps = torch.finfo(x.dtype).eps
-    ideal = (eps**0.5 * size[:, None] / steepness).nan_to_num(nan=torch.inf)
-    widest = 0.01 * x.abs().clamp(min=1.0).minimum(upper - lower)
-    better = ideal.minimum(spacing * eps**-0.25).minimum(widest).maximum(_least_spacing(x))
-    slack = eps**-0.15
-    return better, ((better < slack * spacing) & (spacing < slack * better)).all(-1)
+    xp = library(x)
+    eps = float(xp.finfo(x.dtype).eps)
+    widest = xp.minimum(0.01 * xp.minimum(abs(x).clip(1.0), upper - lower), spacing * eps**-0.25)
+    ideal = (eps**0.5 * size)[:, None] / steepness
+    better = xp.maximum(xp.where(ideal < widest, ideal, widest), _least_spacing(x))
+    change, slack = better / spacing, eps**-0.15
+    return better, ((change < slack) & (change > 1 / slack)).all(-1)
 
 
 def fine_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,5 +126,5 @@ def wide_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _least_spacing(x: Tensor) -> Tensor:
-    info = torch.finfo(x.dtype)
-    return (4 * info.eps * x.abs()).clamp(min=info.tiny**0.5)
+    info = library(x).finfo(x.dtype)
+    return (4 * info.eps * abs(x)).clip(info.tiny**0.5)

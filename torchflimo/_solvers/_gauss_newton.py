@@ -5,6 +5,7 @@ variables that no bound holds. `scale` follows the diagonal of J'J, so units do 
 Every iteration linearises at its trial point; a rejected trial is an ordinary iteration.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,8 +19,8 @@ from ._differences import (
     next_fine_spacing,
     term_size,
 )
-from ._linear import damped_step, model_gain, product
-from ._loop import Stopping
+from ._linear import damped_step, gram, library, model_gain
+from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
@@ -54,7 +55,7 @@ class GaussNewton:
         state = State(
             x,
             loss,
-            torch.full_like(loss, RUNNING, dtype=torch.int64),
+            running_status(loss),
             torch.zeros_like(x),
             x.new_zeros(n_rows, p, p),
             torch.zeros_like(x),
@@ -87,9 +88,9 @@ def normal_equations(
 
     From the residual (B, m), its slopes (B, p, m), and the penalty's value, gradient and Hessian.
     """
-    loss = residual.square().sum(-1)
+    loss = (residual * residual).sum(-1)
     gradient = (slopes * residual[:, None]).sum(-1)
-    curvature = product(slopes, slopes)
+    curvature = gram(slopes)
     if penalty is None:
         return loss, gradient, curvature
     return loss + penalty[0], gradient + penalty[1] / 2, curvature + penalty[2] / 2
@@ -104,61 +105,72 @@ def _advance(
     upper: Tensor,
 ) -> State:
     """Accept or reject the trial, whose residuals are (B, p + 1, m), and propose the next."""
-    eps = torch.finfo(residuals.dtype).eps
+    xp = library(residuals)
+    where, info = xp.where, xp.finfo(residuals.dtype)
     slopes = forward_slopes(residuals, state.trial, state.moved)
     loss, gradient, curvature = normal_equations(residuals[:, 0], slopes, penalty)
-    diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
-    accepted = (loss <= state.loss) & (loss + diagonal.sum(-1) < torch.inf)
+    diagonal = abs((slopes * slopes).sum(-1) if penalty is None else curvature.diagonal(0, 1, 2))
+    accepted = (loss <= state.loss) & (loss + diagonal.sum(-1) < math.inf)
     each = accepted[:, None]
 
-    ratio = (state.loss - loss) / state.promised
-    factor = (1 - (2 * ratio - 1) ** 3).clamp(0.1, 2.0).where(state.promised > 0, 1.0)
-    damping = torch.where(accepted, state.damping * factor, (4 * state.damping).clamp(min=1e-4))
-    damping = damping.clamp(min=8 * eps)
-    x = state.trial.where(each, state.x)
-    loss = loss.where(accepted, state.loss)
-    gradient = gradient.where(each, state.gradient)
-    curvature = curvature.where(each[..., None], state.curvature)
-    scale = diagonal.maximum(0.25 * state.scale).where(each, state.scale)
-    length = loss.abs().sqrt()
-    steepness = curvature.diagonal(dim1=1, dim2=2).abs().sqrt()
+    surplus = 2 * (state.loss - loss) / state.promised - 1  # 1 if the model was right
+    eased = where(state.promised > 0, (1 - surplus**3).clip(0.03, 2.0), 1.0) * state.damping
+    damping = where(accepted, eased.clip(8 * info.eps), (4 * state.damping).clip(1e-3))
+    x, loss = where(each, state.trial, state.x), where(accepted, loss, state.loss)
+    gradient = where(each, gradient, state.gradient)
+    curvature = where(each[..., None], curvature, state.curvature)
+    scale = where(each, xp.maximum(diagonal, 0.25 * state.scale), state.scale)
+    height, steepness = abs(loss), where(each, diagonal, scale) ** 0.5
+    length = height**0.5
     size = term_size(magnitude, length, steepness, x)
     better, sharp = next_fine_spacing(state.spacing, steepness, size, x, lower, upper)
-    spacing, sharp = better.where(each, state.spacing), sharp.where(accepted, state.sharp)
+    spacing, sharp = where(each, better, state.spacing), where(accepted, sharp, state.sharp)
 
-    rounding = 4 * eps * size
-    negligible = (
-        state.ftol * loss.abs() + rounding * (rounding + length) + torch.finfo(x.dtype).tiny
-    )
-    room = torch.where(gradient > 0, x - lower, upper - x)  # downhill, before the bound
-    held = (room * gradient.abs() <= 0.1 * eps * loss.abs()[:, None]) & (gradient != 0)
+    below, above = x - lower, upper - x
+    push = where(gradient > 0, below, above) * abs(gradient)  # what is left to gain before a bound
+    held = (push <= 0.1 * info.eps * height[:, None]) & (gradient != 0)
     free = ~held & (scale > 0)
     step = damped_step(curvature, gradient, damping[:, None] * scale, free)
-    small = -(gradient * step).sum(-1) <= negligible
-    small = small | (step.abs() <= state.xtol * x.abs()).all(-1)
-
+    gain = -(gradient * step).sum(-1)
+    solved = gain == gain  # an indefinite curvature gives NaN, and calls for more damping
+    damping = where(solved, damping, (10 * damping).clip(1e-3))
     # Models often degenerate on a bound, so only a second push in a row goes all the way.
-    reach = torch.where(state.clipped & each, 1.0, 0.9)
-    aim = x + step.nan_to_num(nan=0.0)
-    trial = aim.clamp(x - reach * (x - lower), x + reach * (upper - x)).clamp(lower, upper)
-    trial = trial.where(~(small & ~sharp)[:, None], x)  # look again with the better spacing
-    promised = model_gain(curvature, gradient, trial - x)
-    # An indefinite curvature gave no step: the repeated point only raises the damping.
-    damping = damping.where(~step.isnan().any(-1), (10 * damping).clamp(min=1e-4))
+    aim, bold = where(solved[:, None], x + step, x), state.clipped & each
+    trial = aim.clip(where(bold, lower, x - 0.9 * below), where(bold, upper, x + 0.9 * above))
+    clipped = trial != aim
 
-    within_reach = (gradient.square() / scale).where(free, 0.0).sum(-1)
-    stalled = (within_reach > 0.05 * loss.abs() + 100 * negligible) & (damping > 1)
-    flat = (scale == 0).all(-1) & (loss.abs() > negligible)
-    outcome = torch.where(flat, Status.FLAT, torch.where(stalled, Status.STALLED, Status.CONVERGED))
-    status = outcome.where(small & sharp, RUNNING)
+    rounding = 4 * info.eps * size
+    negligible = state.ftol * height + rounding * (rounding + length) + info.tiny
+    small = (gain <= negligible) | (abs(step) <= state.xtol * abs(x)).all(-1)
+    # Near the end, a step that the model predicts well is taken without being evaluated.
+    trusted = accepted & (damping < 0.1) & ~clipped.any(-1) & sharp
+    near = gain <= state.ftol**0.5 * height + rounding * size
+    last = near & (gain * gain <= negligible * state.promised) & (abs(surplus - 1) < 0.5)
+    done = (small & sharp) | (last & trusted)
+    trial = where((small & ~sharp)[:, None], x, trial)  # look again, with the better spacing
+    promised = model_gain(curvature, gradient, trial - x)
+    final = done & trusted
+    predicted = loss - promised if penalty is not None else (loss - promised).clip(0.0)
+
+    within_reach = where(free, gradient * gradient / scale, 0.0).sum(-1)
+    stalled = (within_reach > 0.05 * height + 100 * negligible) & (damping > 1)
+    flat = (scale == 0).all(-1) & (height > negligible)
+    status = where(held.any(-1), int(Status.AT_BOUND), int(Status.CONVERGED))
+    status = where(flat, int(Status.FLAT), where(stalled, int(Status.STALLED), status))
     return State(
-        *(x, loss, status, gradient, curvature, scale, damping, spacing, sharp),
-        *(
-            trial != aim,
-            promised,
-            trial,
-            move_inside(trial, spacing, upper),
-            state.ftol,
-            state.xtol,
-        ),
+        x=where(final[:, None], trial, x),
+        loss=where(final, predicted, loss),
+        status=where(done, status, RUNNING),
+        gradient=gradient,
+        curvature=curvature,
+        scale=scale,
+        damping=damping,
+        spacing=spacing,
+        sharp=sharp,
+        clipped=clipped,
+        promised=promised,
+        trial=trial,
+        moved=move_inside(trial, spacing, upper),
+        ftol=state.ftol,
+        xtol=state.xtol,
     )

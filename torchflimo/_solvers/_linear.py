@@ -1,15 +1,24 @@
 """Small dense linear algebra, batched over rows, that never raises for a bad row."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _LARGEST_UNROLLED = 8
 
 
+def library(array: Any) -> Any:
+    """torch or numpy. Code written in the names that they share runs on either's arrays."""
+    return torch if isinstance(array, Tensor) else np
+
+
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     """Solve matrix (B, p, p) @ x = vector (B, p); NaN where it is not positive definite."""
+    if not isinstance(matrix, Tensor):
+        return solve_positive(torch.from_numpy(matrix), torch.from_numpy(vector)).numpy()
     p = vector.shape[-1]
     if p > _LARGEST_UNROLLED or not torch.compiler.is_compiling():
         factor, failed = torch.linalg.cholesky_ex(matrix)
@@ -32,19 +41,20 @@ def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     return torch.stack(solved, -1)
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """left (B, i, m) @ right (B, j, m) transposed -> (B, i, j)."""
-    if torch.compiler.is_compiling() and left.shape[1] * right.shape[1] <= _LARGEST_UNROLLED**2:
-        return (left[:, :, None] * right[:, None]).sum(-1)
-    return left @ right.mT
+def gram(slopes: Tensor) -> Tensor:
+    """(B, p, m) times its transpose: (B, p, p)."""
+    if torch.compiler.is_compiling() and slopes.shape[1] <= _LARGEST_UNROLLED:
+        return (slopes[:, :, None] * slopes[:, None]).sum(-1)
+    return slopes @ slopes.swapaxes(1, 2)
 
 
 def damped_step(curvature: Tensor, gradient: Tensor, damping: Tensor, free: Tensor) -> Tensor:
     """The step (B, p) that minimises 2 g'd + d'(H + diag(damping))d, moving only `free` (B, p)."""
-    mask = free.to(gradient.dtype)
-    matrix = curvature * (mask[:, :, None] * mask[:, None])
-    matrix = matrix + torch.diag_embed(damping.where(free, 1.0))
-    return solve_positive(matrix, -gradient * mask)
+    xp = library(gradient)
+    index = xp.ones_like(gradient[0]).cumsum(0)
+    added = xp.where(free, damping, 1.0)[..., None] * (index[:, None] == index)
+    matrix = curvature * (free[:, :, None] & free[:, None]) + added
+    return solve_positive(matrix, -gradient * free)
 
 
 def model_gain(curvature: Tensor, gradient: Tensor, step: Tensor) -> Tensor:

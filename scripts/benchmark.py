@@ -9,7 +9,10 @@ from importlib import import_module
 from command_line import parse
 
 # Modules of benchmarks/. Each has `run(report, device)`, which may return targets.
-SECTIONS = ("octiles", "wright_fisher")
+SECTIONS = (
+    *("machine", "octiles", "wright_fisher", "scaling", "default_calls", "compiling"),
+    *("draws", "dimension", "quantiles", "scan"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -16,7 +16,7 @@ JAX_PLAIN = Contestant(
     "JAX, Levenberg-Marquardt", "with_jax", {"damped": True}, _JAX, most=2048, chunks=(8,)
 )
 SCIPY = Contestant("SciPy least_squares loop", "with_scipy", most=400)
-TORCHMIN = Contestant("pytorch-minimize loop", "with_torchmin", most=20)
+TORCHMIN = Contestant("pytorch-minimize loop", "with_torchmin", most=100)
 PYABC = Contestant("pyABC", "with_pyabc", needs=("pyabc",), most=1, rehearses=False)
 CEILING = Contestant("Numba, fused by hand", "with_numba", needs=("numba",))
 

@@ -13,7 +13,7 @@ from benchmarks.measuring import n_cores
 from benchmarks.tasks import octiles as gk
 
 _POPULATION = 100
-_SIMULATIONS = 4000
+_SIMULATIONS = 8000
 
 
 class _Box(pyabc.DistributionBase):

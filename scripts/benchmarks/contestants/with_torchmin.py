@@ -1,4 +1,7 @@
-"""A loop over pytorch-minimize's L-BFGS-B. Its least-squares solver takes no bounds."""
+"""A loop over pytorch-minimize's least squares. It takes no bounds, so a sine maps into the box.
+
+Its quasi-Newton methods are slower on this task, and solve half of the rows or fewer.
+"""
 
 from collections.abc import Callable
 
@@ -18,14 +21,18 @@ def octiles(problem: gk.Problem, device: str) -> Callable[[], np.ndarray]:
 def _fit(*inputs: np.ndarray) -> np.ndarray:
     start, observed, z, log_tail = map(torch.tensor, inputs)
 
-    def loss(theta: Tensor) -> Tensor:
-        a, b, g, k = theta
+    def residual(x: Tensor) -> Tensor:
+        a, b, g, k = _into_box(x)
         y = a + b * (0.2 + 1.6 * (g * z).sigmoid()) * (k * log_tail).exp() * z
         e1, e2, e3, e4, e5, e6, e7 = y.unbind(-1)
         spread = e6 - e2
         measures = [e4, spread, (e6 + e2 - 2 * e4) / spread, (e7 - e5 + e3 - e1) / spread]
-        return (torch.stack(measures).mean(1) / observed - 1).square().sum()
+        return torch.stack(measures).mean(1) / observed - 1
 
-    box = (1e-3, gk.UPPER)  # the measures are undefined at B = 0
-    options = {"gtol": 1e-6, "ftol": 1e-14}
-    return torchmin.minimize_constr(loss, start, "l-bfgs-b", bounds=box, options=options).x.numpy()
+    first = (2 * start / gk.UPPER - 1).asin()
+    found = torchmin.least_squares(residual, first, tr_solver="exact", gtol=1e-6, max_nfev=100)
+    return _into_box(found.x).numpy()
+
+
+def _into_box(x: Tensor) -> Tensor:
+    return gk.UPPER * (1 + x.sin()) / 2

@@ -21,7 +21,8 @@ from torchflimo import Simulator, quantiles, run_steps, summaries
 
 _LEAST_COUNTS = 6
 _UNKNOWN_VARIANCE = 1e4  # of the logarithm of a population that nothing predicts
-_TYPICAL_TUNING = (3.0, 0.3)  # log r and sigma
+_TYPICAL_TUNING = (3.0, 0.3, math.nan)
+_DOUBT = 0.05  # variance that rough estimates add to the predicted logarithm of the first count
 _N_TUNINGS = 3
 
 
@@ -53,7 +54,8 @@ class Ricker(Simulator):
             )
         if initial is not None and not 0 < initial < math.inf:
             raise ValueError(f"initial must be positive, or None if it is unknown, not {initial}.")
-        self.bounds = {"r": (1.0, 1000.0), "sigma": (0.0, 3.0), "phi": (0.01, 1e9)}
+        # Without process noise all simulations follow one chaotic path, which has no trend.
+        self.bounds = {"r": (1.0, 1000.0), "sigma": (0.02, 3.0), "phi": (0.01, 1e9)}
         self.n_steps, self.n_draw = n_steps, 2 * n_steps
         self.initial, self.statistics, self.relax = initial, statistics, relax
         self.defaults = {"n_sim": 32, "n_cov": 256, "method": "secant"}
@@ -76,7 +78,9 @@ class Ricker(Simulator):
             seen, level = ~first[:, None].isnan(), first[:, None].nan_to_num() + 0.5
             start = start.where(~seen, level.log() + shocks[..., 0] * level.rsqrt())
         means = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps)).exp()
-        counts = (quantiles.relaxed_poisson if self.relax else quantiles.poisson)(counting, means)
+        count = quantiles.relaxed_poisson if self.relax else quantiles.poisson
+        # Time comes first in memory, and the filter runs twice as fast if it stays there.
+        counts = count(counting.movedim(-1, 0), means.movedim(-1, 0)).movedim(0, -1)
         if first is not None:
             counts = counts.clone()
             counts[..., 0] = counts[..., 0].where(~seen, first[:, None])
@@ -89,18 +93,18 @@ class Ricker(Simulator):
         if self.statistics == "paper":
             return _paper_statistics(y)
         fit = _regress(y, present, tuning)
-        return torch.stack([fit.intercept, fit.slope, fit.scatter, fit.mean.log()], -1)
+        return torch.stack([fit.intercept, fit.slope, fit.scatter, fit.mean.log(), fit.peak], -1)
 
     def derive(self, data: Tensor) -> dict[str, Tensor]:
-        """Which counts are `present` (D, n_steps), the filter's `tuning` (D, 2), the `first`."""
+        """Which counts are `present` (D, n_steps), the filter's `tuning` (D, 3), the `first`."""
         self._check(data)
         present = ~data.isnan()
-        context = {"present": present, "tuning": _tune(data, present)}
+        context = {"present": present, "tuning": _tune(data, present, self.initial)}
         return context if self.initial is not None else context | {"first": data[:, 0]}
 
     def guess(self, data: Tensor, *, present: Tensor, tuning: Tensor) -> Tensor:
         """(D, 3) from the regression, and the mean of N being log r."""
-        log_r, sigma = tuning.unbind(-1)
+        log_r, sigma, _ = tuning.unbind(-1)
         return torch.stack([log_r.exp(), sigma, data.nanmean(-1) / log_r], -1)
 
     def draw_start(self, u: Tensor) -> Tensor:
@@ -143,21 +147,40 @@ class _Regression(NamedTuple):
     scatter: Tensor  # the residuals' standard deviation
     counting: Tensor  # the variance that the Poisson noise adds to them
     mean: Tensor
+    peak: Tensor  # the logarithm of the outbreaks' height over the mean
 
 
 def _regress(y: Tensor, present: Tensor | None, tuning: Tensor | None) -> _Regression:
-    """For counts (B, n_sim, T), of which some are present (B, T), given log r and sigma (B, 2)."""
+    """For counts (B, n_sim, T), of which some are present (B, T).
+
+    `tuning` (B, 3) holds rough values of log r and sigma, and N_0 or NaN.
+    """
     tuning = y.new_tensor([_TYPICAL_TUNING]) if tuning is None else tuning
     present = torch.ones_like(y[:, 0], dtype=torch.bool) if present is None else present
-    log_r, sigma = tuning[:, :, None, None].unbind(1)
+    log_r, sigma, initial = tuning[:, :, None, None].unbind(1)
     y = y.nan_to_num() * present[:, None]
     mean = (y.sum(-1) + 0.5) / present.sum(-1, keepdim=True)
-    density = y[..., :-1] / mean[..., None]
+    density = y / mean[..., None]
+    height = density.square().square()
+    peak = (((height * density).sum(-1) + 1) / (height.sum(-1) + 1)).log()
+    density = density[..., :-1]
     # Without a count, the step that follows is unknown.
     variance = sigma.square().where(present[:, None, :-1], _UNKNOWN_VARIANCE)
-    inputs = (y[..., :-1], 1 - log_r * density, variance, (y + 0.5).log().diff(), density)
-    spread, growth, one, density = run_steps(_filter, (_UNKNOWN_VARIANCE, 0.0, 0.0, 0.0), inputs)
-    weight = 1 / (spread + 1 / (y[..., 1:] + 1e-9))
+    logs = (y + 0.5).log()
+    inputs = (y[..., :-1], 1 - log_r * density, variance, logs.diff(), density)
+    # The step from N_0 involves log phi = log mean - log slope, linearised around log r.
+    known = ~initial.isnan()
+    first = logs[..., :1] + (log_r / mean[..., None] / initial).log() + initial - 1
+    state = (
+        sigma.square().where(known, _UNKNOWN_VARIANCE),
+        first.nan_to_num(),
+        known,
+        known / log_r,
+    )
+    spread, growth, one, density = run_steps(
+        _filter, tuple(part[..., 0].to(y.dtype) for part in state), inputs, keep=range(y.shape[-1])
+    )
+    weight = 1 / (spread + 1 / (y + 1e-9))
 
     # The ridge keeps a population that died out finite.
     on_one, on_density = weight * one, weight * density
@@ -171,7 +194,8 @@ def _regress(y: Tensor, present: Tensor | None, tuning: Tensor | None) -> _Regre
     )
     total = weight.square().sum(-1) + 1e-4
     scatter = (((weight * residual).square().sum(-1) + 1e-8) / total).sqrt()
-    return _Regression(intercept, slope, scatter, weight.sum(-1) / total - sigma[..., 0] ** 2, mean)
+    counting = weight.sum(-1) / total - sigma[..., 0] ** 2
+    return _Regression(intercept, slope, scatter, counting, mean, peak)
 
 
 def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -190,14 +214,20 @@ def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor,
     )
 
 
-def _tune(data: Tensor, present: Tensor) -> Tensor:
-    """Rough log r and sigma (D, 2) of counts (D, T); NaN if too few are positive."""
-    tuning = None
+def _tune(data: Tensor, present: Tensor, initial: float | None) -> Tensor:
+    """The tuning (D, 3) of `_regress` for counts (D, T); NaN if too few are positive."""
+    tuning, unknown = None, torch.full_like(data[:, :1], math.nan)
     for _ in range(_N_TUNINGS):
         fit = _regress(data[:, None], present, tuning)
         sigma = (fit.scatter.square() - fit.counting).clamp(0.1**2, 1.0).sqrt()
-        tuning = torch.cat([fit.slope.clamp(0.2, 5.0), sigma], -1)
+        tuning = torch.cat([fit.slope.clamp(0.2, 5.0), sigma, unknown], -1)
     assert tuning is not None
+    if initial is not None:
+        # A start that the first count contradicts would drag the estimates with it.
+        first = data[:, :1] + 0.5
+        error = (first * tuning[:, :1] / fit.mean / initial).log() - fit.intercept + initial
+        plausible = error.square() < 9 * (sigma.square() + 1 / first + _DOUBT)
+        tuning[:, 2:] = unknown.masked_fill(plausible, initial)
     return tuning.where((data > 0).sum(-1, keepdim=True) >= 3, math.nan)
 
 

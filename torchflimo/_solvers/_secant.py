@@ -2,7 +2,8 @@
 
 Their derivative is zero or huge, but a secant wider than the roughness sees the trend. A long step
 must lower the loss. Within the stencil the loss is mostly noise, so the trend is trusted, with
-steps that shorten once they stop making progress: that averages the last iterates.
+steps that shorten once they stop making progress: that averages the last iterates. There the
+secants are kept too, so that a step costs one evaluation, not 2p + 1.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,9 @@ from ._problem import Problem
 from ._status import RUNNING, Status
 
 _LEAST_DAMPING = 1e-4
-_IDLE_TO_CONVERGE = 2
+_IDLE_TO_CONVERGE = 3
 _IDLE_TO_STALL = 8
+_REACH = 0.5  # share of the stencil that x may cross before the secants are taken again
 
 
 class State(NamedTuple):
@@ -29,6 +31,8 @@ class State(NamedTuple):
     status: Tensor  # (B,)
     residual: Tensor  # (B, m)
     spacing: Tensor  # (B, p), half the width of the secants
+    slopes: Tensor  # (B, p, m)
+    centre: Tensor  # (B, p) where they were taken; NaN unless the spacing suited them
     damping: Tensor  # (B,)
     best_loss: Tensor  # (B,)
     least_gain: Tensor  # (B,) smallest fall of the loss yet predicted
@@ -48,6 +52,8 @@ class Secant:
             running_status(loss),
             residual,
             first_wide_spacing(x, problem.lower, problem.upper),
+            residual.new_zeros((*x.shape, residual.shape[1])),
+            torch.full_like(x, torch.nan),
             torch.full_like(loss, 1e-3),
             loss,
             torch.full_like(loss, torch.inf),
@@ -56,7 +62,8 @@ class Secant:
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
         x, lower, upper = state.x, problem.lower, problem.upper
-        slopes, spacing, settled = secants(problem, x, state.residual, state.spacing)
+        slopes, spacing, centre = _current_secants(problem, state)
+        settled = ~centre[:, 0].isnan()
         penalty = problem.penalty and value_gradient_hessian(problem.penalty, x)
         _, gradient, curvature = normal_equations(state.residual, slopes, penalty)
         scale = curvature.diagonal(dim1=1, dim2=2).abs()
@@ -93,8 +100,27 @@ class Secant:
             outcome.where((settled & quiet) | exhausted, RUNNING),
             residual.where(accepted[:, None], state.residual),
             spacing,
+            slopes,
+            centre,
             damping.clamp(min=_LEAST_DAMPING),
             loss.minimum(state.best_loss),
             gain.fmin(state.least_gain).where(settled & ~fell, gain.where(settled, torch.inf)),
             idle,
         )
+
+
+def _current_secants(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """The state's slopes, spacing and centre, renewed in the rows that have left them behind."""
+    near = ((state.x - state.centre).abs() <= _REACH * state.spacing).all(-1)
+    rows = (~near).nonzero()[:, 0]
+    if not len(rows):
+        return state.slopes, state.spacing, state.centre
+    part = problem if len(rows) == len(near) else problem.take(rows)
+    x = state.x[rows]
+    slopes, spacing, settled = secants(part, x, state.residual[rows], state.spacing[rows])
+    centre = x.where(settled[:, None], torch.nan)
+    return (
+        state.slopes.index_copy(0, rows, slopes),
+        state.spacing.index_copy(0, rows, spacing),
+        state.centre.index_copy(0, rows, centre),
+    )

@@ -33,7 +33,7 @@ class Schedule(NamedTuple):
 def merge_generations(times: Sequence[int], ne: float, h: float) -> Schedule:
     """The fewest steps that keep drift small, and follow how selection varies with frequency."""
     fewest = 8 if h == 0.5 else 24
-    longest = max(1, int(min(_MOST_DRIFT * ne, (times[-1] - times[0]) / fewest)))
+    longest = max(1, min(int(_MOST_DRIFT * ne), math.ceil((times[-1] - times[0]) / fewest)))
     gaps = [later - earlier for earlier, later in pairwise(times)]
     parts = [math.ceil(gap / longest) for gap in gaps]
     lengths = tuple(gap / n for gap, n in zip(gaps, parts, strict=True) for _ in range(n))

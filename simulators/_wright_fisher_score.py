@@ -18,7 +18,8 @@ from torch import Tensor
 from ._wright_fisher_data import informative
 from ._wright_fisher_dynamics import Schedule, multiply_odds, odds_ratio, shift_log_odds
 
-_N_ITERATIONS = 12
+_MOST_ITERATIONS = 25
+_SETTLED = 0.01  # a last move, in standard errors
 _MARGIN = 1e-6  # keeps frequencies off 0 and 1
 
 
@@ -76,31 +77,15 @@ def run_filter(
 def tune(
     counts: Tensor, sizes: Tensor, schedule: Schedule, h: float, limits: tuple[float, float]
 ) -> Tuning:
-    """Fisher scoring, with s within its limits, for a fixed number of iterations."""
+    """The filter at the roots of the observed scores, with s within its limits."""
     usable = informative(counts, sizes)[..., None]
     counts, sizes = counts * usable, sizes * usable
     y = counts / sizes.where(sizes > 0, 1.0)
-    s = torch.zeros_like(y[:, :1, 0])
     # Start from the earliest samples, as many as it takes to see both alleles.
     both = (counts.cumsum(-1) > 0) & ((sizes - counts).cumsum(-1) > 0)
     early = both.cumsum(-1) <= 1
     start = ((counts * early).sum(-1) + 0.01) / ((sizes * early).sum(-1) + 0.02)
-    start = start.clamp(_MARGIN, 1 - _MARGIN)
-    radius = torch.full_like(s, min(0.5, 8 / sum(schedule.lengths)))
-    last_move = torch.zeros_like(s)
-    for _ in range(_N_ITERATIONS if limits[0] < limits[1] else 5):
-        run = run_filter(y, sizes, s, start, schedule, h)
-        weight, coupling, start_information = _decouple(run)
-        move = _total(weight * run.innovation) / _information(weight, run)
-        # The trust region is in log(1 + s). It shrinks after an overshoot.
-        radius = torch.where(move * last_move < 0, last_move.abs() / 2, (1.5 * radius).clamp(max=1))
-        last_move = (move / (1 + s)).clamp(-radius, radius)
-        moved = ((1 + s) * last_move.exp() - 1).clamp(*limits)
-        pull = _pull(start, start_information)
-        shift = (run.start_weight * run.innovation).sum(-1) + pull
-        shift = shift / (start_information * (1 + pull.abs() / 2))
-        shift = (shift - coupling * (moved - s)).clamp(-1.5, 1.5)
-        s, start = moved, shift_log_odds(start, shift).clamp(_MARGIN, 1 - _MARGIN)
+    s, start = _find_roots(y, sizes, start.clamp(_MARGIN, 1 - _MARGIN), schedule, h, limits)
 
     run = run_filter(y, sizes, s, start, schedule, h)
     weight, _, start_information = _decouple(run)
@@ -128,6 +113,45 @@ def scores(counts: Tensor, sizes: Tensor, start: Tensor, coefficients: Tensor) -
         of_start = torch.addcmul(of_start, start_weight, surprise, value=-1)
         m = torch.addcmul(m, gain, surprise, value=-1)
     return torch.stack([of_s.sum(-1), of_start.sum(-1)], -1)
+
+
+def _find_roots(
+    y: Tensor,
+    sizes: Tensor,
+    start: Tensor,
+    schedule: Schedule,
+    h: float,
+    limits: tuple[float, float],
+) -> tuple[Tensor, Tensor]:
+    """s (D, 1) and the first frequencies, by Fisher scoring. Settled rows drop out."""
+    s = torch.zeros_like(start[:, :1]).clamp(*limits)
+    radius = torch.full_like(s, min(0.5, 8 / sum(schedule.lengths)))
+    last_move = torch.zeros_like(s)
+    rows, found = torch.arange(len(s), device=s.device), torch.cat([s, start], 1)
+    for _ in range(_MOST_ITERATIONS):
+        run = run_filter(y, sizes, s, start, schedule, h)
+        weight, coupling, start_information = _decouple(run)
+        information = _information(weight, run)
+        move = _total(weight * run.innovation) / information
+        # The trust region is in log(1 + s). It shrinks after an overshoot.
+        radius = torch.where(move * last_move < 0, last_move.abs() / 2, (1.5 * radius).clamp(max=1))
+        last_move = (move / (1 + s)).clamp(-radius, radius)
+        moved = ((1 + s) * last_move.exp() - 1).clamp(*limits)
+        pull = _pull(start, start_information)
+        shift = (run.start_weight * run.innovation).sum(-1) + pull
+        shift = shift / (start_information * (1 + pull.abs() / 2))
+        wanted = ((s + move).clamp(*limits) - s).square() * information
+        wanted = wanted + (shift.square() * start_information).sum(1, keepdim=True)
+        shift = (shift - coupling * (moved - s)).clamp(-1.5, 1.5)
+        s, start = moved, shift_log_odds(start, shift).clamp(_MARGIN, 1 - _MARGIN)
+        found = found.index_copy(0, rows, torch.cat([s, start], 1))
+        unsettled = (wanted[:, 0] > _SETTLED**2).nonzero()[:, 0]
+        if not len(unsettled):
+            break
+        rows, y, sizes, s, start, radius, last_move = (
+            each[unsettled] for each in (rows, y, sizes, s, start, radius, last_move)
+        )
+    return found[:, :1], found[:, 1:]
 
 
 def _pull(start: Tensor, information: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ _QUICK_FIT = {
     "n_sim": 8,
     "distance": "euclidean",
     "n_starts": 1,
-    "xtol": 1e-4,
+    "xtol": 1e-2,
     "uncertainty": False,
 }
 

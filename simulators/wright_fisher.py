@@ -20,6 +20,7 @@ from ._wright_fisher_data import check_counts, drop_missing, informative, read_t
 from ._wright_fisher_score import scores, tune
 
 S_LIMITS = (-0.99, 10.0)
+_ORIGIN = 1.0  # of the scores: observed summaries of 0 would show a solver no scale
 _MODELS = ("binomial", "gaussian", "beta-spikes")
 _STARTS = ("estimated", "observed")
 
@@ -105,26 +106,18 @@ class WrightFisher(Simulator):
         starts: Tensor | None = None,
     ) -> Tensor:
         """Counts (B, n_sim, ..., n_times). `starts` (B, n_populations) is set by `derive`."""
-        drift, sampling = noise[0], noise[1].movedim(2, -1)
-        sizes = self._shaped(sizes).to(theta.dtype).nan_to_num()[:, None]
-        ones = [1] * len(self._populations)
-        s = theta[:, 0].reshape(-1, 1, *ones)
-        first = self._first_frequencies(theta, starts).reshape(len(theta), 1, *self._populations)
-        if self._fitting and self.model != "binomial":
-            constants = dynamics.step_constants(self._schedule, theta)
-            inputs = (drift, *(each.view(1, 1, -1, *ones) for each in constants))
-            gaussian = self.model == "gaussian"
-            draw = dynamics.normal_frequency if gaussian else dynamics.beta_spikes_frequency
-            keep = self._schedule.samples
-            x = run_steps(dynamics.merged_step, first, inputs, s, self.h, draw, keep=keep)
-            finest = sizes.clamp(min=1 / max(self._schedule.drifts))
-            y = dynamics.normal_frequency(sampling, sizes.clamp(min=1), x.movedim(2, -1), finest)
-            return y * sizes
-        sample = quantiles.binomial if self.model == "binomial" else quantiles.relaxed_binomial
-        breed = dynamics.beta_spikes if self.model == "beta-spikes" else sample
-        keep = tuple(time - self.times[0] for time in self.times)
-        x = run_steps(dynamics.generation, first, drift, s, self.h, self.ne, breed, keep=keep)
-        return sample(sampling, sizes, x.movedim(2, -1))
+        # Each population becomes a row of its own, (n_populations * B, ...).
+        drift, sampling = (
+            self._by_population(each, -1).movedim(-1, 0).flatten(0, 1) for each in noise
+        )
+        sizes = self._shaped(sizes).to(theta.dtype).nan_to_num()
+        sizes = self._by_population(sizes.expand(-1, *self._populations, len(self.times)))
+        sizes = sizes.permute(2, 1, 0).reshape(len(self.times), -1, 1).movedim(0, -1)
+        first = self._first_frequencies(theta, starts).T.reshape(-1, 1)
+        s = theta[:, :1].repeat(math.prod(self._populations), 1)
+        merged = self._fitting and self.model != "binomial"
+        counts = (self._merged if merged else self._by_generation)(s, first, drift, sampling, sizes)
+        return counts.unflatten(0, (-1, len(theta))).movedim(0, 2) if self._populations else counts
 
     def derive(self, data: Tensor, *, sizes: Tensor) -> dict[str, Tensor]:
         """Check the counts, and tune the summaries to each data set."""
@@ -170,7 +163,7 @@ class WrightFisher(Simulator):
         counts = self._by_population(y.nan_to_num())
         both = scores(counts, filter_sizes, filter_starts, filter_coefficients)
         offset = torch.stack([0 * first_s, filter_pull * self._fitting], -1)  # NaN if invalid
-        return (both - offset[:, None])[..., : len(self.bounds)]
+        return (both - (offset - _ORIGIN)[:, None])[..., : len(self.bounds)]
 
     def guess(self, data: Tensor, *, first_s: Tensor, starts: Tensor) -> Tensor:
         return torch.stack([first_s, starts.mean(-1)], -1)[:, : len(self.bounds)]
@@ -179,6 +172,27 @@ class WrightFisher(Simulator):
         """Selection that could move the log odds by a few units between the first and last time."""
         reach = min(0.5, 10 / (self.times[-1] - self.times[0]))
         return torch.cat([reach * (2 * u[..., :1] - 1), u[..., 1:]], -1)
+
+    def _by_generation(
+        self, s: Tensor, first: Tensor, drift: Tensor, sampling: Tensor, sizes: Tensor
+    ) -> Tensor:
+        """Counts (B, n_sim, n_times) from s and first frequencies (B, 1), sizes (B, 1, n_times)."""
+        sample = quantiles.binomial if self.model == "binomial" else quantiles.relaxed_binomial
+        breed = dynamics.beta_spikes if self.model == "beta-spikes" else sample
+        keep = tuple(time - self.times[0] for time in self.times)
+        x = run_steps(dynamics.generation, first, drift, s, self.h, self.ne, breed, keep=keep)
+        return sample(sampling, sizes, x)
+
+    def _merged(
+        self, s: Tensor, first: Tensor, drift: Tensor, sampling: Tensor, sizes: Tensor
+    ) -> Tensor:
+        """The same, several generations at a step."""
+        schedule, gaussian = self._schedule, self.model == "gaussian"
+        inputs = (drift, *(each.view(1, 1, -1) for each in dynamics.step_constants(schedule, s)))
+        draw = dynamics.normal_frequency if gaussian else dynamics.beta_spikes_frequency
+        x = run_steps(dynamics.merged_step, first, inputs, s, self.h, draw, keep=schedule.samples)
+        finest = sizes.clamp(min=1 / max(schedule.drifts))
+        return dynamics.normal_frequency(sampling, sizes.clamp(min=1), x, finest) * sizes
 
     def _first_frequencies(self, theta: Tensor, starts: Tensor | None) -> Tensor:
         """(B, n_populations). Replicates keep the odds ratios between their `starts`."""
@@ -205,8 +219,9 @@ class WrightFisher(Simulator):
             )
         return sizes.reshape(len(sizes), *[1] * (len(event) + 1 - sizes.ndim), *sizes.shape[1:])
 
-    def _by_population(self, values: Tensor) -> Tensor:
-        return values if self._populations else values.unsqueeze(-2)
+    def _by_population(self, values: Tensor, axis: int = -2) -> Tensor:
+        """With an axis of populations, also if there is only one."""
+        return values if self._populations else values.unsqueeze(axis)
 
     def _count_draws(self, n_steps: int) -> int:
         return (n_steps + len(self.times)) * math.prod(self._populations)

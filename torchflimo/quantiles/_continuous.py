@@ -25,7 +25,7 @@ def gamma(u: Value, concentration: Value, rate: Value = 1.0) -> Tensor:
     a, rate = _shape(a), positive(rate)
     t = _log_gamma(u, a)
     if not is_differentiated(t, rate):
-        return t.exp_() * (a / rate)
+        return t.exp() * (a / rate)
     x = t.exp() * (a / rate)
     regular, t, a, rate = _where_finite(x, t, a, rate)
     return torch.where(regular, t.exp() * (a / rate), x.detach())

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from ._evaluation import in_blocks, iterate
+from ._evaluation import in_blocks, iterate, nan_unless
 from ._tails import evaluate, log_peak, smaller_tail
 
 MAX_STEPS = 32
@@ -37,41 +37,36 @@ def tie_margin(dtype: torch.dtype) -> float:
 
 def expanded(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor) -> Tensor:
     z = ndtri(u)
-    z2, s2 = z * z, s * s
-    deviation = variance.sqrt()
-    inverse = 1 / deviation
-    even = s * (9 - s2) / variance
+    z2, s2, three = z * z, s * s, s.new_full((), 3)
+    inverse = variance.rsqrt()
+    sixth, even = s / 6.0, (s2 - 9.0).mul_(s) / variance
     whole = mean.floor()
-    # The polynomial in z, less the whole part of the mean, which would round its fraction away.
-    x = torch.addcmul(torch.add(s / 6, even, alpha=7 / 6480), z2, even, value=1 / 2160)
-    x = torch.addcmul((mean - whole - 0.5 - s / 6).sub(even, alpha=1 / 405), z2, x)
-    linear = torch.addcmul(deviation, 3 - 7 * s2, inverse, value=1 / 144)
-    x.addcmul_(z, torch.addcmul(linear, z2, (s2 - 3) * inverse, value=1 / 144))
+    # A polynomial in z, less the whole part of the mean, which would round its fraction away.
+    x = torch.addcmul(torch.add(sixth, even, alpha=-7 / 6480), z2, even, value=-1 / 2160)
+    x = torch.addcmul((mean - whole).sub_(sixth).add_(even, alpha=1 / 405), z2, x)
+    linear = torch.add(variance, torch.add(three, s2, alpha=-7), alpha=1 / 144)
+    x.addcmul_(torch.addcmul(linear, z2, s2 - three, value=1 / 144), z * inverse)
 
-    # An envelope of the terms left out, and the rounding of z.
-    scale = s2.clamp(min=1).square() * inverse / variance
-    rounding = 8 * torch.finfo(u.dtype).eps * deviation
-    bound = torch.addcmul(rounding, z2.add_(3).pow_(3), scale, value=ERROR_BOUND)
-    k = x.ceil()
-    margin = 0.5 - (k - x - 0.5).abs_() - bound
-    # The root is NaN exactly where the margin is negative, and costs less than a selection.
-    return margin.sqrt_().mul_(0).add_(k).add_(whole).clamp_(min=0)
+    # The jump to k + 1 is at x = k + 1/2, and a tie takes the lower count.
+    k = (x - 0.5).ceil_()
+    scale = s2.clamp_(min=1.0).square_() * (inverse / variance)
+    distance = x.sub_(k).abs_().addcmul_(z2.add_(three).pow_(3), scale, value=ERROR_BOUND)
+    return nan_unless(distance.le_(0.5), k.add_(whole).relu_())
 
 
 def summed(level: Tensor, first: Tensor, alpha: Tensor, beta: Tensor, n_terms: int) -> Tensor:
     """Smallest k < n_terms with P(X <= k) >= level.
 
-    `first` is P(X = 0), and P(X = k + 1) / P(X = k) = (alpha + beta k) / (k + 1).
+    `first` is P(X = 0), with the shape of `alpha`, and P(X = k) / P(X = k - 1) = alpha / k + beta.
     """
-    k = torch.arange(n_terms - 1, dtype=level.dtype, device=level.device)
-    k = k.view(-1, *[1] * max(level.ndim, first.ndim))
-    ratios = torch.addcmul(alpha, beta, k).div_(k + 1)
-    first = torch.where(first > torch.finfo(first.dtype).tiny, first, math.nan)
-    sums = torch.cat([first.expand_as(ratios[:1]), ratios]).cumprod_(0).cumsum_(0)  # (n_terms, ...)
-    count = (level - sums).sign_().clamp_(min=0).sum(0)
+    tiny = torch.finfo(level.dtype).tiny
+    k = torch.arange(n_terms, dtype=level.dtype, device=level.device)
+    terms = torch.addcdiv(beta, alpha, k.view(-1, *[1] * max(level.ndim, first.ndim)))
+    terms[0] = torch.threshold(first, tiny, 0.0)
+    reached = (terms.cumprod_(0).cumsum_(0) - level).ge_(0.0).sum(0)
     # Close to 1, the rounding of the sum is no longer small against the upper tail.
-    highest = sums[-1].clamp(max=1 - 1e-5 if level.dtype == torch.float64 else 1 - 1e-4)
-    return torch.where((level > 0) & (level <= highest), count, math.nan)
+    usable = level.clamp(tiny, 1 - (1e-5 if level.dtype == torch.float64 else 1e-4)).eq_(level)
+    return nan_unless(reached * usable, n_terms - reached)
 
 
 def searched(form: BetaForm, u: Tensor, guess: Tensor, top: Tensor, *parameters: Tensor) -> Tensor:

@@ -15,9 +15,13 @@ from torch.special import ndtri
 from ._arguments import Value, as_tensors, nonnegative, probability
 from ._continuous import gamma
 from ._count_search import expanded, searched, summed, tie_margin
-from ._evaluation import in_blocks, in_stages, opaque
+from ._evaluation import in_blocks, in_stages, nan_unless, opaque
 from ._relaxed import relaxed_binomial, relaxed_count, relaxed_poisson
 from ._tails import gamma_limit
+
+SHORTEST_SUM, LONGEST_SUM = 12, 768
+FREE_TERMS = 2**15  # over all elements, these take as long as starting another sum
+TERMS_PER_SEARCH = 300  # these take as long as searching for one element
 
 
 def poisson(u: Value, rate: Value, relax: bool = False) -> Tensor:
@@ -77,27 +81,27 @@ def _exact(
     u: Tensor,
     *parameters: Tensor,
 ) -> Tensor:
-    """Run the methods from the cheapest on. Their order changes no result."""
+    """Run the methods from the cheapest on. Which of them answers changes no result."""
 
-    def expand(u: Tensor, *parameters: Tensor) -> Tensor:
-        return expanded(u, *moments(*parameters))
+    def begin(u: Tensor, *parameters: Tensor) -> Tensor:
+        mean, variance, s = moments(*parameters)
+        if u.device.type == "cpu" and variance.numel() and float(variance.max()) < 3:
+            return add_up(SHORTEST_SUM, u, *parameters)  # the expansion would mostly fail
+        return expanded(u, mean, variance, s)
 
-    def short_sum(u: Tensor, *parameters: Tensor) -> Tensor:
-        # With few elements, another stage would cost more than longer sums.
-        if max(t.numel() for t in (u, *parameters)) < 100:
-            return long_sum(u, *parameters)
-        return in_blocks(functools.partial(add_up, 12), u, *parameters, width=2)
+    def go_on(n_tried: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        n_terms = min(max(SHORTEST_SUM, 4 * n_tried, FREE_TERMS // len(u)), LONGEST_SUM)
+        if n_terms == n_tried or (n_terms - TERMS_PER_SEARCH) * len(u) > 4 * FREE_TERMS:
+            return search(u, *parameters)
+        add = functools.partial(in_blocks, functools.partial(add_up, n_terms), width=n_terms // 6)
+        return in_stages([add, functools.partial(go_on, n_terms)], u, *parameters)
 
-    def long_sum(u: Tensor, *parameters: Tensor) -> Tensor:
-        return in_blocks(functools.partial(add_up, 160), u, *parameters, width=32)
-
-    stages = [functools.partial(in_blocks, expand), short_sum, long_sum, search]
-    narrow = not (moments(*parameters)[1] > 4).any()
-    return in_stages(stages[1:] if narrow else stages, u, *parameters)
+    stages = [functools.partial(in_blocks, begin), functools.partial(go_on, 0)]
+    return in_stages(stages, u, *parameters)
 
 
 def _level(u: Tensor) -> Tensor:
-    return torch.add(u, torch.minimum(u, 1 - u), alpha=-tie_margin(u.dtype))
+    return torch.add(u, torch.addcmul(u, u, u, value=-1), alpha=-tie_margin(u.dtype))
 
 
 def _search_inside(
@@ -139,17 +143,17 @@ def _poisson(u: Tensor, rate: Tensor) -> Tensor:
 @opaque
 def _binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
     def moments(n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mean, q = n * p, 1 - p
+        mean, q = n * p, 1.0 - p
         return mean, mean * q, q - p
 
     def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         # Count the rarer outcome.
-        flip = (p > 0.5).to(u.dtype)
-        sign = 1 - 2 * flip
-        rare = nonnegative(torch.addcmul(flip, sign, p))
-        odds = rare / (1 - rare)
-        first = torch.exp(n * torch.log1p(-rare))
-        k = summed(torch.addcmul(flip, sign, _level(u)), first, n * odds, -odds, n_terms)
+        flip = p.round()
+        sign = torch.rsub(flip, 1.0, alpha=2)
+        minus_rare = nonnegative(torch.addcmul(flip, sign, p)).neg_()
+        beta = minus_rare / (minus_rare + 1.0)
+        first, alpha = (n * minus_rare.log1p()).exp_(), (n + 1.0).neg_() * beta
+        k = summed(torch.addcmul(flip, sign, _level(u)), first, alpha, beta, n_terms)
         return torch.addcmul(flip * n, sign, k)
 
     def form(k: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -159,7 +163,7 @@ def _binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         top = n * probability(p).ceil()
         return _search_inside(form, u, _skewed_normal(u, *moments(n, p)), n * p.floor(), top, n, p)
 
-    whole = torch.where((n >= 0) & (n.frac() == 0), n, math.nan)
+    whole = nan_unless(n.abs().floor_().sub_(n).eq_(0.0), n)
     return _exact(moments, add_up, search, u, whole, p)
 
 
@@ -170,7 +174,7 @@ def _negative_binomial(u: Tensor, n: Tensor, p: Tensor) -> Tensor:
         return n * p / q, n * p / (q * q), (1 + p) / q
 
     def add_up(n_terms: int, u: Tensor, n: Tensor, p: Tensor) -> Tensor:
-        return summed(_level(u), torch.exp(n * torch.log1p(-p)), n * p, p, n_terms)
+        return summed(_level(u), torch.exp(n * torch.log1p(-p)), (n - 1) * p, p, n_terms)
 
     def form(k: Tensor, n: Tensor, p: Tensor) -> tuple[Tensor, Tensor, float]:
         return n, p / (1 - p), 1.0

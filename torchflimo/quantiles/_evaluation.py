@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import handle_torch_function, has_torch_function
 
 Result = TypeVar("Result", Tensor, tuple[Tensor, Tensor])
 
@@ -80,6 +81,14 @@ def iterate(steps: Sequence[Callable[..., tuple[Tensor, Tensor]]], *tensors: Ten
     return x
 
 
+def nan_unless(valid: Tensor, value: Tensor) -> Tensor:
+    """`value`, with NaN where the floating-point mask `valid` is 0.
+
+    Dividing by the mask costs a third of what a boolean comparison and a selection do.
+    """
+    return torch.addcdiv(value, valid, valid, value=0)
+
+
 def is_differentiated(*tensors: Tensor) -> bool:
     """Whether reverse mode, forward mode or a `torch.func` transform follows any of the tensors."""
     return any(
@@ -98,6 +107,7 @@ def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Make an elementwise routine with data-dependent control flow a constant for autodiff.
 
     `torch.compile` and `torch.vmap`, which cannot follow such a routine, see a single operator.
+    So does a `TorchFunctionMode`, which would otherwise pay for, or keep, every temporary.
     """
 
     @torch.library.custom_op(f"torchflimo::{function.__name__.strip('_')}", mutates_args=())
@@ -119,9 +129,10 @@ def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
     @functools.wraps(function)
     def constant(*tensors: Tensor) -> Tensor:
-        detached = [t.detach() for t in tensors]
-        if torch.compiler.is_compiling() or any(map(_is_transformed, detached)):
-            return cast(Tensor, operator(detached))
-        return function(*detached)
+        if torch.compiler.is_compiling() or any(map(_is_transformed, tensors)):
+            return cast(Tensor, operator([t.detach() for t in tensors]))
+        if has_torch_function(tensors):
+            return cast(Tensor, handle_torch_function(constant, tensors, *tensors))
+        return function(*[t.detach() for t in tensors])
 
     return constant

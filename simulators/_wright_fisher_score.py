@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ._wright_fisher_data import informative
-from ._wright_fisher_dynamics import Schedule, multiply_odds, odds_ratio, shift_log_odds
+from ._wright_fisher_dynamics import Schedule, odds_ratio, shift_log_odds
 
 _MOST_ITERATIONS = 25
 _SETTLED = 0.01  # a last move, in standard errors
@@ -29,7 +29,8 @@ class Pass(NamedTuple):
     innovation: Tensor  # y - m
     variance: Tensor  # of y
     gain: Tensor
-    growth: Tensor  # of the odds of m since the last sample
+    growth: Tensor  # since the last sample, the log odds of m rose by growth + feedback * m
+    feedback: Tensor
     s_weight: Tensor  # of the innovation in the score of s
     start_weight: Tensor  # in the score of the first frequency's log odds
 
@@ -37,7 +38,7 @@ class Pass(NamedTuple):
 class Tuning(NamedTuple):
     s: Tensor  # (D,)
     start: Tensor  # (D, n_populations) first frequencies
-    coefficients: Tensor  # (D, 4, n_populations, T) for `scores`
+    coefficients: Tensor  # (D, 5, n_populations, T) for `scores`
     pull: Tensor  # (D,) what the start's score lacks for a rare allele, in standard deviations
     z: Tensor  # (D,) the score of s, in standard deviations
     stderr: Tensor  # (D,) of s
@@ -51,15 +52,22 @@ def run_filter(
     by_s, by_start = torch.zeros_like(m), torch.ones_like(m)  # derivatives of m's log odds
     columns = []
     for time, steps in enumerate(pairwise((0, *schedule.samples))):
-        earlier = m
+        earlier, feedback = m, torch.zeros_like(m)
         for step in range(*steps):
             length, drift = schedule.lengths[step], schedule.drifts[step]
             middle = shift_log_odds(m, length / 2 * odds_ratio(m, s, h).log())
             ratio = odds_ratio(middle, s, h)
             moved = shift_log_odds(m, length * ratio.log()).clamp(_MARGIN, 1 - _MARGIN)
-            slope = (h + (1 - h - h * ratio) * middle) / (ratio * (1 + s * h * middle))
-            by_s = by_s + length * slope
-            stretch = moved * (1 - moved) / (m * (1 - m))
+            # The step's shift of the log odds has slopes h * unit + tilt * m in s, tilt * s in m.
+            unit = length / (ratio * (1 + s * h * middle))
+            tilt = unit * (1 - h - h * ratio)
+            bend = tilt * s
+            feedback = feedback + bend
+            carry = (bend * middle * (1 - middle) / 2).clamp(-1, 1).exp()  # over half the step
+            by_s = (by_s * carry + torch.addcmul(h * unit, tilt, middle)) * carry
+            carry = carry.square()
+            by_start = by_start * carry
+            stretch = carry.square() * moved * (1 - moved) / (m * (1 - m))
             half = (spread + drift / 2) / (1 - drift / 2)
             m, spread = moved, (half * stretch + drift / 2) / (1 - drift / 2)
         n = sizes[..., time]
@@ -67,8 +75,9 @@ def run_filter(
         gain = n * spread / (1 + n * spread)
         innovation = y[..., time] - m
         variance = m * (1 - m) / precision.where(n > 0, 1.0)
-        growth = m * (1 - earlier) / (earlier * (1 - m))
-        columns.append((innovation, variance, gain, growth, by_s * precision, by_start * precision))
+        growth = m.logit() - earlier.logit() - feedback * earlier
+        weights = by_s * precision, by_start * precision
+        columns.append((innovation, variance, gain, growth, feedback, *weights))
         m = torch.addcmul(m, gain, innovation).clamp(_MARGIN, 1 - _MARGIN)
         spread, by_s, by_start = spread * (1 - gain), by_s * (1 - gain), by_start * (1 - gain)
     return Pass(*(torch.stack(each, -1) for each in zip(*columns, strict=True)))
@@ -92,7 +101,7 @@ def tune(
     stderr = _information(weight, run).rsqrt()[..., None]  # (D, 1, 1)
     start_stderr = start_information.sum(-1).rsqrt()[:, None, None]
     weights = weight * stderr, run.start_weight * start_stderr
-    coefficients = torch.stack([run.growth, run.gain, *weights], 1)
+    coefficients = torch.stack([run.growth, run.feedback, run.gain, *weights], 1)
     z = _total(weights[0] * run.innovation)
     pull = _pull(start, start_information) * usable[..., 0]
     pull = pull.sum(-1) * start_stderr[:, 0, 0]
@@ -105,9 +114,9 @@ def scores(counts: Tensor, sizes: Tensor, start: Tensor, coefficients: Tensor) -
     m = start[:, None]
     of_s = of_start = torch.zeros_like(counts[..., 0])
     for time, step in enumerate(coefficients[:, None].unbind(-1)):
-        growth, gain, s_weight, start_weight = step.unbind(2)
+        growth, feedback, gain, s_weight, start_weight = step.unbind(2)
         inside = m.clamp(0, 1)
-        m = m - inside + multiply_odds(inside, growth)
+        m = m - inside + shift_log_odds(inside, torch.addcmul(growth, feedback, inside))
         surprise = torch.addcmul(m, counts[..., time], -per_copy[..., time])  # m - y
         of_s = torch.addcmul(of_s, s_weight, surprise, value=-1)
         of_start = torch.addcmul(of_start, start_weight, surprise, value=-1)

@@ -20,10 +20,12 @@ from torch import Tensor
 from torchflimo import Simulator, quantiles, run_steps, summaries
 
 _LEAST_COUNTS = 6
+_LEAST_PAIRS = 4  # of successive counts
 _UNKNOWN_VARIANCE = 1e4  # of the logarithm of a population that nothing predicts
 _TYPICAL_TUNING = (3.0, 0.3, math.nan)
 _DOUBT = 0.05  # variance that rough estimates add to the predicted logarithm of the first count
 _N_TUNINGS = 3
+_N_PEAKS = 3
 
 
 class Ricker(Simulator):
@@ -58,7 +60,7 @@ class Ricker(Simulator):
         self.bounds = {"r": (1.0, 1000.0), "sigma": (0.02, 3.0), "phi": (0.01, 1e9)}
         self.n_steps, self.n_draw = n_steps, 2 * n_steps
         self.initial, self.statistics, self.relax = initial, statistics, relax
-        self.defaults = {"n_sim": 32, "n_cov": 256, "method": "secant"}
+        self.defaults = {"n_sim": 32, "n_cov": 512, "method": "secant"}
 
     def prepare(self, R: Tensor) -> tuple[Tensor, Tensor]:
         """The noise of the growth and of the counts, each (B, n_sim, n_steps)."""
@@ -92,8 +94,16 @@ class Ricker(Simulator):
         """Counts (B, n_sim, n_steps) -> (B, n_sim, m), with the context that `derive` gives."""
         if self.statistics == "paper":
             return _paper_statistics(y)
-        fit = _regress(y, present, tuning)
-        return torch.stack([fit.intercept, fit.slope, fit.scatter, fit.mean.log(), fit.peak], -1)
+        present = ~y[:, 0].isnan() if present is None else present
+        y = y.nan_to_num() * present[:, None]
+        fit = _regress(y, present, y.new_tensor([_TYPICAL_TUNING]) if tuning is None else tuning)
+        level = fit.mean.log()
+        # The map has a maximum, so only process noise makes outbreaks higher than usual.
+        peak = (y.topk(_N_PEAKS, sorted=False).values + 0.5).log().mean(-1) - level
+        # Counting noise swamps the regression where counts are small, but not this product.
+        pairs = (present[:, 1:] & present[:, :-1]).sum(-1, keepdim=True)
+        product = (y[..., 1:] * y[..., :-1]).sum(-1) / (pairs * fit.mean.square())
+        return torch.stack([fit.intercept, fit.slope, fit.scatter, level, peak, product], -1)
 
     def derive(self, data: Tensor) -> dict[str, Tensor]:
         """Which counts are `present` (D, n_steps), the filter's `tuning` (D, 3), the `first`."""
@@ -103,9 +113,14 @@ class Ricker(Simulator):
         return context if self.initial is not None else context | {"first": data[:, 0]}
 
     def guess(self, data: Tensor, *, present: Tensor, tuning: Tensor) -> Tensor:
-        """(D, 3) from the regression, and the mean of N being log r."""
+        """(D, 3) from the regression, and the mean of N being log r.
+
+        Small counts flatten the regression, so there r is drawn towards a middling value.
+        """
         log_r, sigma, _ = tuning.unbind(-1)
-        return torch.stack([log_r.exp(), sigma, data.nanmean(-1) / log_r], -1)
+        mean = data.nanmean(-1)
+        log_r = log_r.lerp(torch.full_like(log_r, 2.5), 9 / (9 + mean.square()))
+        return torch.stack([log_r.exp(), sigma, mean / log_r], -1)
 
     def draw_start(self, u: Tensor) -> Tensor:
         """(..., 3) uniform in the logarithms, over the values that real series have."""
@@ -147,23 +162,16 @@ class _Regression(NamedTuple):
     scatter: Tensor  # the residuals' standard deviation
     counting: Tensor  # the variance that the Poisson noise adds to them
     mean: Tensor
-    peak: Tensor  # the logarithm of the outbreaks' height over the mean
 
 
-def _regress(y: Tensor, present: Tensor | None, tuning: Tensor | None) -> _Regression:
-    """For counts (B, n_sim, T), of which some are present (B, T).
+def _regress(y: Tensor, present: Tensor, tuning: Tensor) -> _Regression:
+    """For counts (B, n_sim, T), which are 0 where they are not present (B, T).
 
     `tuning` (B, 3) holds rough values of log r and sigma, and N_0 or NaN.
     """
-    tuning = y.new_tensor([_TYPICAL_TUNING]) if tuning is None else tuning
-    present = torch.ones_like(y[:, 0], dtype=torch.bool) if present is None else present
     log_r, sigma, initial = tuning[:, :, None, None].unbind(1)
-    y = y.nan_to_num() * present[:, None]
     mean = (y.sum(-1) + 0.5) / present.sum(-1, keepdim=True)
-    density = y / mean[..., None]
-    height = density.square().square()
-    peak = (((height * density).sum(-1) + 1) / (height.sum(-1) + 1)).log()
-    density = density[..., :-1]
+    density = y[..., :-1] / mean[..., None]
     # Without a count, the step that follows is unknown.
     variance = sigma.square().where(present[:, None, :-1], _UNKNOWN_VARIANCE)
     logs = (y + 0.5).log()
@@ -195,7 +203,7 @@ def _regress(y: Tensor, present: Tensor | None, tuning: Tensor | None) -> _Regre
     total = weight.square().sum(-1) + 1e-4
     scatter = (((weight * residual).square().sum(-1) + 1e-8) / total).sqrt()
     counting = weight.sum(-1) / total - sigma[..., 0] ** 2
-    return _Regression(intercept, slope, scatter, counting, mean, peak)
+    return _Regression(intercept, slope, scatter, counting, mean)
 
 
 def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -215,26 +223,30 @@ def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor,
 
 
 def _tune(data: Tensor, present: Tensor, initial: float | None) -> Tensor:
-    """The tuning (D, 3) of `_regress` for counts (D, T); NaN if too few are positive."""
-    tuning, unknown = None, torch.full_like(data[:, :1], math.nan)
+    """The tuning (D, 3) of `_regress` for counts (D, T); NaN if there are too few to fit."""
+    tuning = data.new_tensor(_TYPICAL_TUNING).expand(len(data), -1)
+    unknown = tuning[:, 2:]
     for _ in range(_N_TUNINGS):
-        fit = _regress(data[:, None], present, tuning)
+        fit = _regress(data[:, None].nan_to_num(), present, tuning)
         sigma = (fit.scatter.square() - fit.counting).clamp(0.1**2, 1.0).sqrt()
         tuning = torch.cat([fit.slope.clamp(0.2, 5.0), sigma, unknown], -1)
-    assert tuning is not None
     if initial is not None:
         # A start that the first count contradicts would drag the estimates with it.
         first = data[:, :1] + 0.5
         error = (first * tuning[:, :1] / fit.mean / initial).log() - fit.intercept + initial
         plausible = error.square() < 9 * (sigma.square() + 1 / first + _DOUBT)
         tuning[:, 2:] = unknown.masked_fill(plausible, initial)
-    return tuning.where((data > 0).sum(-1, keepdim=True) >= 3, math.nan)
+    pairs = present[:, 1:] & present[:, :-1]
+    enough = ((data > 0).sum(-1) >= _N_PEAKS) & (pairs.sum(-1) >= _LEAST_PAIRS)
+    return tuning.where(enough[:, None], math.nan)
 
 
 def _paper_statistics(y: Tensor) -> Tensor:
-    """(..., T) -> (..., 6). The regressor of the ordered differences is their rank, in [-1, 1]."""
-    rank = torch.linspace(-1, 1, y.shape[-1] - 1, device=y.device, dtype=y.dtype)
-    powers = torch.linalg.vander(rank, N=4)  # (T - 1, 4)
-    cubic = summaries.order_statistics(y.diff()) @ (powers @ (powers.T @ powers).inverse())
+    """(..., T) -> (..., 6). The regressor of the ordered differences is their rank over T - 1.
+
+    A centred rank would put two coefficients near zero, and the relative distance divides by them.
+    """
+    rank = torch.arange(1, y.shape[-1], device=y.device, dtype=y.dtype) / (y.shape[-1] - 1)
+    cubic = summaries.order_statistics(y.diff()) @ torch.linalg.vander(rank, N=4).pinverse().T
     zeros = (1 - y).clamp(min=0).sum(-1, keepdim=True)  # continuous in relaxed counts
     return torch.cat([cubic, y.mean(-1, keepdim=True), zeros], -1)

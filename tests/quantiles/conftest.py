@@ -1,21 +1,6 @@
-import numpy as np
 import pytest
 import torch
-
-
-class Cases:
-    """Seeded random inputs over wide ranges, as arrays."""
-
-    def __init__(self):
-        self.rng = np.random.default_rng(0)
-
-    def log_uniform(self, low, high, size):
-        return np.exp(self.rng.uniform(np.log(low), np.log(high), size))
-
-    def levels(self, size, smallest=1e-12):
-        """Half uniform, and half in the two tails."""
-        tail = self.log_uniform(smallest, 0.5, size)
-        return np.choose(np.arange(size) % 4, [tail, 1 - tail, *self.rng.random((2, size))])
+from experiments.quantile_accuracy import Cases
 
 
 @pytest.fixture

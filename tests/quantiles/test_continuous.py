@@ -1,57 +1,33 @@
 import math
 
-import mpmath
 import numpy as np
 import pytest
 import torch
+from experiments.quantile_accuracy import CONTINUOUS, relative_errors
 from numpy.testing import assert_allclose
 from scipy import special
 
 from torchflimo import quantiles
 
 
-def gamma_error(x, u, a):
-    """Relative error of x, as one Newton step at 40 digits."""
-    density = mpmath.exp(a * mpmath.log(x) - x - mpmath.loggamma(a))
-    return (density / a * mpmath.hyp1f1(1, a + 1, x, maxterms=10**6) - u) / density
-
-
-def beta_error(x, u, a, b):
-    density = x**a * (1 - x) ** (b - 1) / mpmath.beta(a, b)
-    return (mpmath.betainc(a, b, 0, x, regularized=True) - u) / density
-
-
-def student_error(x, u, df):
-    tail = mpmath.betainc(df / 2, 0.5, 0, df / (df + x * x), regularized=True) / 2
-    density = (1 + x * x / df) ** (-(df + 1) / 2) / mpmath.beta(df / 2, 0.5) / mpmath.sqrt(df)
-    return ((tail if x < 0 else 1 - tail) - u) / (density * x)
-
-
-FAMILIES = {
-    "gamma": (1, lambda u, a: special.gammaincinv(a, u), gamma_error),
-    "beta": (2, lambda u, a, b: special.betaincinv(a, b, u), beta_error),
-    "student_t": (1, lambda u, df: special.stdtrit(df, u), student_error),
-}
-
-
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", CONTINUOUS)
 @pytest.mark.parametrize("shapes", [(1e-2, 1e6), (0.3, 30)])
 def test_matches_scipy_or_else_mpmath(name, shapes, cases, call):
-    n_shapes, scipy_quantile, exact_error = FAMILIES[name]
-    arguments = [cases.levels(3000), *cases.log_uniform(*shapes, (n_shapes, 3000))]
-    x, expected = call(getattr(quantiles, name), *arguments), scipy_quantile(*arguments)
-    assert not np.isnan(x).any()
-    representable = (abs(x) > 1e-300) & (abs(x) < 1e300)
-    # SciPy stops short of the ends of the floating-point range.
-    assert (abs(np.log10(abs(expected[~representable]) + 1e-320)) > 99).all()
-    for i in np.flatnonzero(representable & ~np.isclose(x, expected, rtol=1e-9, atol=0)):
-        with mpmath.workdps(40):
-            assert abs(exact_error(*(mpmath.mpf(v[i]) for v in (x, *arguments)))) < 1e-9
+    arguments = [cases.levels(3000), *cases.log_uniform(*shapes, (CONTINUOUS[name][0], 3000))]
+    errors, _ = relative_errors(name, call(getattr(quantiles, name), *arguments), *arguments)
+    assert errors.max() < 1e-9
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_mpmath_measures_a_planted_error(name, call):
+    arguments = np.array([[0.1, 0.6], [2, 300], [5, 0.5]])[: 1 + CONTINUOUS[name][0]]
+    x = call(getattr(quantiles, name), *arguments) * (1 - 1e-7)
+    assert_allclose(relative_errors(name, x, *arguments)[0], 1e-7, rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
 def test_float32_stays_accurate(name, cases, call):
-    shapes = cases.log_uniform(1e-2, 1e6, (FAMILIES[name][0], 3000))
+    shapes = cases.log_uniform(1e-2, 1e6, (CONTINUOUS[name][0], 3000))
     arguments = [v.astype(np.float32) for v in (cases.levels(3000, 1e-7), *shapes)]
     x = call(getattr(quantiles, name), *arguments, dtype=torch.float32)
     expected = call(getattr(quantiles, name), *arguments)

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from experiments.quantile_accuracy import COUNTS, is_quantile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -11,51 +12,19 @@ from torchflimo import quantiles
 SIZE = 4000
 
 
-def probabilities(cases, smallest):
-    p = cases.log_uniform(smallest, 1, SIZE)
-    return np.where(cases.rng.random(SIZE) < 0.5, p, 1 - p)
-
-
-def draw_family(name, cases, largest):
-    """Parameters with counts up to about `largest`."""
-    if name == "poisson":
-        return [cases.log_uniform(1e-3, largest, SIZE)]
-    if name == "binomial":
-        return [np.floor(cases.log_uniform(1, largest, SIZE)), probabilities(cases, 0.1 / largest)]
-    p = probabilities(cases, largest**-0.5)
-    return [p] if name == "geometric" else [cases.log_uniform(1e-2, largest**0.5, SIZE), p]
-
-
-REFERENCES = {
-    # SciPy's own Poisson tail is inaccurate for large rates; this binomial equals it to rounding.
-    "poisson": lambda rate: stats.binom(1e30, rate / 1e30),
-    "binomial": stats.binom,
-    "negative_binomial": lambda n, p: stats.nbinom(n, 1 - p),
-    "geometric": lambda p: stats.geom(p, loc=-1),
-}
-
-
-def is_quantile(k, u, reference, tie, slack=0):
-    """F(k - 1) < u <= F(k), up to a relative `tie` in the smaller tail and `slack` in k."""
-    high, low, rest = k + slack, k - 1 - slack, 1 - u
-    lower = (reference.cdf(high) >= u * (1 - tie)) & (reference.cdf(low) < u * (1 + tie))
-    upper = (reference.sf(high) <= rest * (1 + tie)) & (reference.sf(low) > rest * (1 - tie))
-    return np.where(u < 0.5, lower, upper) & (k == np.floor(k))
-
-
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", COUNTS)
 @pytest.mark.parametrize("largest", [50, 1e4, 1e11])
 def test_exact(name, largest, cases, call):
-    u, parameters = cases.levels(SIZE), draw_family(name, cases, largest)
+    u, parameters = cases.levels(SIZE), cases.count_parameters(name, largest, SIZE)
     k = call(getattr(quantiles, name), u, *parameters)
-    assert is_quantile(k, u, REFERENCES[name](*parameters), tie=1e-9).all()
+    assert is_quantile(k, u, COUNTS[name](*parameters)).all()
 
 
 @pytest.mark.parametrize("name", ["poisson", "binomial", "negative_binomial"])
 def test_exact_on_both_sides_of_a_jump(name, cases, call):
     """Here an error bound that is too small, or a loose tolerance, gives the neighbour."""
-    parameters = draw_family(name, cases, 1e3)
-    reference = REFERENCES[name](*parameters)
+    parameters = cases.count_parameters(name, 1e3, SIZE)
+    reference = COUNTS[name](*parameters)
     k = call(getattr(quantiles, name), cases.levels(SIZE, 1e-6), *parameters)
     jump, rest = reference.cdf(k), reference.sf(k)
     step, clear = 1e-7 * np.minimum(jump, rest), rest > 1e-7
@@ -65,14 +34,23 @@ def test_exact_on_both_sides_of_a_jump(name, cases, call):
     assert_array_equal(after[clear], k[clear] + 1)
 
 
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", COUNTS)
 @pytest.mark.parametrize("largest", [1e3, 1e11])
 def test_float32(name, largest, cases, call):
-    arguments = [cases.levels(SIZE, 1e-7), *draw_family(name, cases, largest)]
+    arguments = [cases.levels(SIZE, 1e-7), *cases.count_parameters(name, largest, SIZE)]
     u, *parameters = (v.astype(np.float32).astype(float) for v in arguments)
     k = call(getattr(quantiles, name), u, *parameters, dtype=torch.float32)
     # Rounding is 1e-7 of a count, and of a probability near 1; it acts on tails down to 1e-4.
-    assert is_quantile(k, u, REFERENCES[name](*parameters), 1e-2, np.floor(k * 1e-5)).all()
+    assert is_quantile(k, u, COUNTS[name](*parameters), 1e-2, np.floor(k * 1e-5)).all()
+
+
+@pytest.mark.parametrize("name", ["poisson", "binomial", "negative_binomial"])
+def test_a_count_does_not_depend_on_the_size_of_the_call(name, cases, call):
+    """Small calls take longer sums, and narrow ones skip the expansion."""
+    arguments = np.stack([cases.levels(SIZE), *cases.count_parameters(name, 1e3, SIZE)])
+    arguments = arguments[:, COUNTS[name](*arguments[1:]).var().argsort()]
+    parts = [call(getattr(quantiles, name), *part) for part in np.array_split(arguments, 40, 1)]
+    assert_array_equal(np.concatenate(parts), call(getattr(quantiles, name), *arguments))
 
 
 def test_exact_ties_take_the_lower_count(call):
@@ -107,10 +85,11 @@ def test_ends_of_the_support_and_far_tails(call):
     assert call(quantiles.poisson, [0, 1], 1e3).tolist() == [0, math.inf]
     assert call(quantiles.binomial, [0, 1], 1e11, 0.3).tolist() == [0, 1e11]
     assert call(quantiles.negative_binomial, [0, 1], 3, 0.3).tolist() == [0, math.inf]
-    assert np.isnan(call(quantiles.binomial, 0.5, 2.5, 0.3))
+    invalid = [2.5, -1000, math.inf, 10, 10, 10], [0.3, 2, 0.3, -0.2, 1.2, 1.7]
+    assert np.isnan(call(quantiles.binomial, 0.5, *invalid)).all()
     u = np.array([1e-200, 1e-100, 1e-30])
     for n, p in [(1e4, 0.3), (100, 1 - 1e-15), (10, 0.5)]:
-        assert is_quantile(call(quantiles.binomial, u, n, p), u, stats.binom(n, p), 1e-9).all()
+        assert is_quantile(call(quantiles.binomial, u, n, p), u, stats.binom(n, p)).all()
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,29 @@ def test_ends_and_invalid_elements_leave_a_shared_gradient_alone(function, tenso
     torch.testing.assert_close(crowded, gradient([0.3], [2]))
 
 
+@pytest.mark.parametrize("name", ["gamma", "beta", "student_t"])
+def test_finite_differences_are_clean_at_round_shapes(name, tensor):
+    """Solvers take steps of 1e-8, which magnify any seam or noise in the values 1e8 times."""
+    u = tensor([1e-3, 0.02, 0.3, 0.9, 0.999])[:, None]
+    shapes = tensor([0.1, 0.25, 0.5, 1, 2, 4, 10, 100])
+
+    def log_quantile(shape):
+        return getattr(quantiles, name)(u, shape, 3).abs().log()
+
+    slope = torch.func.jvp(log_quantile, (shapes,), (shapes,))[1]
+    difference = (log_quantile(shapes * (1 + 1e-8)) - log_quantile(shapes * (1 - 1e-8))) / 2e-8
+    torch.testing.assert_close(difference, slope, rtol=1e-5, atol=1e-5)
+
+
+# PyTorch trips its own warning at any graph break with a gradient.
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+def test_compiled_gradients(tensor):
+    shapes = tensor(SHAPES, requires_grad=True)
+    functions = quantiles.gamma, torch.compile(quantiles.gamma, backend="aot_eager")
+    slopes = [torch.autograd.grad(f(tensor(U), shapes).sum(), shapes) for f in functions]
+    torch.testing.assert_close(*slopes)
+
+
 def test_vmap_of_gradients(tensor):
     u, shapes = tensor(U), tensor(SHAPES, requires_grad=True)
     expected = torch.autograd.grad(quantiles.beta(u[:, None], shapes, 2).sum(), shapes)[0]

@@ -2,7 +2,7 @@
 
 1. `expanded`: the Cornish-Fisher expansion with Sheppard's corrections. Rounding it is exact unless
    a jump of the distribution function lies within its error bound.
-2. `summed`: the first few probabilities, added up.
+2. `summed`: the first probabilities, added up.
 3. `searched`: Newton's method on the log of the exact tail, an incomplete beta function.
 
 Poisson, binomial and negative binomial laws have a variance V that is quadratic in the mean, so all
@@ -10,7 +10,6 @@ their cumulants follow from V and its slope s = dV / dmean.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import torch

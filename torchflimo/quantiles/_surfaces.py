@@ -24,7 +24,7 @@ from ._inversion import polished_quantile
 from ._tails import gamma_limit
 
 # Chebyshev coefficients below these are dropped.
-NEGLIGIBLE = {torch.float64: 4e-12, torch.float32: 3e-8}
+NEGLIGIBLE = {torch.float64: 2e-11, torch.float32: 3e-8}
 # Powers of z lose digits to cancellation, so they stop at degree 7; a polynomial in T_8 joins them.
 DOUBLINGS = 3
 RUN = 2**DOUBLINGS
@@ -73,7 +73,7 @@ def _interpolate_rows(surface: Surface, z: Tensor, *coordinates: Tensor) -> Tens
     """`z` is (rows, n) and the coordinates are (rows, 1)."""
     width = coordinates[0][:, 0]
     least, most = torch.stack(width.aminmax()).tolist()  # NaN if any is
-    load = 1 + 8 * len(coordinates) // z.shape[1]
+    load = math.ceil(4 * len(coordinates) / z.shape[1])  # the basis is held for each row
     result = None
     for patch in surface.patches:
         if most <= patch.low or least > patch.high:
@@ -99,8 +99,8 @@ def _evaluate(surface: Surface, patch: Patch, z: Tensor, width: Tensor, *balance
         factors = z.new_ones(len(lengths), len(width))
         _fill_products(factors, balance[0].T)
         leading, *later = basis.split(lengths)
-        for part, factor in zip(later, factors[1:], strict=True):
-            torch.mul(leading[: len(part)], factor, out=part)
+        for part, length, factor in zip(later, lengths[1:], factors[1:], strict=True):
+            torch.mul(leading[:length], factor, out=part)
     coefficients = torch.as_tensor(table, device=z.device) @ basis  # (terms in z, rows)
 
     x = z / patch.z_limit
@@ -120,10 +120,10 @@ def _fill_products(rows: Tensor, x: Tensor) -> None:
     as well conditioned as T_j, and built in log n steps.
     """
     filled = 1
-    while filled < len(rows):
+    while filled < rows.shape[0]:
         x = x if filled == 1 else _doubled(x)
         part = rows[filled : 2 * filled]
-        torch.mul(rows[: len(part)], x, out=part)
+        torch.mul(rows[: part.shape[0]], x, out=part)
         filled *= 2
 
 
@@ -226,13 +226,14 @@ BETA = Surface(
         Patch(0.0, 0.31, 4.5, (20, 14, 10)),
         Patch(0.31, 0.67, 4.5, (36, 15, 14)),
         Patch(0.67, 1.03, 4.5, (48, 14, 18)),
-        Patch(1.03, 2.03, 3.5, (56, 20, 22)),
+        Patch(1.03, 1.47, 3.7, (48, 14, 22)),
+        Patch(1.47, 2.07, 3.3, (56, 14, 30)),
     ),
 )
 # log(x / z) for Student's t
 STUDENT = Surface(
     lambda df: [3 / (df + 2)],
     _exact_student,
-    (Patch(0.0, 1.03, 4.5, (32, 28, 1)),),
+    (Patch(0.0, 0.29, 5.0, (24, 24, 1)), Patch(0.29, 1.03, 4.5, (32, 24, 1))),
     even=True,
 )

@@ -97,7 +97,7 @@ def frozen_copy(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
     if not any(itertools.chain(module._parameters, module._buffers, module._modules)) and not any(
         isinstance(value, Tensor) for value in vars(module).values()
     ):
-        return module
+        return copy.copy(module).eval()
     attributes = [value for part in module.modules() for value in vars(part).values()]
     # Tensors held as plain attributes are neither moved by `to` nor, inside a graph, copyable.
     moved = {

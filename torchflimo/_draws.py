@@ -5,6 +5,8 @@ its own position in the row. So any rows can be drawn on any device, in any orde
 result, and no global generator is touched.
 """
 
+import functools
+import math
 import secrets
 from enum import IntEnum
 from numbers import Integral
@@ -15,6 +17,7 @@ from torch import Tensor
 from ._devices import resolve_device, resolve_dtype
 
 SCHEMES = ("independent", "antithetic", "latin-hypercube", "sobol")
+_LARGEST_KEPT_PROBE = 2**17
 _SOBOL_BITS = 30
 _SOBOL_DIMENSIONS = 21201
 
@@ -84,10 +87,14 @@ def resolve_seed(seed: int | None) -> int:
 
 def row_keys(seed: int, stream: Stream, datasets: Tensor, restarts: Tensor | int = 0) -> Tensor:
     """The int64 keys (B,) of the rows at these positions (B,)."""
-    key = _mix(torch.full_like(datasets, _signed(seed * _GOLDEN)))
-    for part in (int(stream), datasets, restarts):
-        key = subkeys(key, part)
-    return key
+    first = _mix((datasets + 1) * _GOLDEN + _stream_key(seed, int(stream)))
+    return subkeys(first, restarts)
+
+
+@functools.lru_cache(maxsize=64)
+def _stream_key(seed: int, stream: int) -> int:
+    key = _mix(torch.tensor(_signed(seed * _GOLDEN), device="cpu"))
+    return int(subkeys(key, stream))
 
 
 def subkeys(keys: Tensor, index: Tensor | int) -> Tensor:
@@ -114,6 +121,21 @@ def uniforms(
         strata = subkeys(bits, 0).argsort(1)
         return inside_unit((strata + _to_unit(bits, dtype)) / n_sim)
     return _to_unit(bits, dtype)
+
+
+def probe_uniforms(shape: tuple[int, int, int], like: Tensor, stream: Stream) -> Tensor:
+    """Uniforms of this shape for trying out a simulator; the same in every call."""
+    kept = _kept_probe if math.prod(shape) <= _LARGEST_KEPT_PROBE else _probe
+    return kept(shape, like.device, like.dtype, stream).clone()
+
+
+def _probe(
+    shape: tuple[int, int, int], device: torch.device, dtype: torch.dtype, stream: Stream
+) -> Tensor:
+    return uniforms(row_keys(0, stream, torch.arange(shape[0], device=device)), *shape[1:], dtype)
+
+
+_kept_probe = functools.lru_cache(maxsize=16)(_probe)
 
 
 def inside_unit(u: Tensor) -> Tensor:

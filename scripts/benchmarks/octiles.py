@@ -29,15 +29,18 @@ def run(report: Report, device: str) -> list[Target]:
     report.table("octiles-small", [_small(name, entry, few) for name, entry in entries.items()])
     report.figure("benchmark", _plot(entries, many))
 
-    eager, compiled, jax, scipy = EAGER.name, COMPILED.name, JAX.name, SCIPY.name
+    eager, compiled, scipy = EAGER.name, COMPILED.name, SCIPY.name
+    newton, damped = JAX.name, JAX_PLAIN.name
     least_solved = min(entries[name].laps[many].solved for name in (eager, compiled))
     return [
         Target("Octiles: % solved, the lower of eager and compiled", 100 * least_solved, 99.9),
         *time_ratios(
             entries,
             many,
-            ("Octiles, eager: times faster than JAX", jax, eager, 2, 4),
-            ("Octiles, compiled: times faster than JAX", jax, compiled, 5, 15),
+            ("Octiles, eager: times faster than JAX's Newton", newton, eager, 2, 4),
+            ("Octiles, compiled: times faster than JAX's Newton", newton, compiled, 5, 15),
+            ("Octiles, eager: times faster than JAX's least squares", damped, eager, 2, 4),
+            ("Octiles, compiled: times faster than JAX's least squares", damped, compiled, 5, 15),
             ("Octiles, compiled: times the ceiling's time", compiled, CEILING.name, 5, 2),
             ("Octiles, eager: times faster than the SciPy loop", scipy, eager, 100, None),
             ("Octiles, compiled: times faster than the SciPy loop", scipy, compiled, 300, None),

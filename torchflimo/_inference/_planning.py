@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._devices import free_memory
-from .._draws import Stream, row_keys, uniforms
+from .._draws import Stream, probe_uniforms
 from .._landscape import (
     N_PROBES,
     Context,
@@ -133,11 +133,12 @@ def _check_functions(terms: Terms, theta: Tensor, m: int) -> None:
 def _warn_of_constants(terms: Terms, suspects: list[int], x: Tensor, context: Context) -> None:
     """A few simulations may miss a rare event, so look again, all over the bounds."""
     rows = torch.arange(8 * len(x), device=x.device)
-    keys = row_keys(0, Stream.STARTS, rows)
-    scattered = terms.space.spread(uniforms(keys, 1, x.shape[1], x.dtype)[:, 0])
+    u = probe_uniforms((len(rows), 1, x.shape[1]), x, Stream.STARTS)
+    scattered = terms.space.spread(u[:, 0])
+    R = probe_uniforms((len(rows), 4, terms.process.n_draw), x, Stream.STARTS)
     summaries = terms.process.summaries(
         terms.space.to_theta(torch.cat([x, scattered[len(x) :]])),
-        terms.process.prepare(uniforms(keys, 4, terms.process.n_draw, x.dtype)),
+        terms.process.prepare(R),
         {name: value[rows % len(x)] for name, value in context.items()},
     ).flatten(0, 1)
     same = ((summaries == summaries[0]) | summaries.isnan()).all(0).tolist()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from .._draws import Stream, row_keys, uniforms
+from .._draws import Stream, probe_uniforms
 from .._simulator import Noise
 from .._steps import step_mode
 from ._model import Context, Process
@@ -32,8 +32,8 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
     taken = (process.n_draw, theta.shape[1])
     n_rows, n_sim = [length for length in (3, 5, 7, 11) if length not in taken][:2]
     rows = torch.arange(n_rows, device=theta.device)
-    keys = row_keys(0, Stream.PILOT, torch.arange(2 * n_rows, device=theta.device))
-    R, other_R = uniforms(keys, n_sim, process.n_draw, theta.dtype).split(n_rows)
+    shape = (2 * n_rows, n_sim, process.n_draw)
+    R, other_R = probe_uniforms(shape, theta, Stream.PILOT).split(n_rows)
     alike = torch.zeros_like(rows)
 
     def run(which: Tensor, R: Tensor, watch: _Watch | None = None) -> tuple[Tensor, Tensor]:

@@ -92,21 +92,17 @@ class Landscape(Problem):
     def simulated(self, points: Tensor) -> Tensor:
         """The reduced summaries (B, K, m) at several points a row (B, K, q)."""
         terms, (n_rows, n_points) = self.terms, points.shape[:2]
+        inputs = (self.noise, dict(self.context))
+        each_point = points.transpose(0, 1).contiguous()  # other strides would be compiled anew
         if self._compiles_whole:
-            inputs = (self.noise, dict(self.context))
-            parts = [
-                compiled(Terms.reduced, terms.process.name)(n_rows, terms, x, *inputs)
-                for x in points.transpose(0, 1).contiguous()
-            ]
-            return torch.stack(parts, 1)
+            reduced = partial(compiled(Terms.reduced, terms.process.name), n_rows, terms)
+            return torch.stack([reduced(x, *inputs) for x in each_point], 1)
         with step_mode(terms.compile):
             if terms.stack_points and 1 < n_points <= 2 * _MOST_FUSED_POINTS:
                 stacked = self._repeated(n_points)
                 flat = terms.reduced(points.flatten(0, 1), stacked.noise, stacked.context)
                 return flat.unflatten(0, (n_rows, n_points))
-            return torch.stack(
-                [terms.reduced(x, self.noise, self.context) for x in points.unbind(1)], 1
-            )
+            return torch.stack([terms.reduced(x, *inputs) for x in each_point], 1)
 
     def residuals(self, points: Tensor) -> Tensor:
         """(B, K, q) -> (B, K, m)."""

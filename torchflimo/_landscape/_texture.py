@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._draws import Stream, row_keys, uniforms
+from .._draws import Stream, probe_uniforms
 from ._landscape import Terms
 from ._model import Context
 from ._noise import map_noise, take_rows
@@ -27,8 +27,7 @@ def probe_texture(terms: Terms, x: Tensor, context: Context) -> Texture:
     space, process = terms.space, terms.process
     if space.n_free == 0:
         return Texture(rough=False, differentiable=True)
-    keys = row_keys(0, Stream.STARTS, torch.arange(len(x), device=x.device))
-    noise = process.prepare(uniforms(keys, _N_SIM, process.n_draw, x.dtype))
+    noise = process.prepare(probe_uniforms((len(x), _N_SIM, process.n_draw), x, Stream.STARTS))
     x, size = typical_points(terms, x)
 
     eps = torch.finfo(x.dtype).eps
@@ -68,8 +67,7 @@ def typical_points(terms: Terms, x: Tensor) -> tuple[Tensor, Tensor]:
     """Points near x (B, q) that avoid bounds and special values, and a size (B, q) for moves."""
     lower, upper = terms.space.lower, terms.space.upper
     size = x.abs().where(x != 0, 1.0).minimum(0.5 * (upper - lower))
-    keys = row_keys(0, Stream.CHOICE, torch.arange(len(x), device=x.device))
-    x = x + 0.2 * size * (uniforms(keys, 1, x.shape[1], x.dtype)[:, 0] - 0.5)
+    x = x + 0.2 * size * (probe_uniforms((len(x), 1, x.shape[1]), x, Stream.CHOICE)[:, 0] - 0.5)
     return x.clamp(lower + 0.05 * size, upper - 0.35 * size), size
 
 

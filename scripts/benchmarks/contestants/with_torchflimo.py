@@ -42,17 +42,21 @@ class Locus(torchflimo.Simulator):
     n_draw = wf.N_GENERATIONS + wf.N_SAMPLES
 
     def prepare(self, R: Tensor) -> tuple[Tensor, ...]:
-        return quantiles.normal(R).split([wf.N_GENERATIONS, wf.N_SAMPLES], -1)
+        drift, sampling = quantiles.normal(R).split([wf.N_GENERATIONS, wf.N_SAMPLES], -1)
+        return drift.unflatten(-1, (wf.N_SAMPLES, wf.INTERVAL)), sampling
 
     def simulate(self, theta: Tensor, noise: tuple[Tensor, Tensor], *, first: Tensor) -> Tensor:
-        drift, sampling = noise
-        times = range(wf.INTERVAL, wf.N_GENERATIONS + 1, wf.INTERVAL)
-        x = torchflimo.run_steps(_generation, first[:, None], drift, theta, keep=times)
-        return _resample(x, sampling, wf.SAMPLE_SIZE)
+        return torchflimo.run_steps(_interval, (first[:, None], 0.0), noise, theta)[1]
 
 
-def _generation(x: Tensor, score: Tensor, s: Tensor) -> Tensor:
-    return _resample(x * (1 + 0.5 * s * (1 + x)) / (1 + s * x), score, wf.NE)
+def _interval(
+    state: tuple[Tensor, Tensor], scores: tuple[Tensor, Tensor], s: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From one sample to the next. The state is the true frequency and the sampled one."""
+    (x, _), (drift, sampling) = state, scores
+    for score in drift.unbind(-1):
+        x = _resample(x * (1 + 0.5 * s * (1 + x)) / (1 + s * x), score, wf.NE)
+    return x, _resample(x, sampling, wf.SAMPLE_SIZE)
 
 
 def _resample(x: Tensor, score: Tensor, size: int) -> Tensor:
@@ -64,19 +68,23 @@ def octiles(problem: gk.Problem, device: str, **options: Any) -> Callable[[], np
         torch.as_tensor(array, device=device)
         for array in (problem.octiles, problem.uniforms[:, None], problem.starts)
     )
-    return _solver(Octiles(), data, R=R, init=starts, distance="relative", **options)
+    options |= {"R": R, "init": starts, "distance": "relative", "xtol": 1e-3}
+    return _solver(Octiles(), data, **options)
 
 
 def wright_fisher(problem: wf.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:
     data = torch.as_tensor(problem.frequencies, device=device)
     R = torch.as_tensor(problem.uniforms[None], device=device)
     options |= {"context": {"first": data[:, 0]}, "init": [0.0], "distance": "euclidean"}
-    return _solver(Locus(), data[:, 1:], R=R, **options)
+    return _solver(Locus(), data[:, 1:], R=R, xtol=2e-3, **options)
 
 
 def _solver(model: torchflimo.Simulator, data: Tensor, **options: Any) -> Callable[[], np.ndarray]:
+    """The tolerances are those that the peers get."""
+    options |= {"method": "gauss-newton", "uncertainty": False, "progress": False}
+
     def solve() -> np.ndarray:
-        fit = torchflimo.batch_infer(model, data, uncertainty=False, progress=False, **options)
+        fit = torchflimo.batch_infer(model, data, **options)
         return fit.estimate.cpu().numpy()
 
     return solve

@@ -7,7 +7,7 @@ parameter, which is what fitting one gains on the data at hand and loses on new 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas
 import torch
@@ -27,7 +27,7 @@ _N_SIM = 256  # so that a vague model loses little to its own simulation noise
 
 
 @torch.no_grad()
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pandas.DataFrame:
+def compare(fits: Mapping[str, Fit]) -> pandas.DataFrame:
     """Compare models fitted to the same data through the same summaries: a line a model.
 
     It compares how near their mean summaries come to the observed ones. Penalties play no part.
@@ -39,11 +39,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pandas.DataFrame:
         excess: over the best score. Under 2 is a tie; over 10 is clear.
         pvalue: of the model's own misfit test. The best of several models may still be wrong.
         weights: whether the common weights are this model's.
-
-    Args:
-        fits: by name, or in a list if their simulators' names differ.
     """
-    fits = _named(fits)
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ValueError("compare takes a dictionary of at least two fits: {'name': fit, ...}.")
+    for fit in fits.values():
+        require_fit(fit)
     _check_alike(fits)
     engines = [_refitter(job_of(fit).engine) for fit in fits.values()]
     full = all(engine.plan.full_covariance for engine in engines)
@@ -83,19 +83,6 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pandas.DataFrame:
     return frame(pairs[0][0], "model", list(fits), columns, n_parameters="int64", weights="bool")
 
 
-def _named(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
-    if not isinstance(fits, Mapping | Sequence) or len(fits) < 2:
-        raise ValueError("compare takes a dictionary or a list of at least two fits.")
-    for fit in fits.values() if isinstance(fits, Mapping) else fits:
-        require_fit(fit)
-    if isinstance(fits, Mapping):
-        return dict(fits)
-    named = {fit.settings["simulator"]: fit for fit in fits}
-    if len(named) < len(fits):
-        raise ValueError("Two simulators have one name. Pass the fits as {'name': fit, ...}.")
-    return named
-
-
 def _fingerprint(fit: Fit) -> Tensor:
     """The summaries (D, 2, m) of the data, and of the data shifted by one place.
 
@@ -110,7 +97,7 @@ def _fingerprint(fit: Fit) -> Tensor:
     return torch.cat(parts).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _check_alike(fits: dict[str, Fit]) -> None:
+def _check_alike(fits: Mapping[str, Fit]) -> None:
     (first, reference), *others = ((name, _fingerprint(fit)) for name, fit in fits.items())
     size, eps = reference.abs().amax(1, keepdim=True), torch.finfo(reference.dtype).eps
     tolerance = eps**0.5 * size + 100 * eps * size.amax(2, keepdim=True)

@@ -18,7 +18,7 @@ from .._inference import Fit
 from .._inference._infer import run_fit
 from .._inference._result import Job
 from .._landscape import concatenate
-from ._around import require_fit
+from ._around import require_fit, with_uncertainty
 from ._frames import frame, free_columns, free_names
 from ._order import ignores_order, rearranged, shuffles
 from ._source import chunks, job_of, rerun
@@ -73,7 +73,7 @@ def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.
         theta = run_fit(Job(engine, refits)).estimate.unflatten(0, (-1, count))
         theta = theta.where(whole.estimate[rows, None].isfinite(), math.nan)
         parts.append(_spread(theta[..., free], groups, n_obs))
-    columns = {"estimate": whole.estimate[:, free], "stderr": whole.stderr[:, free]}
+    columns = {"estimate": whole.estimate[:, free], "stderr": with_uncertainty(fit).stderr[:, free]}
     columns |= concatenate(parts)
     return frame(fit, "parameter", free_names(fit), columns, observation="Int64", failed="int64")
 

@@ -41,7 +41,8 @@ class Recovery:
             raise ValueError(f"truth has {len(truth)} rows, for {n_datasets} data sets.")
         if not truth[:, free_columns(result)].isfinite().all():
             raise ValueError(f"truth needs a number for each of {free_names(result)}.")
-        self.truth = truth.expand(n_datasets, -1)
+        lower = truth.new_tensor([lower for lower, _ in result.bounds.values()])
+        self.truth = truth.where(~truth.isnan(), lower).expand(n_datasets, -1)
 
     @property
     def estimate(self) -> Tensor:

@@ -41,10 +41,10 @@ def job_of(result: Result) -> Job:
 
 def rerun(engine: Engine, plan: dict[str, Any], **settings: Any) -> Engine:
     """The engine with these changes, for work in this process that leaves no files."""
-    here = {"executor": None, "checkpoint": None, "trace": False, "loss_threshold": None}
+    settings |= {"executor": None, "checkpoint": None, "trace": False, "loss_threshold": None}
     return Engine(
         engine.simulator,
-        replace(engine.settings, **here, **settings),
+        replace(engine.settings, **settings),
         replace(engine.plan, deadline=float("inf"), lone_row=False, **plan),
     )
 

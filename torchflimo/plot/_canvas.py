@@ -15,7 +15,7 @@ from ..diagnostics._frames import free_names
 
 # They differ in lightness, and always come with a marker or line style of their own.
 INK, ACCENT, PALE, GREY = "#1b1b1b", "#1f6fb2", "#c3d9ec", "#8c8c8c"
-LINES = (
+LINES: tuple[dict[str, Any], ...] = (
     {"color": ACCENT, "linestyle": "-"},
     {"color": INK, "linestyle": "--"},
     {"color": "#d9730d", "linestyle": "-."},
@@ -110,8 +110,11 @@ def next_line(ax: Axes, group: str) -> dict[str, Any]:
 
 def legend(ax: Axes, n_columns: int = 3) -> None:
     """Above the axes, where it hides nothing."""
-    if ax.get_legend_handles_labels()[0]:
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):  # each label once
         ax.legend(
+            entries.values(),
+            entries,
             loc="lower left",
             bbox_to_anchor=(0, 1),
             ncols=n_columns,

@@ -87,6 +87,7 @@ def pairs(
         diagonal.set_yticks([])
         axes[-1, index].set_xlabel(plain(draws.names[column]))
         axes[index, 0].set_ylabel(plain(draws.names[column]) if index else "density")
+    limits = [diagonal.get_xlim() for diagonal in axes.diagonal()]  # before points stretch them
     for row, column in np.ndindex(count, count):
         ax, across, up = axes[row, column], columns[column], columns[row]
         if column > row:
@@ -94,7 +95,7 @@ def pairs(
         elif column < row:
             ax.scatter(*theta.T[[across, up]], area.clip(max=200), ACCENT, alpha=0.45, lw=0)
             ax.plot(true[across], true[up], "P", color=INK, mec="white", ms=9)
-            ax.set(xlim=axes[column, column].get_xlim(), ylim=axes[row, row].get_xlim())
+            ax.set(xlim=limits[column], ylim=limits[row])
             ax.tick_params(labelleft=column == 0)
     corner = axes[0, -1]
     handles, labels = axes[0, 0].get_legend_handles_labels()
@@ -128,7 +129,7 @@ def _marginal(
         style = next_line(ax, "marginal")
         if style["color"] == ACCENT:
             inner = np.clip(edges, *interval)
-            ax.stairs(density, inner, fill=True, color=PALE, label=f"{level:.0%} interval")
+            ax.stairs(density, inner, fill=True, color=PALE, label=f"{100 * level:g}% interval")
         ax.stairs(density, edges, lw=1.4, label=label, **style)
     if np.isfinite(true):
         ax.axvline(true, color=INK, lw=1.2, label="truth")

@@ -96,7 +96,9 @@ def _intervals(
     rows, across = np.arange(len(values)), ax.get_yaxis_transform()
     bounded = np.isfinite(intervals).all(1)
     if bounded.any():
-        ax.hlines(rows[bounded], *intervals[bounded].T, color=ACCENT, label=f"{level:.0%} interval")
+        ax.hlines(
+            rows[bounded], *intervals[bounded].T, color=ACCENT, label=f"{100 * level:g}% interval"
+        )
     if (endless := np.isinf(intervals).any(1)).any():
         ax.hlines(rows[endless], 0, 1, ACCENT, ":", transform=across, label="not identified")
     ax.plot(values, rows, "o", color=INK, ms=3.5)

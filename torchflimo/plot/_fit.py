@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from .._draws import check_count, resolve_seed
 from .._inference import Draws, Fit
 from .._inference._engine import Engine
 from .._inference._inputs import Inputs
@@ -29,6 +28,8 @@ from ._canvas import (
 
 _KINDS = ("sample", "series", "frequencies", "summaries")
 _MOST_MARKERS = 120
+_N_REPLICATES = 400
+_SEED = 0
 
 
 @torch.no_grad()
@@ -37,10 +38,7 @@ def fit(
     kind: str | None = None,
     *,
     x: Any = None,
-    sizes: Any = None,
     level: float = 0.95,
-    n_replicates: int = 400,
-    seed: int | None = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot one data set over the median and the pointwise range of data simulated from its fit.
@@ -48,30 +46,26 @@ def fit(
     Args:
         result: a fit, simulated at its estimate, or draws, simulated at each in turn.
         kind: "sample" (a histogram; the default if the summaries ignore the data's order),
-            "frequencies" (counts over `sizes`; the default if there are sizes), "series" (values
-            in order), or "summaries" (in standard deviations; the default for other data with
-            several axes). A series runs along the last axis.
+            "frequencies" (counts over the context's "sizes"; the default if it has them), "series"
+            (values in order, along the last axis), or "summaries" (in standard deviations; the
+            default for other data with several axes).
         x: (n_obs,) the times or covariate of a series; by default the simulator's `times`.
-        sizes: the sample size of each count; by default the context's "sizes".
         level: the share of simulations inside the band.
-        n_replicates: how many data sets to simulate.
     """
     require(result, Result, "infer or sample")
     result = one_dataset(result)
     check_level(level)
-    check_count("n_replicates", n_replicates, 2)
     if kind is not None and kind not in _KINDS:
         raise ValueError(f"There is no kind {kind!r}. Choose one of {_KINDS}.")
     engine, inputs = job_of(result).engine, next(chunks(job_of(result))).inputs
-    event, sizes = inputs.data.shape[1:], _sizes(sizes, inputs)
+    event, sizes = inputs.data.shape[1:], _sizes(inputs)
     kind = kind or _natural_kind(engine, inputs, x is not None, sizes is not None)
     if kind == "frequencies" and sizes is None:
-        raise ValueError("Frequencies need the sample sizes. Pass sizes=, one for each count.")
+        raise ValueError("Frequencies need a context 'sizes' with the sample size of each count.")
 
-    seed = resolve_seed(seed)
-    theta = plausible_theta(result, n_replicates, seed)
+    theta = plausible_theta(result, _N_REPLICATES, _SEED)
     digest = engine.model.observe if kind == "summaries" else lambda y, _: y.reshape(len(y), -1)
-    observed, others = (array(each[0]) for each in replicate(engine, inputs, theta, seed, digest))
+    observed, others = (array(each[0]) for each in replicate(engine, inputs, theta, _SEED, digest))
     others = others if (fitted := bool(theta.isfinite().all())) else others[:0]
     if kind in ("series", "frequencies"):
         x, x_label = _positions(x, engine.simulator, event[-1] if event else 1)
@@ -92,15 +86,12 @@ def fit(
     return ax
 
 
-def _sizes(sizes: Any, inputs: Inputs) -> np.ndarray | None:
+def _sizes(inputs: Inputs) -> np.ndarray | None:
     """One for each value of the flattened data, NaN where there is no sample."""
-    event, given = tuple(inputs.data.shape[1:]), sizes is not None
-    if not given and "sizes" not in inputs.context:
+    if "sizes" not in inputs.context:
         return None
-    sizes = array(sizes if given else inputs.context["sizes"][0])
+    event, sizes = tuple(inputs.data.shape[1:]), array(inputs.context["sizes"][0])
     if sizes.shape != event[len(event) - sizes.ndim :]:
-        if given:
-            raise ValueError(f"sizes has shape {sizes.shape}, but the data have {event}.")
         return None
     return np.broadcast_to(np.where(sizes > 0, sizes, np.nan), event).ravel()
 
@@ -148,7 +139,7 @@ def _series(
     lower, median, upper = _band(others, level)[:, order]
     x, observed = x[order], observed[:, order]
     if (known := np.isfinite(median)).any():
-        label = f"{level:.0%} of simulations"
+        label = f"{100 * level:g}% of simulations"
         ax.fill_between(x[known], lower[known], upper[known], color=PALE, lw=0, label=label)
         ax.plot(x[known], median[known], color=ACCENT, label="their median")
     few = len(x) <= _MOST_MARKERS
@@ -170,7 +161,7 @@ def _sample(ax: Axes, observed: np.ndarray, others: np.ndarray, level: float) ->
     if len(others):
         counts = np.stack([np.histogram(row[np.isfinite(row)], edges)[0] for row in others])
         lower, median, upper = _band(counts, level)
-        label = f"{level:.0%} of simulations"
+        label = f"{100 * level:g}% of simulations"
         ax.stairs(upper, edges, baseline=lower, fill=True, color=PALE, label=label)
         ax.stairs(median, edges, baseline=None, color=ACCENT, lw=1.5, label="their median")
     counts = np.histogram(observed, edges)[0]
@@ -203,7 +194,7 @@ def _summaries(ax: Axes, observed: np.ndarray, others: np.ndarray, level: float)
         spread = np.where(spread > 0, spread, 1.0)
         observed = (observed - centre) / spread
         lower, _, upper = _band((others - centre) / spread, level)
-        ax.bar(x, upper - lower, 0.7, lower, color=PALE, label=f"{level:.0%} of simulations")
+        ax.bar(x, upper - lower, 0.7, lower, color=PALE, label=f"{100 * level:g}% of simulations")
         ax.axhline(0.0, color=ACCENT, label="their median")
         ax.set_ylabel("standard deviations from the median")
         ax.use_sticky_edges = False

@@ -97,7 +97,6 @@ def landscape(
         ax.set(xlim=ranges[0], ylim=ranges[1], xlabel=plain(names[0]), ylabel=plain(names[1]))
     if fit.loss[restart].isfinite():
         marker, meaning = ("o", "estimate") if fit.converged[restart] else ("X", "failed here")
-        meaning = "" if meaning in ax.get_legend_handles_labels()[1] else meaning
         ax.plot(*end, marker, color=style["color"], mec="white", ms=8, zorder=3, label=meaning)
     if missing := np.isnan(loss).sum():
         remark(ax, f"the loss is not finite at {missing:,} of {loss.size:,} points")

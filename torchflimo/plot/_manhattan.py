@@ -1,5 +1,6 @@
 """A genome scan's p-values along the chromosomes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,33 +16,22 @@ _GAP = 0.01  # between chromosomes, as a share of the genome
 _AXIS_IN_LETTERS = 90
 
 
-def manhattan(
-    table: Any = None,
-    *,
-    chromosome: Any = None,
-    position: Any = None,
-    pvalue: Any = None,
-    qvalue: Any = None,
-    fdr: float = 0.05,
-    ax: Axes | None = None,
-) -> Axes:
+def manhattan(table: Any, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
     """Plot -log10 p for each locus, and mark the discoveries.
 
     Chromosomes stand in order of first appearance. Of points that would hide each other only one is
     drawn, so millions of loci are quick. A p-value of 0 is drawn above all others.
 
     Args:
-        table: a data frame or dictionary with columns named like the next four arguments.
-        chromosome: (n,) or a column's name. Without it there is one.
-        position: (n,) or a column's name. Without it loci stand in order.
-        pvalue: (n,) or a column's name; NaN for a locus without a test.
-        qvalue: (n,) or a column's name: false-discovery-rate values.
+        table: a data frame or dictionary with the column "pvalue" (NaN for a locus without a
+            test), and any of "chromosome", "position" and "qvalue".
         fdr: the largest q-value of a discovery.
     """
-    given = zip(_COLUMNS, (chromosome, position, pvalue, qvalue), strict=True)
-    columns = {name: _column(table, name, value) for name, value in given}
+    if not isinstance(table, pandas.DataFrame | Mapping):
+        raise TypeError(f"This takes a data frame or a dictionary, not a {type(table).__name__}.")
+    columns = {name: _column(table, name) for name in _COLUMNS}
     if columns["pvalue"] is None:
-        raise ValueError("There are no p-values. Pass pvalue=, or a table with that column.")
+        raise ValueError(f"The table needs a column 'pvalue', and has {list(table)[:20]}.")
     lengths = {name: len(values) for name, values in columns.items() if values is not None}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"Each column needs a value for every locus, but they have {lengths}.")
@@ -91,16 +81,11 @@ def manhattan(
     return ax
 
 
-def _column(table: Any, name: str, value: Any) -> Any:
-    if value is not None and not isinstance(value, str):
-        return value.cpu().numpy() if hasattr(value, "cpu") else value
-    if isinstance(table, pandas.DataFrame) and (value or name) in table.index.names:
-        return table.index.get_level_values(value or name)
-    if table is not None and (value or name) in table:
-        return _column(None, name, table[value or name])
-    if value is not None:
-        raise ValueError(f"{name}={value!r} names a column that the table does not have.")
-    return None
+def _column(table: Any, name: str) -> Any:
+    if isinstance(table, pandas.DataFrame) and name in table.index.names:
+        return table.index.get_level_values(name)
+    values = table.get(name)
+    return values.detach().cpu().numpy() if hasattr(values, "detach") else values
 
 
 def _lay_out(

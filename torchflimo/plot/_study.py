@@ -68,7 +68,7 @@ def _against_truth(
     ends, size = [truth.min(), truth.max()], 3.0 if len(truth) <= 1000 else 1.5
     dots: dict[str, Any] = {"rasterized": len(truth) > 5000, "linestyle": ""}
     ax.plot(truth[~missed], estimate[~missed], marker="o", c=ACCENT, ms=size, mew=0, **dots)
-    label = f"{level:.0%} interval misses" if missed.any() else None
+    label = f"{100 * level:g}% interval misses" if missed.any() else None
     ax.plot(truth[missed], estimate[missed], marker="x", c=INK, ms=1.5 * size, label=label, **dots)
     ax.plot(ends, ends, color=INK, ls="--", lw=1, label="truth")
     if (failed := np.isnan(estimate)).any():

@@ -56,6 +56,5 @@ def _path(ax: Axes, values: np.ndarray, converged: bool, alone: bool) -> None:
     if not len(values):
         return
     label, line, colour = ("converged", "o-", ACCENT) if converged else ("failed", "x--", INK)
-    label = "" if label in ax.get_legend_handles_labels()[1] else label
     alpha = 1.0 if alone or not converged else 0.5
     ax.plot(values, line, color=colour, lw=1, ms=4, markevery=[-1], alpha=alpha, label=label)

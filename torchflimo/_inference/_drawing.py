@@ -27,7 +27,17 @@ _N_STARTS_WITH_MODES = 12
 _MOST_ROWS = 2**16
 
 
-def drawing_engine(engine: Engine, project: bool) -> Engine:
+def projects(engine: Engine) -> bool:
+    """Whether draws match q combinations of the summaries, and not all of them by least squares.
+
+    That would be biased: it also favours parameters that shrink the one simulation's noise.
+    """
+    settings = engine.settings
+    spare = 0 < settings.n_free < engine.plan.n_summaries
+    return spare and settings.distance == "optimal" and settings.penalty is None
+
+
+def drawing_engine(engine: Engine) -> Engine:
     """The same engine for rows of one simulation."""
     if "drawing" not in engine.memo:
         settings, plan = engine.settings, engine.plan
@@ -37,7 +47,7 @@ def drawing_engine(engine: Engine, project: bool) -> Engine:
         )
         plan = replace(
             plan,
-            n_summaries=q if project else m,
+            n_summaries=q if projects(engine) else m,
             rows_at_once=max(1, min(room, _MOST_ROWS if settings.device.type == "cpu" else room)),
             lone_row=False,
         )
@@ -52,12 +62,11 @@ def draw_chunk(
 ) -> Results:
     """Draws `start` to `stop`, counted through all data sets of the call, which these cover."""
     settings, space = engine.settings, engine.terms.space
-    project = prior is not None and engine.plan.n_summaries > space.n_free
-    drawing = drawing_engine(engine, project)
+    drawing = drawing_engine(engine)
     inputs = inputs.to(settings.device, settings.dtype)
     if engine.memo.get("anchored") != (inputs.offset, len(inputs)):
         engine.memo["anchor"] = find_anchor(
-            engine, drawing, inputs, engine.observe(inputs), project
+            engine, drawing, inputs, engine.observe(inputs), projects(engine)
         )
         engine.memo["anchored"] = (inputs.offset, len(inputs))
     anchor: Anchor = engine.memo["anchor"]
@@ -99,6 +108,11 @@ def _one_mode(
     """x (B, q), loss, status and log weight (B,), from the warm start and others if it fails."""
     found = search(engine, landscape, anchor.x[datasets], keys, reweigh=False)
     if prior is None:
+        astray = ~is_plausible(anchor, landscape, datasets, found.x) & found.loss.isfinite()
+        if len(rows := astray.nonzero()[:, 0]):  # a further start found a spurious match
+            warm = solve(engine, landscape.take(rows), anchor.x[datasets[rows]], engine.stopping)
+            for field, values in zip(found, warm, strict=True):
+                field[rows] = values
         log_weight = torch.zeros_like(found.loss).where(succeeded(found.status), -math.inf)
         return found.x, found.loss, found.status, log_weight
     x = found.x.where(found.x.isfinite(), anchor.x[datasets])
@@ -135,7 +149,9 @@ def _modes(
     if prior is None:
         whitened = landscape.whitened(anchor.whitening.take(datasets))
         slopes = (wide_slopes if rough else fine_slopes)(whitened, x)[1]
-        status, loss = found.status, by_draw(found.loss.where(succeeded(found.status), math.inf))
+        usable = by_draw(is_plausible(anchor, landscape, datasets, x)) | (attempts == 0)
+        usable &= by_draw(succeeded(found.status))
+        status, loss = found.status, by_draw(found.loss).where(usable, math.inf)
         best = loss.amin(1, keepdim=True)
         tie = (1e-5 * by_draw(landscape.magnitude)).square() + (1.0 if rough else 1e-6) * best.abs()
         if rough and engine.settings.distance == "optimal":

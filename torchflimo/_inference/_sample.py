@@ -76,8 +76,7 @@ def _sample(
     total = len(inputs) * n_samples
     refuse_if_too_large(total * (len(settings.bounds) + 4), engine, "Ask for fewer draws at once.")
 
-    project = prior is not None and engine.plan.n_summaries > settings.n_free
-    size = drawing_engine(engine, project).plan.rows_at_once
+    size = drawing_engine(engine).plan.rows_at_once
     # Whole data sets where they fit, and no more of them than a point fit would take.
     size = min(size // n_samples, max(1, engine.plan.rows_at_once)) * n_samples or size
 

@@ -112,3 +112,18 @@ def test_numbers_and_integer_tensors_follow_the_other_arguments(tensor):
     )
     assert k.dtype == torch.float32
     assert k.tolist() == [5, 10]
+
+
+@numerical
+def test_half_precision_is_refused(function, tensor):
+    with pytest.raises(TypeError, match="needs float32 or float64"):
+        function(tensor([0.5], torch.float16), tensor([2], torch.float16))
+
+
+@numerical
+def test_autocast_changes_nothing(function, cases, tensor):
+    u = tensor(cases.levels(200, 1e-7), torch.float32)
+    v = tensor(cases.log_uniform(0.05, 1e4, 200), torch.float32)
+    with torch.autocast(u.device.type, torch.bfloat16):
+        x = function(u, v)
+    assert torch.equal(x, function(u, v))

@@ -14,6 +14,8 @@ def as_tensors(*values: Value) -> list[Tensor]:
     tensors = [value for value in values if isinstance(value, Tensor)]
     floating = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, floating) if floating else torch.float64
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"A quantile needs float32 or float64, not {dtype}. Pass u.float().")
     # As in PyTorch's own operations, a CPU scalar follows the other arguments to their device.
     placed = [tensor for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"] or tensors
     device = placed[0].device if placed else None

@@ -2,6 +2,7 @@
 
 All come from the quantile t of T = logit Beta(a, b) - log(a / b), the log of an F variable:
 Gamma(a, 1) is a e^T as b grows, and the square of Student's t is e^T for a = 1/2, b = df / 2.
+Their derivatives stay out of `torch.compile`, where they would take a minute to compile.
 """
 
 import functools
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from ._arguments import Value, as_tensors, nonnegative, positive
-from ._evaluation import in_stages, is_differentiated, opaque
+from ._evaluation import in_stages, is_differentiated, opaque, uncompiled
 from ._inversion import logit_quantile, with_derivatives
 from ._surfaces import BETA, GAMMA, STUDENT, interpolate
 from ._tails import gamma_limit, log_peak, smaller_tail
@@ -73,7 +74,9 @@ def student_t(u: Value, df: Value, loc: Value = 0.0, scale: Value = 1.0) -> Tens
     regular, standard, u_inner, df_inner, scale = _where_finite(x, standard, u, df, scale)
     if is_differentiated(u, df):
         root = torch.where(regular, standard, 0.0)
-        smooth = _student_from(u_inner, df_inner, functools.partial(_student_root, root))
+        smooth = uncompiled(_student_from)(
+            u_inner, df_inner, functools.partial(_student_root, root)
+        )
         standard = standard + (smooth - smooth.detach())
     return torch.where(regular, torch.addcmul(loc, scale, standard), x.detach())
 
@@ -103,7 +106,9 @@ def _log_gamma(u: Tensor, a: Tensor) -> Tensor:
     if not is_differentiated(u, a):
         return t
     regular, inner, tail, sign, a = _where_finite(t, t, *smaller_tail(u), a)
-    return torch.where(regular, with_derivatives(inner, tail, sign, a, gamma_limit(a)), t)
+    return torch.where(
+        regular, uncompiled(with_derivatives)(inner, tail, sign, a, gamma_limit(a)), t
+    )
 
 
 def _log_f(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -113,7 +118,7 @@ def _log_f(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
     if is_differentiated(u, a, b):
         tail, sign = smaller_tail(u)
         regular, *problem = _where_finite(t, t, tail, sign * orientation, a, b)
-        t = torch.where(regular, with_derivatives(*problem), t)
+        t = torch.where(regular, uncompiled(with_derivatives)(*problem), t)
     return orientation * t
 
 

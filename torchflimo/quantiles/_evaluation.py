@@ -103,6 +103,11 @@ def _is_transformed(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and torch.func.debug_unwrap(tensor) is not tensor
 
 
+def uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Keep a function out of `torch.compile`, at the price of a graph break."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
 def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Make an elementwise routine with data-dependent control flow a constant for autodiff.
 

@@ -36,8 +36,6 @@ def polished_quantile(tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tenso
 
 def with_derivatives(t: Tensor, tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The root t of `logit_quantile`, unchanged in value, as a function of tail, a and b."""
-    if torch.compiler.is_compiling():  # the quadrature's derivatives take a minute to compile
-        return torch.compiler.disable(with_derivatives)(t, tail, sign, a, b)
     newton, *bends = _expand(t, tail.log(), sign, a, b, log_peak(a, b))
     return t + _inverse_series(newton - newton.detach(), *bends[:3])
 

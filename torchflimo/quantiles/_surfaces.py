@@ -101,7 +101,8 @@ def _evaluate(surface: Surface, patch: Patch, z: Tensor, width: Tensor, *balance
         leading, *later = basis.split(lengths)
         for part, length, factor in zip(later, lengths[1:], factors[1:], strict=True):
             torch.mul(leading[:length], factor, out=part)
-    coefficients = torch.as_tensor(table, device=z.device) @ basis  # (terms in z, rows)
+    coefficients = z.new_empty(len(table), len(width))  # (terms in z, rows)
+    torch.mm(torch.as_tensor(table, device=z.device), basis, out=coefficients)  # never autocast
 
     x = z / patch.z_limit
     inside = x.abs().le_(1.0)
@@ -162,8 +163,8 @@ def _fit(surface: Surface, patch: Patch, dtype: torch.dtype) -> Table:
 
     # Keep each term that matters, and all those of lower degrees in the shapes.
     matters = abs(series) * patch.high > NEGLIGIBLE[dtype]
-    kept = np.logical_or.accumulate(matters.any(0)[::-1, ::-1], 0)
-    kept = np.logical_or.accumulate(kept, 1)[::-1, ::-1]  # (width, balance)
+    kept = np.logical_or.accumulate(np.flip(matters.any(0)), 0)
+    kept = np.flip(np.logical_or.accumulate(kept, 1))  # (width, balance)
     n_terms = matters.nonzero()[0].max() + 1
     series[n_terms:] = series[:, ~kept] = 0
 

@@ -101,13 +101,13 @@ def evaluate(t: Tensor, sign: Tensor, a: Tensor, b: Tensor, peak: Tensor) -> Poi
     fixed = (v.detach() for v in (inner, direction, kernel, slope, curvature, a, n, m))
     length = _integration_length(rule.drop, *fixed)
 
-    nodes, weights = t.new_tensor((rule.nodes, rule.weights))
-    points = torch.addcmul(inner, direction * length, nodes.view(-1, *[1] * t.ndim))  # (nodes, ...)
+    nodes, weights = t.new_tensor((rule.nodes, rule.weights)).view(2, -1, *[1] * t.ndim)
+    points = torch.addcmul(inner, direction * length, nodes)  # (nodes, ...)
     excess = m * points.expm1()
     shape = torch.lerp(b, a, below)
     argument = torch.lerp(1 - m, m * points[-1].exp(), below) / (1 + excess[-1])
     density = torch.addcmul(excess.log1p_().mul_(-n), a, points).sub_(kernel).exp_()
-    integral = length * (weights @ density.reshape(len(nodes), -1)).view(t.shape)
+    integral = length * (weights * density).sum(0)
 
     series = one = t.new_ones(())
     for k in range(rule.n_terms, 0, -1):

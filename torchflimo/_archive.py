@@ -12,7 +12,8 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -54,7 +55,8 @@ def current_versions() -> dict[str, str]:
     }
 
 
-def write_archive(path: str | os.PathLike, archive: Archive) -> None:
+@contextmanager
+def write_atomically(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """Whatever happens, `path` holds either what it held before or the whole new file."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if target.exists() and not target.is_file():
@@ -62,7 +64,7 @@ def write_archive(path: str | os.PathLike, archive: Archive) -> None:
     partial = target.with_name(f".torchflimo-{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
-            _write(file, archive)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -75,7 +77,7 @@ def write_archive(path: str | os.PathLike, archive: Archive) -> None:
             partial.unlink()
 
 
-def _write(file: BinaryIO, archive: Archive) -> None:
+def write_archive(path: str | os.PathLike, archive: Archive) -> None:
     header = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
@@ -84,7 +86,7 @@ def _write(file: BinaryIO, archive: Archive) -> None:
         "content": archive.content,
         "arrays": list(archive.tensors),
     }
-    with zipfile.ZipFile(file, "w") as members:
+    with write_atomically(path) as file, zipfile.ZipFile(file, "w") as members:
         members.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
         for name, tensor in archive.tensors.items():
             with members.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torchflimo.io import DataFileError, read_samples
+from torchflimo.io import DataFileError, _table, read_samples
 
 nan = np.nan
 CLEAN = "site,x\nnorth,1.5\nsouth,-0.25\neast,1200\nwest,4\n"
@@ -47,6 +47,7 @@ SAVED_AGAIN = {
     "padded title": "Weights,\n,\n" + CLEAN,
     "comments": "# by me, in 2024\n" + CLEAN + "# the end\n",
     "units": CLEAN.replace("x\n", "x\n(name),(kg)\n"),
+    "units and a dash": CLEAN.replace("x\n", "x\n-,[kg]\n"),
     "group names": "where,what\n" + CLEAN,
     "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
     "empty last column": CLEAN.replace("\n", ",\n"),
@@ -175,7 +176,28 @@ def test_wide_and_long_tables_of_unequal_lengths_agree(read, content, options):
 def test_a_series_is_sorted_and_skipped_times_are_gaps(read, times):
     samples = read("time,x\n{},7\n{},5\n{},6\n".format(*times), series=True)
     assert_array_equal(samples.values, [[5, 6, nan, 7]])
-    assert "Column 'time' skips 1 step." in samples.notes
+    assert "The time in column 'time' skips 1 step." in samples.notes
+
+
+@pytest.mark.parametrize(
+    "times", [(1963, 1960, 1961), ("2024-04-01", "2024-01-01", "2024-02-01")], ids=str
+)
+def test_rows_are_sorted_by_the_times_in_their_header(read, times):
+    text = "site,{},{},{}\na,7,5,6\nb,3,1,2\n".format(*times)
+    samples = read(text, wide="rows", by="site", series=True)
+    assert_array_equal(samples.values, [[5, 6, nan, 7], [1, 2, nan, 3]])
+    with pytest.raises(ValueError, match="in the header"):
+        read(text, wide="rows", time="site")
+
+
+def test_a_series_may_start_with_a_gap(read):
+    assert_array_equal(read('x\n""\n1\n2\n', series=True).values, [[nan, 1, 2]])
+
+
+def test_a_table_that_would_fill_the_memory_is_refused(read, monkeypatch):
+    monkeypatch.setattr(_table, "_MOST_CELLS", 5)
+    with pytest.raises(DataFileError, match=r"2 data sets of up to 3 values would take \d+ GB"):
+        read("dataset,x\na,1\na,2\na,3\nb,4\n")
 
 
 def test_whatever_is_skipped_is_noted(read):
@@ -207,6 +229,17 @@ def test_a_workbook_is_read_by_sheet(tmp_path):
         read_samples(path)
     with pytest.raises(DataFileError, match=r"line 3.*no stored value"):
         read_samples(path, sheet="other")
+
+
+def test_text_in_a_workbook_is_read_as_in_a_text_file_and_numbers_as_stored(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["dataset", "x"], ["l\xe9", -1.234], ["le\u0301", "1.500"], ["l\xe9", 2.5e-7]):
+        book.active.append(row)
+    book.save(path := tmp_path / "book.xlsx")
+    with pytest.raises(DataFileError, match=r"line 3.*decimal or a thousands mark"):
+        read_samples(path)
+    assert_array_equal(read_samples(path, decimal=",").values, [[-1.234, 1500, 2.5e-7]])
+    assert_array_equal(read_samples(path, decimal=".").values, [[-1.234, 1.5, 2.5e-7]])
 
 
 @given(

@@ -18,7 +18,6 @@ _ROLES = {
     "chromosome": ("chromosome", "chrom", "chr"),
     "position": ("position", "pos"),
 }
-_MOST_CELLS = 500_000_000
 
 
 def read_count_table(
@@ -54,13 +53,11 @@ def read_count_table(
     replicates = _labels(table, columns, roles.get("replicate"))
     times, when = np.unique(generation, return_inverse=True)
     shape = (len(loci.names), len(replicates.names), len(times))
-    if np.prod(shape, dtype=float) > _MOST_CELLS:
-        raise source.error(
-            None,
-            f"{shape[0]:,} loci in {counted(shape[1], 'replicate')} at {shape[2]:,} different "
-            f"times would take {np.prod(shape, dtype=float) * 8e-9:,.0f} GB",
-            "Bin the times, or split the file",
-        )
+    table.refuse_if_too_large(
+        shape,
+        f"{shape[0]:,} loci in {counted(shape[1], 'replicate')} at {shape[2]:,} different times",
+        "Bin the times, or split the file",
+    )
     slots = np.ravel_multi_index((loci.codes, replicates.codes, when), shape)  # (n_rows,)
     _refuse_repeats(source, slots, generation, lines)
     counts, sizes = np.zeros((2, *shape), dtype=np.int32)

@@ -10,7 +10,7 @@ from ._numbers import is_missing, is_number
 # In order of precedence: a file with semicolons may well have commas in every number.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 ONE_COLUMN = "\x1f"  # A separator that no table holds.
-_UNIT = re.compile(r"\(.*\)|\[.*\]|")
+_UNIT = re.compile(r"\(.*\)|\[.*\]")
 _VALUE_LIKE = re.compile(r"\d|\binf(inity)?\b|\u221e|^#\S+[!?]$", re.IGNORECASE)
 
 
@@ -120,7 +120,8 @@ def find_header(rows: list[Row], known: Collection[str]) -> tuple[int | None, in
             candidates.append(at)
 
     def is_units(at: int) -> bool:
-        return all(_UNIT.fullmatch(cell.strip()) for cell in rows[at].cells)
+        filled = [cell.strip() for cell in rows[at].cells if not is_missing(cell)]
+        return bool(filled) and all(map(_UNIT.fullmatch, filled))
 
     def is_remark(at: int) -> bool:
         cells = rows[at].cells

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,15 @@ _PATTERNS = {
     for mark, grouping in _GROUPING.items()
 }
 _MARK_NAMES = {".": "point", ",": "comma"}
+
+
+class StoredNumber(str):
+    """A workbook's cell that holds a number and not text, so that its point is beyond doubt."""
+
+    def without_mark(self) -> str:
+        """1.234 as 1234e-3, which is the same under either decimal mark."""
+        sign, digits, exponent = Decimal(self).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
 def is_missing(cell: str) -> bool:
@@ -108,6 +118,8 @@ class NumberColumns:
         self._has_bare_integer = False
 
     def add(self, index: int, name: str, cells: Sequence[str], lines: np.ndarray) -> None:
+        if self._source.workbook is not None:
+            cells = [c.without_mark() if isinstance(c, StoredNumber) else c for c in cells]
         joined = "".join(cells)
         unmarked = "." not in joined and "," not in joined
         self._has_comma |= "," in joined
@@ -147,9 +159,10 @@ class NumberColumns:
         cell = point.first_grouped if self._has_comma else comma.first_grouped
         cell = cell or comma.first_grouped
         assert cell is not None
-        # 1.234 is doubted only where the file hints at a locale that groups with points.
+        # 1.234 is doubted only where the file hints at a locale that groups with points. So does
+        # a workbook that keeps it as text.
         hinted = self._separator == ";" or (self._separator != "," and self._has_bare_integer)
-        if self._has_comma or hinted:
+        if self._has_comma or hinted or self._source.workbook is not None:
             raise self._source.error(
                 cell.line,
                 f"the mark in {quoted(cell.text)} (column {quoted(cell.column)}) may be a decimal "

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ._errors import PathLike, counted, listed, quoted
-from ._series import place_in_time
+from ._series import place_by_header, place_in_time
 from ._source import open_source
 from ._table import Columns, Labels, Table
 
@@ -16,7 +16,6 @@ _TIME_NAMES = ("time", "t", "step", "generation", "year", "month", "week", "day"
 # Not taken for the measurement unless named. "time" may well be: think of lifetimes.
 _INDEX_NAMES = ("index", "id", "row", "step", "Unnamed: 0", "year", "date")
 _MISSING_CODES = (-99, -999, -9999)
-_MOST_CELLS = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,8 @@ def read_samples(
     """
     if wide not in (None, "columns", "rows"):
         raise ValueError(f"wide must be 'columns', 'rows' or None, not {wide!r}.")
+    if wide == "rows" and time is not None:
+        raise ValueError("With `wide=rows` the times are in the header. Leave out `time=NAME`.")
     series = series or time is not None
     wanted = [str(column)] if isinstance(column, str | int) else list(map(str, column or ()))
     given = [name for name in (*wanted, by, time) if name and not name.isdecimal()]
@@ -89,7 +90,9 @@ def read_samples(
         cause = f"there are no numbers in column {listed([table.names[i] for i in chosen])}"
         raise source.error(None, cause, "Choose another with `column=NAME`")
     if wide == "rows":
-        names, values = _row_names(columns, group), cells
+        places = place_by_header(table, chosen) if series else np.arange(len(chosen))
+        names, values = _row_names(columns, group), np.full((len(cells), places.max() + 1), np.inf)
+        values[:, places] = cells
     else:
         groups = _groups(table, columns, group)
         if clock is not None:
@@ -189,13 +192,11 @@ def _gather(
 ) -> tuple[list[str], np.ndarray]:
     """One data set for each group and column. Cells that the file does not have are +inf."""
     shape = (len(groups.names), len(chosen), int(places.max()) + 1)
-    if np.prod(shape, dtype=float) > _MOST_CELLS:
-        raise table.source.error(
-            None,
-            f"{shape[0] * shape[1]:,} data sets of up to {shape[2]:,} values would take "
-            f"{np.prod(shape, dtype=float) * 8e-9:,.0f} GB",
-            "Put the longest data sets in a file of their own",
-        )
+    table.refuse_if_too_large(
+        shape,
+        f"{shape[0] * shape[1]:,} data sets of up to {shape[2]:,} values",
+        "Put the longest data sets in a file of their own",
+    )
     values = np.full(shape, np.inf)
     values[groups.codes, :, places] = cells
     columns = [table.names[index] for index in chosen]

@@ -21,6 +21,8 @@ from ._sync_design import Slots, find_slots
 _BASES = np.array(list("ATCG"))
 _BLOCK_CELLS = 100_000
 _CELL = "[0-9]{1,9}+" + ":[0-9]{1,9}+" * 5
+# R writes position 100000 as 1e+05. 5.000 does not match: it may be five thousand.
+_POSITION_AS_REAL = re.compile(r"[0-9]{1,12}(\.0{0,2}|(\.[0-9]*)?[eE]\+?0?[0-9])")
 _MASKED = ".:.:.:.:.:."
 _LOOKS_LIKE_CELL = re.compile(r"(?<![\w:.])(?:[0-9]+|\.)(?::(?:[0-9]+|\.)){5}(?![\w:.])")
 
@@ -120,8 +122,8 @@ def _repair(source: Source, number: int, line: str, n_samples: int) -> Record:
             "Write 0:0:0:0:0:0 for a missing sample, or copy the file again if it was cut short",
         )
     contig, site, base, *cells = fields
-    if re.fullmatch(r"[0-9]{1,12}(\.[0-9]*)?([eE]\+?0?[0-9])?", site) and float(site) % 1 == 0:
-        site = f"{float(site):.0f}"  # R writes position 100000 as 1e+05.
+    if _POSITION_AS_REAL.fullmatch(site) and float(site) % 1 == 0:
+        site = f"{float(site):.0f}"
     if not re.fullmatch("[0-9]{1,18}", site):
         raise source.error(
             number, f"the position {quoted(site)} is not a whole number", "Correct or delete it"

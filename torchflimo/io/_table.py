@@ -1,6 +1,7 @@
 """A table in a text file or a workbook, streamed into numeric and label columns."""
 
 import csv
+import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice
@@ -26,6 +27,7 @@ from ._workbook import read_sheet
 
 _HEAD_ROWS = 100
 _BLOCK_CELLS = 200_000
+_MOST_CELLS = 500_000_000
 _SUMMARY_ROW = re.compile(
     r"((grand|sub) ?)?(totals?|totale|sum|summe|somme|gesamt|mean|average|median)\s*:?",
     re.IGNORECASE,
@@ -201,6 +203,11 @@ class Table:
                 )
                 break
         return labels
+
+    def refuse_if_too_large(self, shape: tuple[int, ...], content: str, remedy: str) -> None:
+        """A long table may be small, and yet spread over a vast array of 8 bytes a cell."""
+        if (n_cells := math.prod(shape)) > _MOST_CELLS:
+            raise self.source.error(None, f"{content} would take {n_cells * 8e-9:,.0f} GB", remedy)
 
     def _blocks(self) -> Iterator[list[Row]]:
         width = len(self.names)

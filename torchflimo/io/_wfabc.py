@@ -6,7 +6,7 @@ sample sizes and a line of allele counts.
 
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,21 +16,30 @@ from ._layout import is_comment
 from ._numbers import is_missing
 from ._source import Source
 
-_SHAPE = re.compile(r"\s*([0-9]{1,12})[\s,;]+([0-9]{1,12})[\s,;]*")
+_SHAPE = re.compile(r"[0-9]{1,12}(\s*[,;]\s*|\s+)[0-9]{1,12}")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
-_WHOLE = re.compile(r"-?[0-9]{1,9}(\.0*)?")
+_WHOLE = re.compile(r"-?[0-9]{1,9}(\.0{0,2})?")  # 1.000 may be a thousand.
 _PLAIN = re.compile(r"[0-9]{1,9}(,[0-9]{1,9})*")
+_QUOTED = re.compile(r'"([^",;]*)"')
 _MISSING = -1
 
 
 def is_wfabc(head: list[str]) -> bool:
-    first = next((line for line in head if line.strip() and not is_comment(line)), "")
+    first = next((text for _, text in _rows(head) if not _is_title(text)), "")
     return bool(_SHAPE.fullmatch(first))
 
 
+def _is_title(text: str) -> bool:
+    """Unlike a table's header, it is a single cell."""
+    return text[0].isalpha() and not re.search(r"[,;\t]", text)
+
+
 def read_wfabc(source: Source) -> AlleleCounts:
-    rows = _rows(source)
+    rows = _rows(source.lines)
     shape_line, text = next(rows)
+    while _is_title(text):
+        source.notes.append(f"Skipped line {shape_line}, {quoted(text)}, above the data.")
+        shape_line, text = next(rows)
     n_loci, n_times = map(int, _SEPARATOR.split(text))
     time_line, text = next(rows, (shape_line, ""))
     times = np.array(_integers(source, time_line, text, n_times, are_times=True))
@@ -69,9 +78,9 @@ def read_wfabc(source: Source) -> AlleleCounts:
     return assemble(source, names, times[order], counts[:, None, order], sizes[:, None, order])
 
 
-def _rows(source: Source) -> Iterator[tuple[int, str]]:
-    for line, text in enumerate(source.lines, 1):
-        text = text.strip().rstrip(",; \t")
+def _rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    for line, text in enumerate(lines, 1):
+        text = _QUOTED.sub(r"\1", text).strip().rstrip(",; \t")
         if text and not is_comment(text):
             yield line, text
 

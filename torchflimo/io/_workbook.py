@@ -2,13 +2,15 @@
 
 import datetime
 import io
+import math
+import unicodedata
 import warnings
 from itertools import chain
 from typing import Any
 
 from ._errors import listed, quoted
 from ._layout import Row, name_key
-from ._numbers import is_number
+from ._numbers import StoredNumber, is_number
 from ._source import Source
 
 
@@ -85,4 +87,6 @@ def _load(source: Source, data_only: bool) -> dict[str, list[list[str]]]:
 def _as_text(value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
-    return "" if value is None else str(value)
+    if isinstance(value, float) and math.isfinite(value):
+        return StoredNumber(value)
+    return "" if value is None else unicodedata.normalize("NFC", str(value))

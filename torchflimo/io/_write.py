@@ -6,9 +6,7 @@ import json
 import math
 import os
 import re
-import shutil
 import sys
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,6 +14,7 @@ from typing import IO, Any, Literal
 
 import pandas as pd
 
+from .._archive import write_atomically
 from ._errors import DataFileError, PathLike
 
 _BLOCK_ROWS = 20_000
@@ -68,23 +67,10 @@ def choose_format(path: PathLike, format: Format | None) -> Format:
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream whose content takes the place of `path` once the block has run without error."""
     given = Path(path).expanduser()
-    target = given.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        if given.exists() and not given.is_file():  # A device or a pipe must not be replaced.
-            with open(given, "wb") as stream:
-                yield stream
-            return
-        try:
-            with open(draft, "xb") as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        is_device = given.exists() and not given.is_file()  # or a pipe: it must not be replaced
+        with open(given, "wb") if is_device else write_atomically(given) as stream:
+            yield stream
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -19,6 +19,7 @@ Draw = Callable[[Tensor, Tensor | float, Tensor], Tensor]  # (noise, n, p) -> co
 
 _MOST_DRIFT = 0.05  # F of a merged step
 _ROUNDING = 0.05  # of one copy
+_QUICK_SHAPE = 1e4  # of a beta whose quantile is cheap
 _LARGEST_LOG_ODDS = 15.0  # of half a merged step, within single precision
 
 
@@ -87,7 +88,7 @@ def normal_frequency(
     The square root's infinite slope at 0 and 1 would stall a solver, so the variance fades within
     a small part of one copy among `finest`, by default n.
     """
-    q = torch.addcmul(p, p, p, value=-1).clamp(min=0)
+    q = torch.addcmul(p, p, p, value=-1).relu()  # unlike clamp, it has no slope at 0
     rounding = _ROUNDING if finest is None else _ROUNDING * n / finest
     return torch.addcmul(p, z, q * (n * q + rounding).rsqrt())
 
@@ -107,8 +108,11 @@ def beta_spikes_frequency(u: Tensor, n: Tensor | float, p: Tensor) -> Tensor:
     concentration = mean * (1 - mean) / variance.maximum(1e-3 * mean.square() / n) - 1
     mean = mean.where(safe <= 0.5, 1 - mean)
     within = ((u - lost) / between).clamp(margin, 1 - margin)
-    x = quantiles.beta(within, mean * concentration, (1 - mean) * concentration)
-    return x.masked_fill((u <= lost) | (p <= 0), 0.0).masked_fill((u >= 1 - fixed) | (p >= 1), 1.0)
+    at_0, at_1 = (u <= lost) | (p <= 0), (u >= 1 - fixed) | (p >= 1)
+    unused = at_0 | at_1
+    a, b = ((part * concentration).masked_fill(unused, _QUICK_SHAPE) for part in (mean, 1 - mean))
+    x = quantiles.beta(within.masked_fill(unused, 0.5), a, b)
+    return x.masked_fill(at_0, 0.0).masked_fill(at_1, 1.0)
 
 
 def beta_spikes(u: Tensor, n: Tensor | float, p: Tensor) -> Tensor:

@@ -137,6 +137,7 @@ class WrightFisher(Simulator):
             first = counts[..., 0] / sizes[..., 0]
             starts = first.where(usable & first.isfinite(), starts)
             valid = valid & (((first > 0) & (first < 1)) | ~usable).all(-1)
+            starts = starts.where(valid[:, None], math.nan)  # fails a user's own summary too
         else:  # a replicate that is left out takes the others' mean
             mean = (starts * usable).sum(-1, keepdim=True) / usable.sum(-1, keepdim=True).clamp(1)
             starts = starts.where(usable | ~valid[:, None], mean)

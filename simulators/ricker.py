@@ -6,9 +6,9 @@ Since Y_t is near phi N_t, the counts obey a linear regression, however chaotic 
 
     log Y_{t+1} - log Y_t = log r - Y_t / phi + noise.
 
-The default summaries are its generalised least-squares fit. The logarithm of a count has variance
-1 / Y_t, so a Kalman filter weighs each step, and carries the regression across a run of zeros.
-That fit is biased where counts are small, but simulations share its bias, which therefore cancels.
+The default summaries rest on its generalised least-squares fit. The logarithm of a count has a
+variance near 1 / Y_t, so a Kalman filter weighs each step, and carries the regression across a run
+of zeros. That fit is biased where counts are small, but simulations share the bias, which cancels.
 """
 
 import math
@@ -22,7 +22,7 @@ from torchflimo import Simulator, quantiles, run_steps, summaries
 _LEAST_COUNTS = 6
 _LEAST_PAIRS = 4  # of successive counts
 _UNKNOWN_VARIANCE = 1e4  # of the logarithm of a population that nothing predicts
-_TYPICAL_TUNING = (3.0, 0.3, math.nan)
+_TYPICAL_TUNING = (3.0, 0.3, math.nan)  # see _regress
 _DOUBT = 0.05  # variance that rough estimates add to the predicted logarithm of the first count
 _N_TUNINGS = 3
 _N_PEAKS = 3
@@ -91,12 +91,19 @@ class Ricker(Simulator):
     def summary(
         self, y: Tensor, *, present: Tensor | None = None, tuning: Tensor | None = None
     ) -> Tensor:
-        """Counts (B, n_sim, n_steps) -> (B, n_sim, m), with the context that `derive` gives."""
+        """Counts (B, n_sim, n_steps) -> (B, n_sim, 6), with the context that `derive` gives.
+
+        Without it, any leading axes serve, and the filter is tuned to typical parameters.
+        """
         if self.statistics == "paper":
             return _paper_statistics(y)
-        present = ~y[:, 0].isnan() if present is None else present
+        if present is None or tuning is None:
+            rows = y.reshape(-1, 1, y.shape[-1])
+            typical = y.new_tensor([_TYPICAL_TUNING])
+            flat = self.summary(rows, present=~rows[:, 0].isnan(), tuning=typical)
+            return flat.reshape(*y.shape[:-1], -1)
         y = y.nan_to_num() * present[:, None]
-        fit = _regress(y, present, y.new_tensor([_TYPICAL_TUNING]) if tuning is None else tuning)
+        fit = _regress(y, present, tuning)
         level = fit.mean.log()
         # The map has a maximum, so only process noise makes outbreaks higher than usual.
         peak = (y.topk(_N_PEAKS, sorted=False).values + 0.5).log().mean(-1) - level
@@ -174,8 +181,10 @@ def _regress(y: Tensor, present: Tensor, tuning: Tensor) -> _Regression:
     density = y[..., :-1] / mean[..., None]
     # Without a count, the step that follows is unknown.
     variance = sigma.square().where(present[:, None, :-1], _UNKNOWN_VARIANCE)
-    logs = (y + 0.5).log()
-    inputs = (y[..., :-1], 1 - log_r * density, variance, logs.diff(), density)
+    # Given a count y > 0, log(phi N) has a mean near log(y - 1/2) and a precision near y - 1/2.
+    precision = (y - 0.5).clamp(min=0)
+    logs = precision.clamp(min=0.25).log()
+    inputs = (precision[..., :-1], 1 - log_r * density, variance, logs.diff(), density)
     # The step from N_0 involves log phi = log mean - log slope, linearised around log r.
     known = ~initial.isnan()
     first = logs[..., :1] + (log_r / mean[..., None] / initial).log() + initial - 1
@@ -188,7 +197,7 @@ def _regress(y: Tensor, present: Tensor, tuning: Tensor) -> _Regression:
     spread, growth, one, density = run_steps(
         _filter, tuple(part[..., 0].to(y.dtype) for part in state), inputs, keep=range(y.shape[-1])
     )
-    weight = 1 / (spread + 1 / (y + 1e-9))
+    weight = 1 / (spread + 1 / (precision + 1e-9))
 
     # The ridge keeps a population that died out finite.
     on_one, on_density = weight * one, weight * density
@@ -212,8 +221,8 @@ def _filter(state: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor,
     `gain` is the derivative 1 - N of the next log N in the present one. All are (B, n_sim).
     """
     spread, growth, one, density = state
-    count, gain, variance, new_growth, new_density = now
-    carry = gain / (spread * count + 1)
+    precision, gain, variance, new_growth, new_density = now
+    carry = gain / (spread * precision + 1)
     return (
         variance.addcmul(carry * gain, spread),
         new_growth.addcmul(carry, growth),
@@ -229,7 +238,7 @@ def _tune(data: Tensor, present: Tensor, initial: float | None) -> Tensor:
     for _ in range(_N_TUNINGS):
         fit = _regress(data[:, None].nan_to_num(), present, tuning)
         sigma = (fit.scatter.square() - fit.counting).clamp(0.1**2, 1.0).sqrt()
-        tuning = torch.cat([fit.slope.clamp(0.2, 5.0), sigma, unknown], -1)
+        tuning = torch.cat([fit.intercept.clamp(0.2, 6.5), sigma, unknown], -1)
     if initial is not None:
         # A start that the first count contradicts would drag the estimates with it.
         first = data[:, :1] + 0.5

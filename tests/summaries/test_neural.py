@@ -95,6 +95,11 @@ def test_only_the_series_network_sees_order():
         sample(y[:, :29])
 
 
+def test_no_convolution_is_left_to_cudnn_which_would_round_to_tf32(monkeypatch):
+    monkeypatch.setattr(nn.functional, "conv1d", pytest.fail)
+    assert SeriesNetwork(30, 2)(randn(4, 30)).isfinite().all()
+
+
 @pytest.mark.parametrize("kind", [SampleNetwork, SeriesNetwork])
 def test_gradients_are_right_and_stay_finite_on_constant_data(kind):
     network = kind((7, 2), 2, width=8).double()

@@ -169,8 +169,18 @@ class SeriesNetwork(_Network):
         time = torch.linspace(-1, 1, self._length, device=x.device, dtype=x.dtype)
         own = ((x - location) / spread).asinh()
         signal = torch.cat([self.squash(x.mT).mT, own, time.expand(len(x), 1, -1)], 1)
-        signal, pooled = signal.to(self.linear.weight.dtype), [features]
+        signal, pooled = signal.mT.to(self.linear.weight.dtype), [features]
         for convolution in self.convolutions:
-            signal = nn.functional.silu(convolution(signal))
-            pooled.append(signal.mean(-1))
+            signal = nn.functional.silu(_convolve(signal, convolution))
+            pooled.append(signal.mean(1))
         return torch.cat(pooled, -1)
+
+
+def _convolve(signal: Tensor, layer: Any) -> Tensor:
+    """A Conv1d on (N, length, channels), as a matrix product.
+
+    By default cuDNN convolves float32 in TF32, whose three digits would ruin finite differences.
+    """
+    padded = nn.functional.pad(signal, (0, 0, *layer.padding * 2))
+    windows = padded.unfold(1, layer.kernel_size[0], layer.stride[0])
+    return nn.functional.linear(windows.flatten(2), layer.weight.flatten(1), layer.bias)

@@ -2,11 +2,12 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 
-from torchflimo._cli import _fit
+from torchflimo._cli import _fit, _running
 
 FIT = "fit models.py:Lifetimes life.csv --wide columns --out -"
 
@@ -16,12 +17,25 @@ def lifetimes(run):
     Path("life.csv").write_text("a,b,c,d\n1,2,3,4\n2,3,4,5\n3,4,5,\n")
 
 
-def test_two_workers_give_the_result_of_one_process(run):
-    pytest.importorskip("distributed")
-    pd.testing.assert_frame_equal(run(f"{FIT} --workers 2").table, run(FIT).table, atol=1e-12)
+def test_a_local_worker_gets_its_share_of_the_threads_and_gives_the_same_result(run, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    alone, batch_infer, limits = run(FIT).table, _fit.batch_infer, set()
+
+    def ask_the_workers(*arguments, executor, **options):
+        assert isinstance(executor, distributed.Client)
+        limits.update(executor.run(os.getenv, "OMP_NUM_THREADS").values())
+        return batch_infer(*arguments, executor=executor, **options)
+
+    monkeypatch.setattr(_fit, "batch_infer", ask_the_workers)
+    monkeypatch.setattr(_running, "torch", Mock(get_num_threads=lambda: 3, float64="float64"))
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "1")  # so that what Dask leaves behind is undone
+        monkeypatch.delenv(name)
+    pd.testing.assert_frame_equal(run(f"{FIT} --workers 1").table, alone, atol=1e-12)
+    assert limits == {"3"}
 
 
-def test_a_scheduler_is_joined_by_its_address(run):
+def test_a_scheduler_is_joined_by_its_address_and_lost_work_is_explained(run, monkeypatch):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with distributed.LocalCluster(
@@ -33,6 +47,14 @@ def test_a_scheduler_is_joined_by_its_address(run):
     ) as cluster:
         table = run(f"{FIT} --scheduler {cluster.scheduler_address}").table
         assert cluster.workers[0].state.executed_count > 0
+        for error, words in [
+            (distributed.KilledWorker("chunk", Mock(), 3), "--chunk-size"),
+            (distributed.client.FutureCancelledError("chunk", "lost"), "scheduler went away"),
+        ]:
+            with monkeypatch.context() as patch:
+                patch.setattr(_fit, "batch_infer", Mock(side_effect=error))
+                outcome = run(f"{FIT} --scheduler {cluster.scheduler_address}")
+            assert (outcome.status, words in outcome.err) == (2, True)
     pd.testing.assert_frame_equal(table, run(FIT).table, atol=1e-12)
 
 

@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from ._options import RunOptions
 
 _SECONDS_TO_CONNECT = 10
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @contextmanager
@@ -36,15 +38,33 @@ def execution(options: RunOptions) -> Iterator[dict[str, Any]]:
             raise
 
 
+@contextmanager
+def _explaining_lost_work(killed_worker: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except killed_worker as error:
+        raise OSError(
+            "Every worker that ran one of the chunks died, most likely for want of memory. Lower "
+            "--chunk-size, or give the workers more."
+        ) from error
+    except CancelledError as error:
+        raise OSError(
+            "The Dask scheduler went away or cancelled the work. With --checkpoint FOLDER, the "
+            "same command resumes."
+        ) from error
+
+
 def _connect(options: RunOptions, stack: ExitStack) -> Any:
     if options.workers is None and options.scheduler is None:
         return None
     if options.workers is not None and options.scheduler is not None:
         raise ValueError("--workers starts a cluster and --scheduler joins one. Give just one.")
     try:
+        import dask
         import distributed
     except ImportError:
         raise ImportError("Clusters need Dask. Run: pip install 'torchflimo[dask]'") from None
+    stack.enter_context(_explaining_lost_work(distributed.KilledWorker))
     if options.scheduler is not None:
         try:
             return stack.enter_context(
@@ -55,7 +75,10 @@ def _connect(options: RunOptions, stack: ExitStack) -> Any:
                 f"Cannot reach a Dask scheduler at {options.scheduler} ({error}). Give the address "
                 "that it printed, such as tcp://HOST:8786."
             ) from error
-    # One chunk at a time in each process; the library shares out the cores among them.
+    # One chunk at a time in each process. Dask would give each a single core.
+    share = max(1, torch.get_num_threads() // (options.workers or 1))
+    limits = {f"distributed.nanny.pre-spawn-environ.{name}": share for name in _THREAD_LIMITS}
+    stack.enter_context(dask.config.set(limits))
     cluster = distributed.LocalCluster(
         n_workers=options.workers,
         threads_per_worker=1,

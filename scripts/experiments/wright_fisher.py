@@ -19,13 +19,13 @@ import torchflimo
 
 TIMES = tuple(range(0, 46, 5))
 X0, SAMPLED_SHARE = 0.2, 0.3
-# (model, n_sim): how many data sets it fits. The paper has 100 throughout.
+# (model, n_sim): the most data sets it fits. The paper has 100 throughout.
 PROTOCOLS = {
     ("binomial", 10): 100,
-    ("binomial", 200): 50,
+    ("binomial", 200): 100,
     ("beta-spikes", 10): 100,
     ("beta-spikes", 200): 25,
-    ("gaussian", 10): 100,
+    ("gaussian", 10): 1000,
     ("gaussian", 200): 100,
 }
 SWEEP = (10, 20, 50, 100, 200, 500, 1000)
@@ -97,8 +97,8 @@ def run(report: Report) -> None:
                 for seed, each in enumerate(SCENARIOS)
             ]
         report.table("wright-fisher-default", [_accuracy(study) for study in studies])
-        n_draws = 4 if report.quick else 200
-        report.table("wright-fisher-coverage", [_coverage(each, n_draws) for each in studies[:2]])
+        drawing = {"n_samples": 4, "n_starts": 1} if report.quick else {"n_samples": 200}
+        report.table("wright-fisher-coverage", [_coverage(each, drawing) for each in studies[:2]])
         if not report.quick and (folder := os.environ.get("TORCHFLIMO_DATA")):
             report.table("wright-fisher-real", [_real(Path(folder), name) for name in REAL_SERIES])
         _compare_protocols(report, studies)
@@ -157,11 +157,11 @@ def _accuracy(study: Study) -> dict[str, object]:
     }
 
 
-def _coverage(study: Study, n_draws: int) -> dict[str, object]:
+def _coverage(study: Study, drawing: dict[str, Any]) -> dict[str, object]:
     ne, s = study.scenario[:2]
     context = {"sizes": study.sizes[:N_COMPARED]}
     draws = torchflimo.batch_sample(
-        WrightFisher(ne, TIMES), study.counts[:N_COMPARED], n_draws, context=context
+        WrightFisher(ne, TIMES), study.counts[:N_COMPARED], context=context, **drawing
     )
     intervals = {
         "`batch_infer`": study.fit.interval()[:, 0].numpy(),
@@ -267,7 +267,7 @@ def _sweep(report: Report) -> None:
         shifts[f"Mean over exact: {name}"] = [f"{value / best - 1:+.1%}" for value in mean]
     centre.set_ylabel("s: mean and standard deviation")
     spread.set(ylabel="standard deviation of s", yscale="log")
-    centre.legend()
+    centre.legend(loc="center right")
     spread.legend()
     report.table("wright-fisher-sweep", pd.DataFrame(columns | shifts).to_dict("records"))
     report.figure("wright-fisher-sweep", figure)

@@ -11,6 +11,7 @@ FILES = {
     "x.csv": "x\n" + "".join(f"{value}.5\n" for value in range(12)),
     "two.csv": "a,b\n1,2\n3,4\n",
     "loci.csv": "generation,count,n\n0,1,10\n5,4,10\n",
+    "loci.pops": "0,1 5,1",
     "broken.py": "class A(\n",
 }
 COMMANDS = ("demo", "fit", "scan", "simulate", "check")
@@ -44,6 +45,7 @@ COMMANDS = ("demo", "fit", "scan", "simulate", "check")
         ("fit gk x.csv --device abacus", "not a device"),
         ("fit gk x.csv --workers 2 --scheduler elsewhere", "just one"),
         ("fit gk x.csv --out ./x.csv", "overwrite an input"),
+        ("scan loci.csv --out loci.pops", "overwrite an input"),
         ("fit gk x.csv --save link.csv", "overwrite an input"),
         ("fit gk x.csv --out a.csv --save a.csv", "overwrite the file of --out"),
         ("fit gk x.csv --out absent/a.csv", "cannot be written"),

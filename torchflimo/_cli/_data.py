@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import io, simulate, simulators
 from .._landscape import resolve_bounds
+from ..io._sync_design import pops_beside
 from ._messages import note
 from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
 from ._options import ColumnOptions, FileOptions, read_numbers, refuse
@@ -34,6 +35,10 @@ class Datasets:
     names: tuple[str, ...]
     groups: list[Group]
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def input_files(file: str, reading: FileOptions) -> list[Any]:
+    return [file, reading.pops, pops_beside(file)]
 
 
 def read_datasets(

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from .. import batch_infer, batch_sample, io
-from ._data import Datasets, read_datasets
+from ._data import Datasets, input_files, read_datasets
 from ._messages import say
 from ._models import Model, find_model
 from ._options import (
@@ -53,7 +53,7 @@ def run_fit(
     with redirect_stdout(sys.stderr):
         model = find_model(model_name, modelling)
         outputs = {"--out": out, "--draws": draws, "--save": save, "--plot": output.plot}
-        check_outputs(outputs, [file, reading.pops, f"{file}.pops", model.file])
+        check_outputs(outputs, [*input_files(file, reading), model.file])
         datasets = read_datasets(model, file, columns, reading)
     result = join(datasets, _fit_groups(model, datasets, fitting, running))
 
@@ -87,7 +87,7 @@ def _fit_groups(
     names = ("n_sim", "n_restarts", "n_starts", "max_iter", "method", "distance", "time_limit")
     options = {name: getattr(fitting, name) for name in names}
     options |= {"bounds": model.bounds, "init": read_values(fitting.init, "--init") or None}
-    prior = _read_prior(fitting.prior)
+    prior = _read_prior(fitting.prior, getattr(torch, running.dtype))
     results: list[Any] = []
     with execution(running) as how:
         started = time.monotonic()
@@ -110,7 +110,7 @@ def _fit_groups(
     return results
 
 
-def _read_prior(entries: tuple[str, ...]) -> dict[str, Any] | None:
+def _read_prior(entries: tuple[str, ...], dtype: torch.dtype) -> dict[str, Any] | None:
     laws = {name.lower(): name for name in torch.distributions.__all__ if name[0].isupper()}
     prior = {}
     for name, text in split_assignments(entries, "--prior").items():
@@ -120,7 +120,7 @@ def _read_prior(entries: tuple[str, ...]) -> dict[str, Any] | None:
                 f"--prior takes a class of torch.distributions, as in '{name}=Normal(0,1)', "
                 f"not {text!r}."
             )
-        numbers = torch.tensor(read_numbers(call[2], f"--prior {call[1]}"), dtype=torch.float64)
+        numbers = torch.tensor(read_numbers(call[2], f"--prior {call[1]}"), dtype=dtype)
         try:
             prior[name] = getattr(torch.distributions, laws[call[1].lower()])(*numbers)
         except (TypeError, ValueError, AttributeError, RuntimeError, IndexError) as error:

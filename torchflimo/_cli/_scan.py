@@ -7,7 +7,7 @@ import pandas as pd
 
 from .. import io
 from ..simulators import genome_scan
-from ._data import read_loci
+from ._data import input_files, read_loci
 from ._fit import NOTHING_FITTED
 from ._messages import say
 from ._options import FileOptions, OutputOptions, RunOptions
@@ -24,7 +24,7 @@ def run_scan(
 ) -> int:
     """`settings` are keywords of `genome_scan`."""
     out = output.out or "-"
-    check_outputs({"--out": out, "--plot": output.plot}, [file, reading.pops, f"{file}.pops"])
+    check_outputs({"--out": out, "--plot": output.plot}, input_files(file, reading))
     loci = read_loci(file, reading)
     with execution(running) as how:
         scan = genome_scan(loci.counts, loci.sizes, loci.times - loci.times[0], **settings, **how)

@@ -47,7 +47,7 @@ def find_slots(
         design, origin = _from_caller(source, times, replicates), "the list of times"
     elif replicates is not None:
         raise source.error(None, "replicates are given without times", "Add `times=0,10,...`")
-    elif (path := pops or _pops_beside(source.path)) is not None:
+    elif (path := pops or pops_beside(source.path)) is not None:
         design, origin = _from_pops(path), os.fspath(path)
         source.notes.append(f"Took the generations and replicates from {origin}.")
         if pops is None and in_header and _pattern(in_header) != _pattern(design):
@@ -111,7 +111,7 @@ def _from_header(names: list[str]) -> Design:
     return []
 
 
-def _pops_beside(path: str) -> str | None:
+def pops_beside(path: str) -> str | None:
     path = os.path.expanduser(path)
     plain = re.sub(r"\.gz$", "", path, flags=re.IGNORECASE)
     stems = (path, plain, os.path.splitext(plain)[0])

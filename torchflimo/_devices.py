@@ -37,6 +37,11 @@ def resolve_dtype(dtype: torch.dtype | str, device: torch.device) -> torch.dtype
                 f"The device '{device}' is not available: PyTorch sees {count} of its kind. Pass "
                 f"device='cpu', or install a build of PyTorch for {device.type.upper()}."
             )
+    if device.type == "mps" and os.environ.get("PYTORCH_ENABLE_MPS_FALLBACK") != "1":
+        raise ValueError(
+            "PyTorch has no normal quantile for Apple GPUs. Set PYTORCH_ENABLE_MPS_FALLBACK=1 "
+            "before Python starts, or pass device='cpu'."
+        )
     return resolved
 
 
@@ -45,6 +50,8 @@ def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory()
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return 2**40  # Windows does not say; its allocator refuses by itself
@@ -87,6 +94,8 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype = torch.float64) -> Ten
 
 def place(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Move a tensor; integers and booleans keep their type."""
+    if tensor.is_mps:  # it cannot become float64 before it has left
+        tensor = tensor.to(device)
     return tensor.to(device, dtype if tensor.is_floating_point() else None)
 
 

@@ -94,3 +94,29 @@ def test_a_request_beyond_memory_is_refused_with_its_size(options):
 def test_simulate_refuses_bad_parameters(theta, message):
     with pytest.raises(ValueError, match=message):
         torchflimo.simulate(Lifetimes(), theta)
+
+
+def test_a_newcomer_s_slips_are_named():
+    class Unfinished(Location):
+        def __init__(self):
+            self.__dict__.update(bounds={"mean": (0, 1)}, n_draw=3)
+
+    data = with_means(1)[0]
+    with pytest.raises(TypeError, match=r"super\(\).__init__"):
+        torchflimo.infer(Unfinished(), data)
+    with pytest.raises(TypeError, match="first argument must be the simulator"):
+        torchflimo.infer(data, Location())
+    with pytest.raises(ValueError, match="n_draw covers"):
+        torchflimo.simulate(lambda theta, R: R[..., 5], [0.5], bounds={"p": (0, 1)}, n_draw=2)
+    with pytest.warns(UserWarning, match="all NaN"):
+        torchflimo.simulate(
+            lambda n, R: torchflimo.quantiles.binomial(R, n[:, None], 0.5),
+            [2.5],
+            bounds={"n": (1, 9)},
+            n_draw=2,
+        )
+
+
+def test_a_remark_says_which_data_sets_it_is_about():
+    fit = torchflimo.batch_infer(Location(bounds=(0, 5)), with_means(1, 9, 2, 8))
+    assert "On a bound: mean in 2 data sets [index 1, 3]" in repr(fit)

@@ -105,6 +105,7 @@ def test_an_iteration_costs_the_same_operations_and_one_host_read_at_any_batch_s
             )
         return torch.tensor([recorder.operations, recorder.reads])
 
+    cost(2, 1)  # the first call fills caches
     few, many = (cost(n_datasets, 3) - cost(n_datasets, 2) for n_datasets in (2, 500))
     assert few.tolist() == many.tolist()
     assert few[0] > 0

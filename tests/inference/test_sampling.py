@@ -141,3 +141,24 @@ def test_published_posteriors_are_matched(task, n_samples, public_data):
     from experiments.calibration import reference_distances
 
     assert max(reference_distances(task, public_data, n_samples)[0]) < 0.06
+
+
+def test_spare_summaries_do_not_pull_draws_towards_less_noise():
+    def scaled(theta, R):
+        return theta[:, None] * (1 + 0.5 * quantiles.normal(R))
+
+    # Least squares on one simulation would put the median at 1 / (1 + 0.5^2) = 0.8.
+    draws = torchflimo.sample(scaled, [1.0] * 30, 1000, bounds={"size": (0.1, 10)}, n_draw=30)
+    error_of_median = 1.2533 * 0.5 / math.sqrt(30 * 1000)
+    close(draws.quantile(0.5), [1.0], atol=4 * error_of_median)
+
+
+def test_draws_from_a_chaotic_model_come_with_a_warning():
+    def logistic_map(theta, R):
+        x = R[..., 0]
+        for _ in range(60):
+            x = theta * x * (1 - x)
+        return x[..., None] + 10 * theta[:, None]
+
+    with pytest.warns(UserWarning, match="chaotic"):
+        torchflimo.sample(logistic_map, [38.7], 5, bounds={"r": (3.7, 4)}, n_draw=1, n_starts=1)

@@ -117,3 +117,34 @@ def test_the_table_holds_the_fit():
     assert f"{float(fit.estimate[2, 1]):.4g}" in str(fit[2])
     with pytest.raises(ValueError, match="such as 0.95"):
         fit.interval(95)
+
+
+@pytest.mark.parametrize(("observed", "rough"), [(3.0, True), (20.0, False)])
+def test_nonlinearity_is_the_closed_form_and_is_remarked_on(observed, rough):
+    def growth(theta, R):
+        return theta[:, None].exp() + quantiles.normal(R)
+
+    options = {"bounds": {"t": (-20, 20)}, "n_draw": 1, "scheme": "antithetic"}
+    fit = torchflimo.infer(growth, [observed], **options)
+    reach = 1.96 / observed  # the slope at the estimate is the observed value
+    close(fit.nonlinearity, [math.expm1(reach) / reach], rtol=1e-4)
+    assert ("Rough intervals for t" in repr(fit)) == rough
+
+
+def test_many_spare_summaries_get_more_simulations_unless_told():
+    def n_sim(n_values, **options):
+        data = with_means(1, n=n_values)[0]
+        fit = torchflimo.infer(Location(n_values), data, summary=lambda y: y, **options)
+        return fit.settings["n_sim"]
+
+    assert (n_sim(5), n_sim(41), n_sim(120), n_sim(41, n_sim=7)) == (50, 160, 400, 7)
+
+
+def test_a_staircase_gets_its_trend_for_a_slope_whatever_the_method():
+    def counts(theta, R):
+        return quantiles.poisson(R, theta[:, None])
+
+    options = {"bounds": {"rate": (1, 1e7)}, "n_draw": 1, "init": [1e6], "method": "gauss-newton"}
+    fit = torchflimo.infer(counts, [1e6], **options)
+    # The pilot's 1000 simulations give a standard deviation to 2.2%.
+    close(fit.stderr, [1e3 * 1.02**0.5], rtol=0.07)

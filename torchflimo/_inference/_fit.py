@@ -31,6 +31,8 @@ class Fit(Result):
         n_iter: (D, n_restarts) iterations, over all starts.
         covariance: (D, p, p) of the estimate, simulation error included; None without uncertainty.
         simulation_stderr: (D, p) the part of `stderr` that more simulations would remove.
+        nonlinearity: (D, p) the factor by which the linear model behind `stderr` is off at the
+            ends of the 95% interval; 1 is ideal. NaN above 32 parameters.
         misfit: (D,) a statistic that is chi-square if the model is right.
         misfit_dof: (D,) its degrees of freedom; 0 if there are no more summaries than parameters.
         trace: (D, n_restarts, steps, p + 1) theta and then the loss at each iteration, padded
@@ -43,6 +45,7 @@ class Fit(Result):
     n_iter: Tensor
     covariance: Tensor | None = None
     simulation_stderr: Tensor | None = None
+    nonlinearity: Tensor | None = None
     misfit: Tensor | None = None
     misfit_dof: Tensor | None = None
     trace: Tensor | None = None

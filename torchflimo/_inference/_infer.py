@@ -74,7 +74,7 @@ def batch_infer(
         init: the first start: (p,), (D, p), a dictionary by name, or "random". By default it is
             the simulator's guess, or else the best of 16 points.
         n_draw: uniforms in one simulation, if the simulator does not say.
-        n_sim: simulations in a landscape (50).
+        n_sim: simulations in a landscape (50, and up to 400 for many summaries).
         n_restarts: inferences of each data set, with different uniforms (1).
         n_starts: most starts on one landscape (6). Only rows that need them get more than one.
         n_cov: simulations behind the weights and standard errors (1000 to 4000).
@@ -121,10 +121,12 @@ def plan_job(simulator: Any, data: Any, options: Mapping[str, Any], single: bool
         options["seed"] = recorded_seed(options.get("checkpoint"))
     settings = resolve_settings(simulator, data, options)
     inputs = read_inputs(data, context, init, R, settings, single)
-    engine = plan_fit(simulator, inputs, settings)
+    own_defaults = getattr(simulator, "defaults", {})
+    choose_n_sim = options.get("n_sim") is None and "n_sim" not in own_defaults
+    engine = plan_fit(simulator, inputs, settings, choose_n_sim)
     p = len(settings.bounds)
     each = settings.n_restarts * (p + 3 + engine.trace_length * (p + 1))
-    each += p * (p + 2) * engine.plan.uncertainty
+    each += p * (p + 3) * engine.plan.uncertainty
     refuse_if_too_large(len(inputs) * each, engine, "Fit fewer data sets or restarts in one call.")
     if settings.distance == "relative":
         _refuse_zero_summaries(engine, inputs)

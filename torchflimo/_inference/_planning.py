@@ -32,12 +32,14 @@ _MOST_CORRELATED_SUMMARIES = 256
 _MOST_PARAMETERS_BY_DIFFERENCES = 32
 _MOST_PARAMETERS_BY_SIMPLEX = 12
 _MOST_RECORDED_OPERATIONS = 120
+_SIMULATIONS_A_SUMMARY = 4
+_MOST_CHOSEN_SIMULATIONS = 400
 # Numbers in the largest tensor of a call. On a CPU it should stay in the cache.
 _CPU_TENSOR = 2**20
 _CPU_PILOT_TENSOR = 2**18
 
 
-def plan_fit(simulator: Any, inputs: Inputs, settings: Settings) -> Engine:
+def plan_fit(simulator: Any, inputs: Inputs, settings: Settings, choose_n_sim: bool) -> Engine:
     deadline = math.inf if settings.time_limit is None else time.time() + settings.time_limit
     model = build_model(simulator, settings)
     model.check_context(inputs.context)
@@ -58,6 +60,10 @@ def plan_fit(simulator: Any, inputs: Inputs, settings: Settings) -> Engine:
     full = m <= min(n_cov // 4, _MOST_CORRELATED_SUMMARIES)
     if settings.distance == "optimal" and not full and m <= _MOST_CORRELATED_SUMMARIES:
         raise ValueError(f"n_cov is {n_cov}, too few to weigh {m} summaries. Use {4 * m} or more.")
+    if choose_n_sim and settings.distance == "optimal" and full:
+        # Every spare summary adds simulation noise to the slopes, which passes for information.
+        n_sim = min(_SIMULATIONS_A_SUMMARY * (m - settings.n_free), _MOST_CHOSEN_SIMULATIONS)
+        settings = replace(settings, n_sim=max(settings.n_sim, n_sim))
     lone_row = len(inputs) * settings.n_restarts == 1
     sizes = _sizes(footprint, model.fitted.n_draw, method, full, n_cov, uncertainty, settings)
     plan = Plan(
@@ -101,9 +107,10 @@ def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -
             hint = "For a single data set, call infer or sample, or add a leading axis."
         elif footprint.event == event[1:]:
             hint = "For several data sets, call batch_infer or batch_sample."
+        given = f"have shape {event}" if event else "are single numbers"
         raise ValueError(
             f"{model.raw.name} simulates data sets of shape {footprint.event}, but those given "
-            f"have shape {event}. {hint}"
+            f"{given}. {hint}"
         )
     if model.fitted is model.raw:
         return footprint
@@ -155,8 +162,10 @@ def _choose_method(
     terms: Terms, x: Tensor, context: Context, settings: Settings
 ) -> tuple[str, bool]:
     """The method's name, and whether the landscape is rough."""
-    if settings.method in ("gauss-newton", "secant"):
-        return settings.method, settings.method == "secant"
+    if settings.method == "secant":
+        return "secant", True
+    if settings.method == "gauss-newton" and settings.uncertainty is False:
+        return "gauss-newton", False  # only standard errors would need to know
     texture = probe_texture(terms, x, context)
     if settings.method == "auto":
         return _best_method(texture, settings), texture.rough

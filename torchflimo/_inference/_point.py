@@ -98,6 +98,7 @@ def _uncertainty(
     results = {
         "covariance": estimate.new_full((n_datasets, p, p), math.nan),
         "simulation_stderr": estimate.new_full((n_datasets, p), math.nan),
+        "nonlinearity": estimate.new_full((n_datasets, p), math.nan),
         "misfit": estimate.new_full((n_datasets,), math.nan),
         "misfit_dof": estimate.new_full((n_datasets,), math.nan),
     }
@@ -117,5 +118,6 @@ def _uncertainty(
 
     results["covariance"][rows] = padded(padded(found.covariance, 1), 2)
     results["simulation_stderr"][rows] = padded(found.simulation_variance.sqrt(), 1)
+    results["nonlinearity"][rows] = 1 + padded(found.nonlinearity - 1, 1)
     results["misfit"][rows], results["misfit_dof"][rows] = found.misfit, found.misfit_dof
     return results

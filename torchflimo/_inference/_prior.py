@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .._devices import place
+
 Bounds = dict[str, tuple[float, float]]
 
 
@@ -59,7 +61,8 @@ class Prior:
         total = torch.zeros_like(theta[:, 0])
         for distribution, columns in self.factors:
             like = _first_tensor(distribution)
-            values = theta[:, columns].to(theta if like is None else like)
+            like = theta if like is None else like
+            values = place(theta[:, columns], like.device, like.dtype)
             values = values.reshape(-1, *distribution.batch_shape, *distribution.event_shape)
             inside = _support(distribution).check(values).reshape(len(theta), -1).all(1)
             inside &= values.isfinite().reshape(len(theta), -1).all(1)

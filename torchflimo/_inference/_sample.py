@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._draws import check_count
-from .._landscape import N_PROBES, probe_texture, resolve_bounds
+from .._landscape import N_PROBES, Texture, probe_texture, resolve_bounds
 from .._solvers import Status
 from ._chunks import Work, refuse_if_too_large, run_chunks
 from ._drawing import draw_chunk, drawing_engine
@@ -73,6 +73,12 @@ def _sample(
     inputs, settings = replace(inputs, R=R), engine.settings
     if prior is not None:
         _check_weighable(Job(engine, inputs))
+    elif engine.plan.rough and _texture(Job(engine, inputs)).chaotic:
+        warnings.warn(
+            f"{engine.model.raw.name} is chaotic: a single simulation is no fixed function of "
+            "theta, and its draws come out too narrow. Use the standard errors of infer.",
+            stacklevel=4,
+        )
     total = len(inputs) * n_samples
     refuse_if_too_large(total * (len(settings.bounds) + 4), engine, "Ask for fewer draws at once.")
 
@@ -132,20 +138,25 @@ def _draw_options(
 
 
 def _check_weighable(job: Job) -> None:
-    engine, inputs = job
+    engine = job.engine
     m, q = engine.plan.n_summaries, engine.settings.n_free
     if not 0 < q <= m:
         raise ValueError(
             f"A posterior needs free parameters, and a summary for each: there are {q} and {m}. "
             "Add summaries, or change which parameters are fixed."
         )
-    points = probe_points(engine.model, engine.terms, inputs.part(0, 4 * N_PROBES), engine.settings)
-    if probe_texture(engine.terms, *points).rough:
+    if _texture(job).rough:
         raise ValueError(
             f"{engine.model.raw.name} is piecewise constant or chaotic in theta, so its draws have "
             "no Jacobian to weigh them by. Relax its discrete draws (relax=True), or leave out the "
             "prior for a confidence distribution."
         )
+
+
+def _texture(job: Job) -> Texture:
+    engine, inputs = job
+    points = probe_points(engine.model, engine.terms, inputs.part(0, 4 * N_PROBES), engine.settings)
+    return probe_texture(engine.terms, *points)
 
 
 def _warn(draws: Draws, weighted: bool) -> None:

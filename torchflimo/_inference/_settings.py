@@ -1,5 +1,6 @@
 """The options of a fit: the call's, else the simulator's own defaults, else ours."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -110,6 +111,13 @@ class Settings:
 
 def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> Settings:
     """`options` are keywords of `batch_infer`, where None means "not given"."""
+    if inspect.isclass(simulator) or not callable(simulator):
+        raise TypeError(
+            "The first argument must be the simulator: a module or a function (theta, R), not "
+            f"{repr(simulator)[:60]}. If that is a class, pass an instance of it."
+        )
+    if isinstance(simulator, torch.nn.Module) and "_modules" not in vars(simulator):
+        raise TypeError(f"{type(simulator).__name__}.__init__ must first call super().__init__().")
     known = [field.name for field in fields(Settings)]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"There is no option {unknown[0]!r}. See help(torchflimo.batch_infer).")

@@ -1,5 +1,6 @@
 """`simulate` and `check_simulator`: running a simulator outside a fit."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,15 @@ from torch import Tensor
 
 from .._devices import free_memory, place
 from .._draws import Stream, check_count, row_keys, uniforms
-from .._landscape import N_PROBES, Context, Terms, check_process, probe_texture, typical_points
+from .._landscape import (
+    N_PROBES,
+    Context,
+    Terms,
+    check_process,
+    explained_failure,
+    probe_texture,
+    typical_points,
+)
 from ._engine import build_model, build_terms
 from ._inputs import check_inside, read_context, read_inputs, read_theta
 from ._planning import check_model, probe_points
@@ -60,9 +69,10 @@ def simulate(
     for start in range(0, n_datasets, size):
         stop = min(start + size, n_datasets)
         keys = row_keys(settings.seed, Stream.DATA, torch.arange(start, stop, device=device))
-        noise = process.prepare(uniforms(keys, 1, process.n_draw, dtype))
+        R = uniforms(keys, 1, process.n_draw, dtype)
         part = {name: place(value[start:stop], device, dtype) for name, value in inputs.items()}
-        y = process.simulate(theta[start:stop], noise, part)
+        with explained_failure(process, theta[start:stop], R):
+            y = process.simulate(theta[start:stop], process.prepare(R), part)
         if y.shape[:2] != (stop - start, 1):
             raise ValueError(
                 f"{process.name} returned shape {tuple(y.shape)}, but must return (B, n_sim, "
@@ -76,6 +86,13 @@ def simulate(
             data = y.new_empty(n_datasets, *y.shape[2:])
         data[start:stop] = y[:, 0]
     assert data is not None
+    if empty := int(data.reshape(n_datasets, -1).isnan().all(1).sum()):
+        warnings.warn(
+            f"{empty:,} of {n_datasets:,} simulated data sets are all NaN. A quantile function "
+            "gives NaN for an invalid parameter, such as a negative rate, or a fractional n in an "
+            "exact binomial.",
+            stacklevel=3,
+        )
     return data
 
 

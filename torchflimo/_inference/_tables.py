@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from ._fit import Fit
 
 _MOST_LINES = 20
+_MOST_INDICES = 5
+_NONLINEAR = 1.25
 _MISFIT_LEVEL = 0.01
+_SPREAD_OF_ESTIMATES = {"median estimate": 0.5, "2.5% are below": 0.025, "2.5% are above": 0.975}
 _UNMATCHED = 4.0  # squared standard deviations between summaries that ought to be equal
 
 
@@ -59,8 +62,7 @@ def describe_fit(fit: "Fit") -> str:
         head += f": {int(fit.converged.any(1).sum()):,} converged"
         estimates = fit.estimate.T.cpu()
         columns = {
-            f"{name} estimate": estimates.nanquantile(level, -1)
-            for name, level in (("median", 0.5), ("2.5%", 0.025), ("97.5%", 0.975))
+            name: estimates.nanquantile(level, -1) for name, level in _SPREAD_OF_ESTIMATES.items()
         }
         if fit.covariance is not None:
             columns["median stderr"] = fit.stderr.nanmedian(0).values
@@ -107,7 +109,12 @@ def _remarks(fit: "Fit") -> list[str]:
     n_datasets = len(fit.estimate)
 
     def where(flags: Tensor) -> str:
-        return "" if n_datasets == 1 else f" in {counted(int(flags.sum()), 'data set')}"
+        if n_datasets == 1:
+            return ""
+        rows = flags.nonzero()[:, 0]
+        first = ", ".join(map(str, rows[:_MOST_INDICES].tolist()))
+        more = ", ..." * (len(rows) > _MOST_INDICES)
+        return f" in {counted(len(rows), 'data set')} [index {first}{more}]"
 
     def named(flags: Tensor) -> str:
         chosen = [name for name, flag in zip(fit.names, flags.any(0).tolist(), strict=True) if flag]
@@ -128,6 +135,13 @@ def _remarks(fit: "Fit") -> list[str]:
         )
     if (unknown := fit.stderr.isnan().any(1) & fit.converged.any(1)).any():
         remarks.append(f"No standard errors{where(unknown)}: simulations there are not finite.")
+    if fit.nonlinearity is not None:
+        curved = (fit.nonlinearity > _NONLINEAR) & fit.identified
+        if curved.any(1).sum() > 0.1 * n_datasets:
+            remarks.append(
+                f"Rough intervals for {named(curved)}: the model is far from linear across them. "
+                "Check them with diagnostics.recovery, or against sample."
+            )
     rejected = fit.misfit_pvalue < _MISFIT_LEVEL
     expected = _MISFIT_LEVEL * n_datasets
     # The far tail of the statistic is only roughly chi-square, so a batch gets some leeway.
@@ -135,7 +149,7 @@ def _remarks(fit: "Fit") -> list[str]:
         size = f"p = {float(fit.misfit_pvalue[0]):.2g}" if n_datasets == 1 else "p < 0.01"
         remarks.append(
             f"Misfit{where(rejected)} ({size}): the model does not reproduce the summaries, so "
-            "the standard errors may mislead."
+            "the standard errors may mislead. diagnostics.misfit says more."
         )
     if (unmatched := (fit.misfit_dof == 0) & (fit.misfit > _UNMATCHED)).any():
         remarks.append(

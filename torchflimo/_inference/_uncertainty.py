@@ -22,6 +22,7 @@ from ._engine import Engine
 _LEAST_SIM_FOR_SLOPES = 16
 _N_SIM_FOR_SLOPES = 256
 _MOST_LOST = 0.1
+_MOST_PROBED_PARAMETERS = 32
 
 
 class Linearisation(NamedTuple):
@@ -38,6 +39,7 @@ class Uncertainty(NamedTuple):
     simulation_variance: Tensor  # (B, q), the part that more simulations would remove
     misfit: Tensor  # (B,) chi-square statistic
     misfit_dof: Tensor  # (B,)
+    nonlinearity: Tensor  # (B, q)
 
 
 def linearise(engine: Engine, landscape: Landscape, x: Tensor) -> Linearisation:
@@ -149,7 +151,33 @@ def assess(engine: Engine, landscape: Landscape, x: Tensor, n_restarts: Tensor) 
         variance.masked_fill(unreliable[:, None], math.nan),
         misfit.masked_fill(unreliable | dof.isnan(), math.nan),
         dof,
+        _nonlinearity(landscape.whitened(local.whitening), local, fitted, plain_inverse, x),
     )
+
+
+def _nonlinearity(
+    whitened: Landscape, local: Linearisation, lever: Tensor, covariance: Tensor, x: Tensor
+) -> Tensor:
+    """The factor (B, q) by which the linear model misjudges the ends of each 95% interval.
+
+    Each parameter moves to either end, and the others follow by their `covariance` (B, q, q).
+    The influence `lever` (B, q, m) turns the summaries' change there back into a move.
+    """
+    if not 0 < x.shape[1] <= _MOST_PROBED_PARAMETERS:
+        return torch.full_like(x, math.nan)
+    if not whitened.terms.stepwise:  # too few evaluations to be worth compiling
+        whitened = whitened.with_terms(compile=False)
+    stderr = covariance.diagonal(0, 1, 2).sqrt()
+    moves = (1.96 * covariance / stderr[..., None]).nan_to_num(0.0, 0.0, 0.0)  # (B, q, q)
+    factors = []
+    for move in (moves, -moves):
+        room = torch.where(move > 0, whitened.upper - x[:, None], x[:, None] - whitened.lower)
+        share = (0.8 * room / move.abs()).nan_to_num(math.inf).amin(-1, keepdim=True).clamp(max=1.0)
+        change = whitened.residuals(x[:, None] + share * move) - local.residual[:, None]
+        made = (share * move).diagonal(0, 1, 2)
+        ratio = ((change * lever).sum(-1) / made).where(share[..., 0] > 0.3, 1.0)
+        factors.append(ratio.maximum(1 / ratio.clamp(min=0.0)))
+    return torch.fmax(*factors)
 
 
 def _covariance(values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from ._engine import Engine
 from ._inputs import Inputs
 
 Results = dict[str, Tensor]
+_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,5 @@ def attempt(function: Callable[..., Results], span: Span, *arguments: Any) -> Re
 
 def _out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
-        words in str(error)
-        for words in ("out of memory", "can't allocate memory", "not enough memory")
+        words in str(error) for words in _NO_MEMORY
     )

@@ -1,6 +1,6 @@
 """From a simulator and data to batched losses."""
 
-from ._checks import Footprint, check_process
+from ._checks import Footprint, check_process, explained_failure
 from ._landscape import SQUARED_DISTANCES, Landscape, Terms
 from ._model import Context, Model, Process
 from ._noise import map_noise, share, take_rows
@@ -26,6 +26,7 @@ __all__ = [
     "centre",
     "check_process",
     "concatenate",
+    "explained_failure",
     "inverse_covariance",
     "map_noise",
     "probe_texture",

@@ -1,6 +1,7 @@
 """Catching the mistakes in a simulator that would make a fit silently wrong."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -70,21 +71,11 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
     )
 
 
-def _run(
-    process: Process, theta: Tensor, R: Tensor, context: Context, watch: "_Watch | None"
-) -> tuple[Tensor, Tensor]:
-    """Data (B, n_sim, *event) and summaries (B, n_sim, m), with their shapes checked."""
-    batch, watching = tuple(R.shape[:2]), watch or nullcontext()
+@contextmanager
+def explained_failure(process: Process, theta: Tensor, R: Tensor) -> Iterator[None]:
+    """Add the usual causes to an error of shapes inside the simulator."""
     try:
-        with watching:
-            noise = process.prepare(R)
-        _check_noise(process, noise, len(R))
-        inputs = [theta, *tree_leaves(noise), *context.values()]
-        before = [tensor.clone() for tensor in inputs]
-        if watch is not None:  # the noise is prepared only once
-            watch.largest = watch.total = watch.count = 0
-        with watching:
-            y = process.simulate(theta, noise, context)
+        yield
     except (IndexError, RuntimeError) as error:
         if isinstance(error, NotImplementedError | torch.OutOfMemoryError):
             raise
@@ -94,6 +85,23 @@ def _run(
             "uniforms it reads, that bounds names every parameter, and that parameters broadcast "
             "against R, as theta[:, 0, None, None] does."
         ) from error
+
+
+def _run(
+    process: Process, theta: Tensor, R: Tensor, context: Context, watch: "_Watch | None"
+) -> tuple[Tensor, Tensor]:
+    """Data (B, n_sim, *event) and summaries (B, n_sim, m), with their shapes checked."""
+    batch, watching = tuple(R.shape[:2]), watch or nullcontext()
+    with explained_failure(process, theta, R):
+        with watching:
+            noise = process.prepare(R)
+        _check_noise(process, noise, len(R))
+        inputs = [theta, *tree_leaves(noise), *context.values()]
+        before = [tensor.clone() for tensor in inputs]
+        if watch is not None:  # the noise is prepared only once
+            watch.largest = watch.total = watch.count = 0
+        with watching:
+            y = process.simulate(theta, noise, context)
     if y.shape[:2] != batch or y.numel() == 0:
         raise ValueError(
             f"{process.name} returned shape {tuple(y.shape)} for R of shape {tuple(R.shape)}, but "

@@ -79,17 +79,11 @@ class Model:
         n_draw: int | None,
         device: torch.device,
         dtype: torch.dtype,
-        allow_shortcut: bool = True,
     ) -> None:
-        if inspect.isclass(simulator) or not callable(simulator):
-            raise TypeError(
-                "The simulator must be a module or a function (theta, R), not "
-                f"{simulator!r}. If that is a class, pass an instance of it."
-            )
         if summary is not None and (inspect.isclass(summary) or not callable(summary)):
             raise TypeError(f"summary must be a function or a module, not {summary!r}.")
         simulator = frozen_copy(simulator, device, dtype)
-        allow_shortcut &= summary is None and n_draw is None
+        allow_shortcut = summary is None and n_draw is None
         n_draw = getattr(simulator, "n_draw", None) if n_draw is None else n_draw
         if n_draw is None:
             raise ValueError(

@@ -20,6 +20,7 @@ class Texture(NamedTuple):
     rough: bool  # piecewise constant or chaotic: the local slope does not show the trend
     differentiable: bool  # automatic differentiation reaches theta
     smooth_penalty: bool = True  # or there is none
+    chaotic: bool = False  # a moderate step gives as different a simulation as new uniforms do
 
 
 def probe_texture(terms: Terms, x: Tensor, context: Context) -> Texture:
@@ -56,10 +57,12 @@ def probe_texture(terms: Terms, x: Tensor, context: Context) -> Texture:
     stepped_parameter = still.all(-1) & moved.any(-1)  # (q, probes)
     stepped_summary = still.all(0) & moved.any(0)  # (probes, m)
     votes = torch.cat([disagrees | stepped_parameter, stepped_summary.T]).sum(1).max()
+    scrambled = (summaries[:, :, 3] - summaries[:, :, 0]).std(2) > spread  # (q, probes, m)
     return Texture(
         bool(2 * votes >= len(x)),
         _differentiable(lambda x: terms.reduced(x, noise, context), x),
         terms.penalty is None or _differentiable(terms.penalty, space.to_theta(x)),
+        bool((scrambled.to(x.dtype).mean((1, 2)) > 0.5).any()),
     )
 
 

@@ -32,9 +32,17 @@ _EXPLANATIONS = {
     Status.AT_BOUND: "the minimum lies on a bound; widen it unless it is a real limit",
     Status.MAX_ITER: "the iterations ran out; raise max_iter or give a better init",
     Status.STALLED: "no step lowered the loss, though it slopes; try method='secant' or more n_sim",
-    Status.FLAT: "the loss does not change around the start; try method='secant' or another init",
-    Status.NON_FINITE: "the simulator gave NaN or infinity; narrow the bounds or give an init",
-    Status.INVALID_DATA: "the observed summaries are not finite; look for missing values",
+    Status.FLAT: (
+        "the loss is constant or NaN around the start; try another init, or method='secant'; "
+        "an exact binomial needs a whole n"
+    ),
+    Status.NON_FINITE: (
+        "the simulator gave NaN or infinity; narrow the bounds or give an init; "
+        "an exact binomial needs a whole n"
+    ),
+    Status.INVALID_DATA: (
+        "the observed summaries are not finite; look for missing values, or a logarithm of 0"
+    ),
     Status.TIME_LIMIT: "the time ran out; raise time_limit",
     Status.OUTLIER: "every start ended above loss_threshold; raise it or n_starts",
     Status.NO_ROOT: "no parameters inside the bounds and the prior reproduce the summaries",

@@ -1,0 +1,35 @@
+"""The measuring scripts run at tiny sizes, and every table they print has a place in the docs."""
+
+import re
+
+import benchmark
+import pytest
+import reproduce
+from report import DOCS
+
+PLACES = {
+    name
+    for page in DOCS.glob("*.md")
+    for name in re.findall(r"table: (\S+)", page.read_text("utf-8"))
+}
+
+
+def printed_tables(output):
+    return set(re.findall(r"^(\S+)\n\| ", output, re.MULTILINE))
+
+
+@pytest.mark.parametrize("name", sorted(set(reproduce.EXPERIMENTS) - {"gallery"}))
+def test_an_experiment_runs(name, capsys):
+    reproduce.main([name, "--quick"])
+    tables = printed_tables(capsys.readouterr().out)
+    assert tables
+    assert tables <= PLACES
+
+
+# The other sections compile, or need the peers.
+@pytest.mark.parametrize("name", ["machine", "default_calls", "draws", "dimension", "quantiles"])
+def test_a_benchmark_runs(name, capsys):
+    benchmark.main([name, "--quick"])
+    tables = printed_tables(capsys.readouterr().out)
+    assert tables
+    assert tables <= PLACES

@@ -1,4 +1,4 @@
-"""The examples of the README and the manual run: a page's python blocks in order, as one program."""
+"""The examples of the README and the manual run: the python blocks of a page, as one program."""
 
 import re
 import runpy

@@ -79,7 +79,11 @@ class Ricker(Simulator):
         if first is not None:
             seen, level = ~first[:, None].isnan(), first[:, None].nan_to_num() + 0.5
             start = start.where(~seen, level.log() + shocks[..., 0] * level.rsqrt())
-        means = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps)).exp()
+        # A compiled step rounds differently, and chaos would make that another path. `run_steps`
+        # does not compile while gradients are enabled.
+        with torch.enable_grad():
+            path = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps))
+        means = path.exp()
         count = quantiles.relaxed_poisson if self.relax else quantiles.poisson
         # Time comes first in memory, and the filter runs twice as fast if it stays there.
         counts = count(counting.movedim(-1, 0), means.movedim(-1, 0)).movedim(0, -1)
@@ -127,7 +131,8 @@ class Ricker(Simulator):
         log_r, sigma, _ = tuning.unbind(-1)
         mean = data.nanmean(-1)
         log_r = log_r.lerp(torch.full_like(log_r, 2.5), 9 / (9 + mean.square()))
-        return torch.stack([log_r.exp(), sigma, mean / log_r], -1)
+        # Chaos would amplify the last digits, which depend on the batch.
+        return torch.stack([log_r.exp(), sigma, mean / log_r], -1).float().to(data.dtype)
 
     def draw_start(self, u: Tensor) -> Tensor:
         """(..., 3) uniform in the logarithms, over the values that real series have."""
@@ -187,10 +192,11 @@ def _regress(y: Tensor, present: Tensor, tuning: Tensor) -> _Regression:
     inputs = (precision[..., :-1], 1 - log_r * density, variance, logs.diff(), density)
     # The step from N_0 involves log phi = log mean - log slope, linearised around log r.
     known = ~initial.isnan()
+    initial = initial.nan_to_num(1.0)
     first = logs[..., :1] + (log_r / mean[..., None] / initial).log() + initial - 1
     state = (
         sigma.square().where(known, _UNKNOWN_VARIANCE),
-        first.nan_to_num(),
+        first * known,
         known,
         known / log_r,
     )

@@ -24,11 +24,12 @@ N_STEPS = 50
 NAMES = ("r", "sigma", "phi")
 GROWTH = math.exp(3.8)
 CENTRAL = (GROWTH, 0.3, 10.0)
+HIGH_GROWTH = (GROWTH * 2, 0.3, 10.0)
 # At n_sim = 100: the medians, the standard deviations and the detected outliers.
 PAPER: dict[Truth, tuple[Truth, Truth, int]] = {
     CENTRAL: ((44, 0.30, 10), (8.5, 0.13, 0.56), 0),
     (GROWTH / 2, 0.3, 10): ((21, 0.31, 10), (7.4, 0.14, 23), 12),
-    (GROWTH * 2, 0.3, 10): ((82, 0.41, 10), (17, 0.20, 0.87), 0),
+    HIGH_GROWTH: ((82, 0.41, 10), (17, 0.20, 0.87), 0),
     (GROWTH, 0.15, 10): ((42, 0.15, 10), (7.6, 0.13, 9.0), 1),
     (GROWTH, 0.6, 10): ((44, 0.54, 9.9), (15, 0.21, 0.91), 0),
     (GROWTH, 0.3, 5): ((42, 0.30, 5.0), (12, 0.19, 21), 5),
@@ -82,6 +83,10 @@ def run(report: Report) -> None:
     report.figure("ricker", _plot({"ours, its protocol": protocol, "ours, default": default}))
     more = _our_row("ours, its protocol", CENTRAL, _by_protocol(central[:50], 500, report.quick))
     report.table("ricker-500", [_row(_label(CENTRAL), "paper", *PAPER_WITH_500), more])
+    hardest = CENTRAL if report.quick else HIGH_GROWTH
+    helped = _by_protocol(data[hardest][:50], 100, report.quick, start=hardest)
+    row = _our_row("its protocol, started at the truth", hardest, helped)
+    report.table("ricker-start", [row | {"Truth": _label(hardest)}])
 
 
 def _fit(model: Ricker, data: Tensor, size: int, **options: Any) -> Study:
@@ -101,14 +106,14 @@ def _fit(model: Ricker, data: Tensor, size: int, **options: Any) -> Study:
     )
 
 
-def _by_protocol(data: Tensor, n_sim: int, quick: bool) -> Study:
+def _by_protocol(data: Tensor, n_sim: int, quick: bool, start: Truth | None = None) -> Study:
     model = Ricker(N_STEPS, statistics="paper")
     data = data[(model.summary(data) != 0).all(-1)]  # the relative distance is undefined otherwise
     u = torchflimo.draw_uniforms(len(data), 1, 2, seed=0)[:, 0]
     r, sigma = 10 * 20 ** u[:, 0], 0.1 * 10 ** u[:, 1]
     init = torch.stack([r, sigma, data.mean(-1) / r.log()], -1)
     options = PROTOCOL | ({"max_iter": 3, "n_starts": 1} if quick else {})
-    return _fit(model, data, len(data), n_sim=n_sim, init=init, **options)
+    return _fit(model, data, len(data), n_sim=n_sim, init=start or init, **options)
 
 
 def _label(truth: Truth) -> str:
@@ -141,12 +146,9 @@ def _shares(covered: Tensor) -> str:
     return ", ".join(f"{100 * share:.0f}" for share in covered.double().mean(0).tolist())
 
 
-def _covered(truth: Truth, study: Study, level: float, logarithmic: bool = False) -> Tensor:
+def _covered(truth: Truth, study: Study, level: float) -> Tensor:
     """Whether (D, 3) normal-theory intervals hold the truth. That of a failed fit does not."""
-    estimate, true = study.estimate, study.estimate.new_tensor(truth)
-    error = estimate - true
-    if logarithmic:
-        error[:, [0, 2]] = (estimate * (estimate / true).log())[:, [0, 2]]
+    error = study.estimate - study.estimate.new_tensor(truth)
     return error.abs() <= NormalDist().inv_cdf(0.5 + level / 2) * study.stderr
 
 
@@ -154,7 +156,6 @@ def _coverage(truth: Truth, study: Study) -> Row:
     return {
         "r, sigma, phi": _label(truth),
         "`interval(0.95)`": _shares(_covered(truth, study, 0.95)),
-        "95%, in log r and log phi": _shares(_covered(truth, study, 0.95, logarithmic=True)),
         "`interval(0.99)`": _shares(_covered(truth, study, 0.99)),
     }
 
@@ -176,7 +177,9 @@ def _options(data: Tensor, quick: bool) -> list[Row]:
         rows.append({"Call": name, **cells, "Coverage": covered, "ms a fit": 1e3 * study.seconds})
     if not quick:
         began = time.process_time()
-        draws = torchflimo.batch_sample(Ricker(N_STEPS), data, 100, n_starts=1, progress=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Ricker is chaotic")  # this row measures the harm
+            draws = torchflimo.batch_sample(Ricker(N_STEPS), data, 100, n_starts=1, progress=False)
         lower, upper = draws.interval().unbind(-1)
         true = lower.new_tensor(CENTRAL)
         rows.append(

@@ -178,3 +178,13 @@ def test_intervals_of_public_series_hold_the_maximum_likelihood(
 def test_bad_input_is_named(arguments, counts, message):
     with pytest.raises(ValueError, match=message):
         torchflimo.infer(Ricker(**{"n_steps": 6} | arguments), counts)
+
+
+def test_neither_the_batch_nor_compiling_changes_a_chaotic_fit(device):
+    data = torchflimo.simulate(Ricker(50), CENTRAL, 3, device=device)
+    whole, *others = (
+        torchflimo.batch_infer(Ricker(50), data, uncertainty=False, **options).estimate.cpu()
+        for options in ({}, {"chunk_size": 2}, {"compile": True})
+    )
+    for other in others:
+        assert_allclose(other, whole, rtol=1e-12)

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchflimo.io import DataFileError, write_table
+from torchflimo.io import DataFileError
+from torchflimo.io._write import write_table
 
 TABLE = {"dataset": ["=1+1", "-3", "@a"], "-s": [-0.1, np.nan, 1 / 3]}
 CSV = "dataset,'-s\n'=1+1,-0.1\n-3,\n'@a,0.3333333333333333\n"

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 
-from .. import batch_infer, batch_sample, io
+from .. import batch_infer, batch_sample
+from ..io._write import write_table
 from ._data import Datasets, input_files, read_datasets
 from ._messages import say
 from ._models import Model, find_model
@@ -64,7 +65,7 @@ def run_fit(
     tables = [(out, table), (draws, draws and draws_table(datasets, result))]
     for path, content in tables:
         if path not in (None, "-"):
-            io.write_table(content, path, output.format if path == out else None)
+            write_table(content, path, output.format if path == out else None)
     try:
         if output.plot is not None:
             use_file_backend()
@@ -73,7 +74,7 @@ def run_fit(
     finally:
         for path, content in tables:
             if path == "-":
-                io.write_table(content, path, output.format)
+                write_table(content, path, output.format)
         if out is None and draws != "-":
             print(as_text(table, result, output.level))
         else:

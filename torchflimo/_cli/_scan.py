@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import io
+from ..io._write import write_table
 from ..simulators import genome_scan
 from ._data import input_files, read_loci
 from ._fit import NOTHING_FITTED
@@ -36,7 +36,7 @@ def run_scan(
         {"dataset": loci.names, **described, **scan.to_frame(output.level), **flags}, copy=False
     )
     if out != "-":
-        io.write_table(table, out, output.format)
+        write_table(table, out, output.format)
     try:
         if output.plot is not None:
             use_file_backend()
@@ -46,5 +46,5 @@ def run_scan(
     finally:
         say(f"{scan!r}\n  multi-allelic: {loci.multiallelic.sum():,}")
         if out == "-":
-            io.write_table(table, out, output.format)
+            write_table(table, out, output.format)
     return 0 if np.isfinite(scan.pvalue).any() else NOTHING_FITTED

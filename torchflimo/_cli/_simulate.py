@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import io, simulate
+from .. import simulate
+from ..io._write import write_table
 from ._messages import note
 from ._models import GK, WRIGHT_FISHER, Model, find_model
 from ._options import Format, ModelOptions, read_numbers, read_values, refuse
@@ -42,7 +43,7 @@ def run_simulate(
             refuse("is for wright-fisher", times=times, sizes=sizes)
             data = simulate(model.build(n_obs), **options).cpu().numpy()
             table = _values(data.reshape(len(data), -1), ordered=model.kind != GK)
-    io.write_table(table, out or "-", format)
+    write_table(table, out or "-", format)
     return 0
 
 

@@ -1,10 +1,9 @@
-"""Readers for data files as people save them, and a writer for tables of results."""
+"""Readers for data files as people save them."""
 
 from ._alleles import read_allele_counts
 from ._counts import AlleleCounts
 from ._errors import DataFileError
 from ._samples import Samples, read_samples
-from ._write import write_table
 
 __all__ = [
     "AlleleCounts",
@@ -12,5 +11,4 @@ __all__ = [
     "Samples",
     "read_allele_counts",
     "read_samples",
-    "write_table",
 ]

@@ -53,8 +53,6 @@ def write_table(
 
 
 def choose_format(path: PathLike, format: Format | None) -> Format:
-    if format not in (None, "csv", "tsv", "json"):
-        raise ValueError(f"format must be 'csv', 'tsv' or 'json', not {format!r}.")
     suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
     if suffix in _OTHER_FORMATS:
         raise DataFileError(

@@ -17,7 +17,7 @@ class Metabarcoding(torchflimo.Simulator):
     bounds = {"b": (0.01, 100.0), "c": (0.01, 100.0), "d": (0.01, 100.0)}
     n_draw = (CYCLES + 2) * 4  # for each species: pipetting, the cycles, sequencing
 
-    def forward(self, theta: Tensor, R: Tensor, **context: Tensor) -> Tensor:
+    def forward(self, theta: Tensor, R: Tensor) -> Tensor:
         """(B, 3), (B, n_sim, n_draw) -> reads (B, n_sim, 4)."""
         abundance = torch.cat([torch.ones_like(theta[:, :1]), theta], -1)[:, None]  # (B, 1, 4)
         u_pipette, *u_cycles, u_reads = R.split(4, -1)  # (B, n_sim, 4) each

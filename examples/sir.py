@@ -17,7 +17,7 @@ class Epidemic(torchflimo.Simulator):
     bounds = {"transmission": (0.05, 2.0), "reporting": (0.05, 1.0)}
     n_draw = 3 * DAYS  # infections, recoveries and reports
 
-    def forward(self, theta: Tensor, R: Tensor, **context: Tensor) -> Tensor:
+    def forward(self, theta: Tensor, R: Tensor) -> Tensor:
         """(B, 2), (B, n_sim, 3 * DAYS) -> reported cases (B, n_sim, DAYS)."""
         transmission, reporting = theta[:, :, None].unbind(1)  # (B, 1) each
         u_infection, u_recovery, u_report = R.chunk(3, -1)

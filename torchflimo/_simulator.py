@@ -1,6 +1,6 @@
 """The base class of simulators."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -38,7 +38,7 @@ class Simulator(nn.Module):
     n_draw: int
     defaults: Mapping[str, Any] = MappingProxyType({})
 
-    def forward(self, theta: Tensor, R: Tensor, **context: Tensor) -> Tensor:
+    def _forward(self, theta: Tensor, R: Tensor, **context: Tensor) -> Tensor:
         """Simulate data (B, n_sim, *event) from theta (B, p) and R (B, n_sim, n_draw)."""
         if not hasattr(self, "simulate"):
             raise NotImplementedError(
@@ -46,6 +46,8 @@ class Simulator(nn.Module):
             )
         simulate: Any = self.simulate
         return Hook(simulate, 2)(context, theta, self.prepare(R))
+
+    forward: Callable[..., Tensor] = _forward  # so typed, a subclass may name its own context
 
     def prepare(self, R: Tensor) -> Noise:
         """Turn R (B, n_sim, n_draw) into the noise that `simulate` takes."""

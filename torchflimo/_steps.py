@@ -46,7 +46,8 @@ def run_steps(
     """Run `state = step(state, noise[:, :, t], *parameters)` for every time t.
 
     In a fit, the noise is laid out so that each step reads contiguous memory, and `compile=True`
-    compiles the step alone, which takes seconds where an unrolled loop would take minutes.
+    compiles the step alone, which takes seconds where an unrolled loop would take minutes. Under
+    `torch.enable_grad()` the step is not compiled.
 
     Args:
         step: returns the next state, in the same structure.
@@ -76,7 +77,8 @@ def run_steps(
         mode.used = True
     fast = None
     if mode is not None and mode.compile and batch[0] > 1 and not torch.is_grad_enabled():
-        fast = compiled(_call, getattr(step, "__code__", type(step)), n_dynamic=2)
+        owner: Any = getattr(step, "__code__", None) or type(step)
+        fast = compiled(_call, owner, n_dynamic=2)
     wanted = set(times)
     kept = {0: state}
     slices = [each[:, :, : max(times)].unbind(2) for each in inputs]

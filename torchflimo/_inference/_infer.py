@@ -137,7 +137,7 @@ def run_fit(job: Job) -> Fit:
     engine, inputs = job
     settings = engine.settings
     size = min(engine.plan.rows_at_once // settings.n_restarts, _datasets_at_once(inputs))
-    results = run_chunks(
+    results: dict[str, Any] = run_chunks(
         Work(
             *(engine, inputs, fit_chunk, lambda start, stop: (inputs.part(start, stop),)),
             total=len(inputs),

@@ -60,6 +60,8 @@ def describe_fit(fit: "Fit") -> str:
             columns |= {"stderr": fit.stderr[0], "95% lower": lower, "95% upper": upper}
     else:
         head += f": {int(fit.converged.any(1).sum()):,} converged"
+        if on_bound := int((fit._outcome() == Status.AT_BOUND).sum()):
+            head += f", {on_bound:,} of them on a bound"
         estimates = fit.estimate.T.cpu()
         columns = {
             name: estimates.nanquantile(level, -1) for name, level in _SPREAD_OF_ESTIMATES.items()

@@ -30,6 +30,7 @@ from ._canvas import (
     remark,
 )
 
+_HIGH_LOSS = 500
 _REACH = 4.0  # standard errors on each side
 _SHADES = LinearSegmentedColormap.from_list("shades", [PALE, "white"])
 _GROUP = "landscape"
@@ -91,6 +92,8 @@ def landscape(
         ax.plot(ticks[0], loss, lw=1.4, label=label, **style)
         end = (centre[columns[0]], _losses(engine, row, x)[0])
         ax.set(xlim=ranges[0], xlabel=plain(names[0]), ylabel="loss")
+        if engine.settings.distance == "optimal" and np.nanmax(loss, initial=0) > _HIGH_LOSS:
+            ax.set_yscale("symlog", linthresh=10)  # or the confidence region would be a flat line
     else:
         _contours(ax, ticks, loss, label or "loss above its minimum", style)
         end = tuple(centre[columns])

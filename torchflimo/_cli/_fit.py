@@ -93,7 +93,7 @@ def _fit_groups(
     with execution(running) as how:
         started = time.monotonic()
         for number, group in enumerate(datasets.groups):
-            keywords = options | how | {"context": group.context}
+            keywords: dict[str, Any] = options | how | {"context": group.context}
             if running.checkpoint is not None and len(datasets.groups) > 1:
                 keywords["checkpoint"] = running.checkpoint / f"length-{group.length}"
             if fitting.time_limit is not None and number > 0:

@@ -23,7 +23,7 @@ def join(datasets: Datasets, results: list[Any]) -> Any:
         return first
     if any(result.names != first.names for result in results):
         raise ValueError("The model's parameters depend on the length. Fit each length apart.")
-    joined = {}
+    joined: dict[str, Any] = {}
     for name, example in first._tensors().items():
         if all(name in result._tensors() for result in results):
             blank = torch.nan if example.is_floating_point() else 0

@@ -31,7 +31,7 @@ def run_simulate(
         check_outputs({"--out": out}, [model.file])
         if not model.takes_length:
             refuse(f"does not apply to {model.name}", n_obs=n_obs)
-        options = {
+        options: dict[str, Any] = {
             "theta": read_values(theta, "Each parameter"),
             "n_datasets": n_datasets,
             "bounds": model.bounds,

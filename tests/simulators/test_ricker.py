@@ -128,8 +128,11 @@ def test_small_counts_are_not_mistaken_for_slow_growth(device):
 
 
 def test_a_start_that_the_first_count_contradicts_does_not_drag_the_fit(device):
-    data = torchflimo.simulate(Ricker(50, initial=12.0), CENTRAL, 3, device=device)
-    assert_recovered(torchflimo.batch_infer(Ricker(50), data), CENTRAL)
+    # The first count is near 15, where N_0 = 1 predicts 165.
+    data = torchflimo.simulate(Ricker(50, initial=5.0), CENTRAL, 3, device=device)
+    wrong, unknown = (torchflimo.batch_infer(Ricker(50, start), data) for start in (1.0, None))
+    # Two fits of one series differ by about 0.4 standard errors, through their simulations.
+    assert ((wrong.estimate - unknown.estimate).abs() < 4 * 0.4 * unknown.stderr).all()
 
 
 def test_a_series_that_says_too_little_fails_alone(device):

@@ -148,9 +148,9 @@ def _remarks(fit: "Fit") -> list[str]:
     expected = _MISFIT_LEVEL * n_datasets
     # The far tail of the statistic is only roughly chi-square, so a batch gets some leeway.
     if rejected.sum() > 3 * (expected + expected**0.5):
-        size = f"p = {float(fit.misfit_pvalue[0]):.2g}" if n_datasets == 1 else "p < 0.01"
+        level = 0.001 if fit.misfit_pvalue[rejected].max() < 0.001 else _MISFIT_LEVEL
         remarks.append(
-            f"Misfit{where(rejected)} ({size}): the model does not reproduce the summaries, so "
+            f"Misfit{where(rejected)} (p < {level}): the model does not reproduce the summaries, so "
             "the standard errors may mislead. diagnostics.misfit says more."
         )
     if (unmatched := (fit.misfit_dof == 0) & (fit.misfit > _UNMATCHED)).any():

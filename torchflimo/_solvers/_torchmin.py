@@ -7,6 +7,7 @@ the box through a smooth map onto it: a sine between two bounds, a hyperbola bes
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -102,7 +103,9 @@ class _Row:
         return Status.MAX_ITER
 
     def _run(self, name: str, unit: float) -> None:
-        import torchmin  # it imports much of SciPy
+        with warnings.catch_warnings():  # PyTorch has deprecated the TorchScript that it uses
+            warnings.simplefilter("ignore", FutureWarning)
+            import torchmin  # only now, since it imports much of SciPy
 
         lower, upper = self.box
         size, tolerance = self.size, self.eps**0.75

@@ -32,7 +32,7 @@ _MOST_LOCI_FOR_NE = 50_000
 _MORE_SIMULATIONS = 8
 _NEUTRAL = (0.0, 0.0)
 # The summaries are standardised and uncorrelated already, so they need no simulated weights.
-_QUICK_FIT = {
+_QUICK_FIT: dict[str, Any] = {
     "n_sim": 8,
     "distance": "euclidean",
     "n_starts": 1,

@@ -53,14 +53,15 @@ class WrightFisher(Simulator):
         start: str = "estimated",
     ) -> None:
         super().__init__()
-        if not (isinstance(ne, Real) and 4 <= float(ne) < math.inf):
+        if not (isinstance(ne, float | Real) and 4 <= float(ne) < math.inf):
             raise ValueError(f"ne must be a finite number of gene copies, 4 or more, not {ne!r}.")
-        if not (isinstance(h, Real) and 0 <= float(h) <= 1):
+        if not (isinstance(h, float | Real) and 0 <= float(h) <= 1):
             raise ValueError(f"h must lie between 0 (recessive) and 1 (dominant), not be {h!r}.")
         for name, value, choices in (("model", model, _MODELS), ("start", start, _STARTS)):
             if value not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
-        if not (n_replicates is None or (isinstance(n_replicates, Integral) and n_replicates > 0)):
+        whole = isinstance(n_replicates, int | Integral)
+        if n_replicates is not None and not (whole and n_replicates > 0):
             raise ValueError(f"n_replicates must be a positive integer, not {n_replicates!r}.")
         self.ne = float(round(ne) if model == "binomial" else ne)
         self.times, self.h, self.model, self.start = read_times(times), float(h), model, start

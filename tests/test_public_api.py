@@ -54,7 +54,9 @@ def signature(function):
 
 def describe_commands():
     for command in sorted(name for name in app if not name.startswith("-")):
-        arguments = app[command].assemble_argument_collection()
+        arguments = app[command].assemble_argument_collection(
+            default_parameter=app.default_parameter
+        )
         names = [name for each in arguments if not each.children for name in each.names]
         yield f"torchflimo {command} " + " ".join(names)
 

@@ -34,9 +34,9 @@ COMMANDS = ("demo", "fit", "scan", "simulate", "check")
         ("scan loci.csv", "--ne"),
         ("scan loci.csv --times 0,5", "--times ... does not apply"),
         ("fit gk x.csv --ne 100", "--ne does not apply"),
-        ("fit gk x.csv --draws d.csv", "needs --samples"),
-        ("fit gk x.csv --samples 9 --prior k=exit(1)", "torch.distributions"),
-        ("fit gk x.csv --samples 9 --prior k=Gamma(-1,1)", "no distribution"),
+        ("fit gk x.csv --draws d.csv", "needs --n-samples"),
+        ("fit gk x.csv --n-samples 9 --prior k=exit(1)", "torch.distributions"),
+        ("fit gk x.csv --n-samples 9 --prior k=Gamma(-1,1)", "no distribution"),
         ("fit gk x.csv --bounds g", "NAME=VALUE"),
         ("fit gk x.csv --bounds g=3,1", "'g'"),
         ("fit gk x.csv --set k=0", "--bounds"),
@@ -98,3 +98,15 @@ def test_every_example_in_the_help_and_the_docs_parses():
     for example in examples:
         tokens = shlex.split(example.replace("--out -", "--out=-"), comments=True)
         app.parse_args(tokens, exit_on_error=False)
+
+
+def test_advice_on_a_discrete_model_is_spelt_as_a_flag(run):
+    Path("counts.py").write_text(
+        "from torchflimo import Simulator, quantiles\n"
+        "class Counts(Simulator):\n"
+        "    bounds, n_draw = {'rate': (1, 9)}, 5\n"
+        "    def forward(self, theta, R):\n"
+        "        return quantiles.poisson(R, theta[:, None])\n"
+    )
+    assert "--no-gradients" in run("check counts.py:Counts").err
+    assert "passed" in run("check counts.py:Counts --no-gradients").out

@@ -67,7 +67,7 @@ def test_without_out_the_result_is_for_reading(run):
 
 def test_a_posterior_matches_the_conjugate_one(run):
     Path("life.csv").write_text("x\n0.25\n0.75\n0.5\n0.1\n0.9\n")
-    options = "--samples 2000 --prior rate=Gamma(2,1) --draws draws.csv --plot draws.png"
+    options = "--n-samples 2000 --prior rate=Gamma(2,1) --draws draws.csv --plot draws.png"
     [row] = json.loads(run(f"{LIFETIMES} {options} --out - --format json").out)
     exact = stats.gamma(2 + 5, scale=1 / (1 + 2.5))
     for column, level in (("rate", 0.5), ("rate_lower", 0.025), ("rate_upper", 0.975)):

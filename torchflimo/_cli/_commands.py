@@ -70,14 +70,14 @@ def fit(
     torchflimo fit gk wide.xlsx --wide columns --out fits.csv
     torchflimo fit wright-fisher moths.csv --ne 1000
     torchflimo fit ricker birds.csv --by site --out fits.json
-    torchflimo fit my_model.py:Lifetimes data.csv --samples 1000 --draws draws.csv
+    torchflimo fit my_model.py:Lifetimes data.csv --n-samples 1000 --draws draws.csv
     ```
 
     Args:
         model: gk, wright-fisher, ricker, or your own as my_model.py:ClassName.
         file: CSV, TSV, xlsx, sync or WFABC, plain or gzipped; - is standard input.
         save: Save the whole result, for torchflimo.load.
-        draws: With --samples, write a table of every draw and its weight.
+        draws: With --n-samples, write a table of every draw and its weight.
     """
     from ._fit import run_fit
 

@@ -46,8 +46,8 @@ def run_fit(
     draws: str | None,
     running: RunOptions,
 ) -> int:
-    if fitting.samples is None:
-        refuse("needs --samples N", prior=fitting.prior, draws=draws)
+    if fitting.n_samples is None:
+        refuse("needs --n-samples N", prior=fitting.prior, draws=draws)
     out = output.out
     if out is None and output.format is not None and draws != "-":
         out = "-"
@@ -103,10 +103,10 @@ def _fit_groups(
             with warnings.catch_warnings():
                 # The printed result counts the failures, over all groups.
                 warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ inferences? failed")
-                if fitting.samples is None:
+                if fitting.n_samples is None:
                     results.append(batch_infer(group.simulator, group.data, **keywords))
                 else:
-                    arguments = (group.simulator, group.data, fitting.samples)
+                    arguments = (group.simulator, group.data, fitting.n_samples)
                     results.append(batch_sample(*arguments, prior=prior, **keywords))
     return results
 

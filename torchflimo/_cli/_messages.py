@@ -18,6 +18,7 @@ def note(text: str) -> None:
 def as_options(text: str) -> str:
     """The library's `name=value` as --name value."""
     text = text.replace("Give ne.", "Give `ne=N`, in gene copies.")
+    text = text.replace("gradients=False", "--no-gradients")
     return _OPTION.sub(lambda match: f"--{match[1].replace('_', '-')} {match[2]}", text)
 
 

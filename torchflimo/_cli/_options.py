@@ -73,10 +73,10 @@ class ColumnOptions:
 @_flat(FITTING)
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    samples: Count = None
+    n_samples: Count = None
     """Draw a distribution of this size for each data set, in place of a point estimate."""
     prior: Annotated[Assignments, Parameter(metavar="NAME=LAW")] = ()
-    """With --samples, a prior from torch.distributions, such as 'k=Gamma(2,4)'. Repeatable."""
+    """With --n-samples, a prior from torch.distributions, such as 'k=Gamma(2,4)'. Repeatable."""
     init: Assignments = ()
     """A parameter's starting value. Repeatable."""
     n_sim: Count = None

@@ -189,7 +189,8 @@ def _fit(
     # A rare allele may be lost in every one of a few simulations, which then say nothing of s.
     doubtful = ~(np.abs(s - filter_s) <= filter_stderr) & (status != Status.TIME_LIMIT)
     if doubtful.any():
-        thorough = _QUICK_FIT | options | {"checkpoint": None, "progress": False}
+        thorough = _QUICK_FIT | options
+        thorough.update(checkpoint=None, progress=False)
         thorough["n_sim"] *= _MORE_SIMULATIONS
         context = {"sizes": sizes[doubtful]}
         again = _columns(batch_infer(simulator, counts[doubtful], context=context, **thorough))

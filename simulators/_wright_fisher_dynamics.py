@@ -18,6 +18,7 @@ from torchflimo import quantiles
 Draw = Callable[[Tensor, Tensor | float, Tensor], Tensor]  # (noise, n, p) -> copies among n
 
 _MOST_DRIFT = 0.05  # F of a merged step
+_MOST_STEPS = 100_000
 _ROUNDING = 0.05  # of one copy
 _QUICK_SHAPE = 1e4  # of a beta whose quantile is cheap
 _LARGEST_LOG_ODDS = 15.0  # of half a merged step, within single precision
@@ -37,6 +38,12 @@ def merge_generations(times: Sequence[int], ne: float, h: float) -> Schedule:
     longest = max(1, min(int(_MOST_DRIFT * ne), math.ceil((times[-1] - times[0]) / fewest)))
     gaps = [later - earlier for earlier, later in pairwise(times)]
     parts = [math.ceil(gap / longest) for gap in gaps]
+    if sum(parts) > _MOST_STEPS:
+        span = times[-1] - times[0]
+        raise ValueError(
+            f"The samples span {span:,} generations, {span / ne:,.0f} times ne, which would take "
+            f"{sum(parts):,} steps. Give the times in generations, or check ne."
+        )
     lengths = tuple(gap / n for gap, n in zip(gaps, parts, strict=True) for _ in range(n))
     drifts = tuple(-math.expm1(length * math.log1p(-1 / ne)) for length in lengths)
     return Schedule(lengths, drifts, tuple(accumulate(parts, initial=0)))

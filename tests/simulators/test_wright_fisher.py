@@ -142,3 +142,8 @@ def test_bad_settings_are_refused(arguments, message):
 def test_bad_data_are_refused(counts, sizes, message):
     with pytest.raises(ValueError, match=message):
         torchflimo.infer(WrightFisher(100, [0, 5, 9]), counts, context=sizes and {"sizes": sizes})
+
+
+def test_timestamps_in_place_of_generations_are_refused_at_once():
+    with pytest.raises(ValueError, match="Give the times in generations"):
+        WrightFisher(100, [0, 1_700_000_000])

@@ -13,18 +13,21 @@ from torch.utils._pytree import tree_map_only
 class Compiled:
     """A plain function whose positional tensors have a batch axis 0, or broadcast along it.
 
-    The lengths of the first `n_dynamic` axes may change without a new compilation.
+    The lengths of the first `n_dynamic` axes may change without a new compilation. `narrow` says
+    that the other axes are too short for a CPU's vector instructions to pay.
     """
 
     no_compiler = False  # once one has failed for that reason, no other tries
 
-    def __init__(self, function: Callable, n_dynamic: int, name: str) -> None:
+    def __init__(self, function: Callable, n_dynamic: int, narrow: bool, name: str) -> None:
         from ._fusion import SinkConcatenations  # importing the compiler takes seconds
 
         self.function, self.n_dynamic, self.failed = function, n_dynamic, False
         # PyTorch limits recompilations for each code object, so each use gets a copy of its own.
         clone = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__)
         options: dict[str, Any] = {"post_grad_custom_pre_pass": SinkConcatenations()}
+        if narrow:
+            options["cpp.simdlen"] = 1
         self._compiled = torch.compile(clone, dynamic=False, options=options)
 
     def __call__(self, n_rows: int, *arguments: Any, **constants: Any) -> Any:
@@ -68,8 +71,11 @@ class Compiled:
 _uses: dict[tuple, Compiled] = {}
 
 
-def compiled(function: Callable, owner: Hashable, n_dynamic: int = 1) -> Compiled:
+def compiled(
+    function: Callable, owner: Hashable, n_dynamic: int = 1, narrow: bool = False
+) -> Compiled:
     """The compiled form of a function; `owner` tells apart unrelated uses of it."""
     if (function, owner) not in _uses:
-        _uses[function, owner] = Compiled(function, n_dynamic, f"{function.__name__}_{len(_uses)}")
+        name = f"{function.__name__}_{len(_uses)}"
+        _uses[function, owner] = Compiled(function, n_dynamic, narrow, name)
     return _uses[function, owner]

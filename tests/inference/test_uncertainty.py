@@ -66,7 +66,7 @@ def test_the_misfit_statistic_is_the_closed_form():
     fit = infer(TwoGauges(), [0, 12], scheme="antithetic")
     close(fit.misfit, 12**2 / 10, rtol=1e-5)
     close(fit.misfit_pvalue, stats.chi2.sf(14.4, 1), rtol=1e-4)
-    assert "Misfit (p = 0.00015)" in str(fit)
+    assert "Misfit (p < 0.001)" in str(fit)
 
 
 def test_a_nonlinear_model_is_calibrated():

@@ -142,7 +142,7 @@ def _remarks(fit: "Fit") -> list[str]:
         if curved.any(1).sum() > 0.1 * n_datasets:
             remarks.append(
                 f"Rough intervals for {named(curved)}: the model is far from linear across them. "
-                "Check them with diagnostics.recovery, or against sample."
+                "diagnostics.recovery measures how often they cover."
             )
     rejected = fit.misfit_pvalue < _MISFIT_LEVEL
     expected = _MISFIT_LEVEL * n_datasets

@@ -141,8 +141,8 @@ class Landscape(Problem):
             return partial(on_numpy, function)
         if not self.terms.compile or self.terms.space.n_free >= _MOST_FUSED_POINTS:
             return function
-        owner = (self.terms.space.n_free, self.observed.shape[1])
-        return partial(compiled(function, owner), len(self.observed))
+        n_rows, m = self.observed.shape
+        return partial(compiled(function, (self.terms.space.n_free, m), narrow=m <= 8), n_rows)
 
     @property
     def _compiles_whole(self) -> bool:

@@ -105,7 +105,7 @@ def secants(
     factor = (wanted / change).clamp(1 / 16, 4.0).where(change > 0, 16.0)
     factor = factor.where(usable.any(1), 1 / 16)
     widest = (0.5 * (problem.upper - problem.lower)).minimum(1e4 * x.abs().clamp(min=1.0))
-    better = (spacing * factor).minimum(widest).maximum(_least_spacing(x))
+    better = coarse((spacing * factor).minimum(widest).maximum(_least_spacing(x)))
     return slopes, better, ((better < 2 * spacing) & (spacing < 2 * better)).all(-1)
 
 
@@ -123,6 +123,15 @@ def wide_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         )
         rows = rows[~good]
     return residual, slopes
+
+
+def coarse(values: Tensor) -> Tensor:
+    """Rounded to 12 bits (Veltkamp's splitting).
+
+    Chaos would amplify the last digits, which depend on the batch and on compilation.
+    """
+    scaled = values * (2**-11 / torch.finfo(values.dtype).eps + 1)
+    return scaled - (scaled - values)
 
 
 def _least_spacing(x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
-from ._differences import first_wide_spacing, secants
+from ._differences import coarse, first_wide_spacing, secants
 from ._gauss_newton import normal_equations
 from ._linear import damped_step, model_gain
 from ._loop import Stopping, running_status
@@ -60,7 +60,6 @@ class Secant:
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
         centre = state.x
         slopes, spacing, settled = secants(problem, centre, state.residual, state.spacing)
-        spacing = _coarse(spacing)
         state = _move(problem, state._replace(spacing=spacing), slopes, settled, stopping)
         for _ in range(_MOVES - 1):
             trusted = settled & ((state.x - centre).abs() <= _REACH * spacing).all(-1)
@@ -70,15 +69,6 @@ class Secant:
             moved = moved._replace(status=moved.status.where(trusted, RUNNING))
             state = State(*(_choose(counts, *pair) for pair in zip(moved, state, strict=True)))
         return state
-
-
-def _coarse(values: Tensor) -> Tensor:
-    """Rounded to 12 bits (Veltkamp's splitting).
-
-    Chaos would amplify the last digits, which depend on the batch and on compilation.
-    """
-    scaled = values * (2**-11 / torch.finfo(values.dtype).eps + 1)
-    return scaled - (scaled - values)
 
 
 def _choose(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -100,7 +90,7 @@ def _move(
     noise = problem.resolution.square()
     local = gain <= noise + 0.01 * state.loss.abs()
     step = damped_step(curvature, gradient, state.damping[:, None] * scale, free)
-    step = _coarse(step).nan_to_num(nan=0.0) / (1 + state.idle * local)[:, None]
+    step = coarse(step).nan_to_num(nan=0.0) / (1 + state.idle * local)[:, None]
     # A bound farther away than the stencil is approached, not jumped to.
     lowest = lower.where(x - lower <= spacing, x - 0.8 * (x - lower))
     highest = upper.where(upper - x <= spacing, x + 0.8 * (upper - x))

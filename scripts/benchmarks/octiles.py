@@ -15,15 +15,16 @@ JAX = Contestant("JAX, projected Newton", "with_jax", needs=_JAX, chunks=(16, 64
 JAX_PLAIN = Contestant(
     "JAX, Levenberg-Marquardt", "with_jax", {"damped": True}, _JAX, most=2048, chunks=(8,)
 )
-SCIPY = Contestant("SciPy least_squares loop", "with_scipy", most=400)
-TORCHMIN = Contestant("pytorch-minimize loop", "with_torchmin", most=100)
+SCIPY = Contestant("SciPy least_squares loop", "with_scipy", {"parallel": False}, most=400)
+SCIPY_POOL = Contestant("SciPy, a process a core", "with_scipy", {"parallel": True}, most=400)
+TORCHMIN = Contestant("pytorch-minimize, a process a core", "with_torchmin", most=100)
 PYABC = Contestant("pyABC", "with_pyabc", needs=("pyabc",), most=1, rehearses=False)
 CEILING = Contestant("Numba, fused by hand", "with_numba", needs=("numba",))
 
 
 def run(report: Report, device: str) -> list[Target]:
     few, many = (4, 20) if report.quick else (100, 10_000)
-    contestants = [EAGER, COMPILED, JAX, JAX_PLAIN, SCIPY, TORCHMIN, PYABC, CEILING]
+    contestants = [EAGER, COMPILED, JAX, JAX_PLAIN, SCIPY, SCIPY_POOL, TORCHMIN, PYABC, CEILING]
     entries = race("octiles", contestants, (few, 1, many), device, cold=not report.quick)
     report.table("octiles", standings(entries, many))
     report.table("octiles-small", [_small(name, entry, few) for name, entry in entries.items()])

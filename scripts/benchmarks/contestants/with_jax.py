@@ -59,7 +59,7 @@ def _batched(fit: Callable, chunk: int) -> Callable:
 
 def _fit_octiles(start: Array, *inputs: Array) -> Array:
     solver = optimistix.Newton(1e-3, 1e-3, linear_solver=lineax.LU())
-    box = {"lower": jnp.full(4, 1e-3), "upper": jnp.full(4, gk.UPPER)}  # singular at B = 0
+    box = {"lower": jnp.full(4, gk.SAFE_LOWER), "upper": jnp.full(4, gk.UPPER)}
     return optimistix.root_find(
         _octile_residual, solver, start, inputs, box, max_steps=20, throw=False
     ).value

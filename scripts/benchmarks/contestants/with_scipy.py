@@ -10,15 +10,15 @@ from scipy.special import expit
 from .looping import loop
 
 
-def octiles(problem: gk.Problem, device: str) -> Callable[[], np.ndarray]:
-    return loop(_fit, problem.prepared())
+def octiles(problem: gk.Problem, device: str, parallel: bool) -> Callable[[], np.ndarray]:
+    return loop(_fit, problem.prepared(), parallel)
 
 
 def _fit(start: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
-        box = (gk.LOWER, gk.UPPER)
+        box = (gk.SAFE_LOWER, gk.UPPER)
         return least_squares(
-            _residual, start, args=inputs, bounds=box, method="dogbox", gtol=1e-6
+            _residual, start.clip(*box), args=inputs, bounds=box, method="dogbox", gtol=1e-6
         ).x
 
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 TRUTH = np.array([3.0, 1.0, 2.0, 0.5])
 LOWER, UPPER = 0.0, 10.0
+SAFE_LOWER = 1e-3  # for peers that cannot survive B = 0, where the measures are NaN
 N_OBS = 1000
 N_SIM = 10
 SOLVED_LOSS = 1e-10

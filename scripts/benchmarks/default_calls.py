@@ -1,4 +1,4 @@
-"""Default calls of the bundled models, from raw data to standard errors, and where the time goes."""
+"""Default calls of the bundled models, from raw data to standard errors, with their profile."""
 
 import sys
 import threading

@@ -150,8 +150,8 @@ def _remarks(fit: "Fit") -> list[str]:
     if rejected.sum() > 3 * (expected + expected**0.5):
         level = 0.001 if fit.misfit_pvalue[rejected].max() < 0.001 else _MISFIT_LEVEL
         remarks.append(
-            f"Misfit{where(rejected)} (p < {level}): the model does not reproduce the summaries, so "
-            "the standard errors may mislead. diagnostics.misfit says more."
+            f"Misfit{where(rejected)} (p < {level}): the model does not reproduce the summaries, "
+            "so the standard errors may mislead. diagnostics.misfit says more."
         )
     if (unmatched := (fit.misfit_dof == 0) & (fit.misfit > _UNMATCHED)).any():
         remarks.append(

@@ -86,11 +86,10 @@ def simulate(
             data = y.new_empty(n_datasets, *y.shape[2:])
         data[start:stop] = y[:, 0]
     assert data is not None
-    if empty := int(data.reshape(n_datasets, -1).isnan().all(1).sum()):
+    if data[0].isnan().all() and data.isnan().all():
         warnings.warn(
-            f"{empty:,} of {n_datasets:,} simulated data sets are all NaN. A quantile function "
-            "gives NaN for an invalid parameter, such as a negative rate, or a fractional n in an "
-            "exact binomial.",
+            "The simulated data are all NaN. A quantile function gives NaN for an invalid "
+            "parameter, such as a negative rate, or a fractional n in an exact binomial.",
             stacklevel=3,
         )
     return data

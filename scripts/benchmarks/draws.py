@@ -1,6 +1,7 @@
 """1024 draws for one g-and-k sample, against exact-likelihood MCMC of the same effective size."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,14 +23,18 @@ def run(report: Report, device: str) -> list[Target]:
     sample = exact.simulate(TRUTH, (N_OBS,), seed=0)
     flat = torch.distributions.Uniform(*torch.tensor(exact.PRIOR_BOX, device=device))
 
-    def draw(prior: torch.distributions.Distribution | None) -> float:
-        draws = torchflimo.sample(GAndK(N_OBS), sample, n_draws, prior=prior, device=device)
+    def draw(**options: Any) -> float:
+        draws = torchflimo.sample(GAndK(N_OBS), sample, n_draws, device=device, **options)
         return float(draws.ess)
 
     # Each method's draws, effective size, and seconds on all cores.
     runs: dict[str, tuple[int, float, float]] = {}
-    for name, prior in (("torchflimo, no prior", None), ("torchflimo, flat prior", flat)):
-        timing = timed(partial(draw, prior), patience)
+    for name, options in (
+        ("torchflimo, no prior", {}),
+        ("torchflimo, flat prior", {"prior": flat}),
+        ("the same with `n_starts=1`", {"prior": flat, "n_starts": 1}),
+    ):
+        timing = timed(partial(draw, **options), patience)
         runs[name] = (n_draws, timing.result, timing.seconds)
     for name, (independent, n_steps) in _CHAINS.items():
         n_steps = 200 if report.quick else n_steps

@@ -148,3 +148,10 @@ def test_a_staircase_gets_its_trend_for_a_slope_whatever_the_method():
     fit = torchflimo.infer(counts, [1e6], **options)
     # The pilot's 1000 simulations give a standard deviation to 2.2%.
     close(fit.stderr, [1e3 * 1.02**0.5], rtol=0.07)
+
+
+def test_one_gross_misfit_in_a_large_batch_is_named():
+    data = torchflimo.simulate(TwoGauges(), [0.0], 200)
+    assert "Misfit" not in repr(batch_infer(TwoGauges(), data))
+    data[17, 1] = 100
+    assert "Misfit in 1 data set [index 17]" in repr(batch_infer(TwoGauges(), data))

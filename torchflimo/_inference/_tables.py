@@ -18,6 +18,7 @@ _MOST_LINES = 20
 _MOST_INDICES = 5
 _NONLINEAR = 1.25
 _MISFIT_LEVEL = 0.01
+_GROSS_MISFIT = 1e-8  # named even if it is the only one in a batch
 _SPREAD_OF_ESTIMATES = {"median estimate": 0.5, "2.5% are below": 0.025, "2.5% are above": 0.975}
 _UNMATCHED = 4.0  # squared standard deviations between summaries that ought to be equal
 
@@ -147,7 +148,9 @@ def _remarks(fit: "Fit") -> list[str]:
     rejected = fit.misfit_pvalue < _MISFIT_LEVEL
     expected = _MISFIT_LEVEL * n_datasets
     # The far tail of the statistic is only roughly chi-square, so a batch gets some leeway.
-    if rejected.sum() > 3 * (expected + expected**0.5):
+    if rejected.sum() <= 3 * (expected + expected**0.5):
+        rejected = fit.misfit_pvalue < _GROSS_MISFIT / n_datasets
+    if rejected.any():
         level = 0.001 if fit.misfit_pvalue[rejected].max() < 0.001 else _MISFIT_LEVEL
         remarks.append(
             f"Misfit{where(rejected)} (p < {level}): the model does not reproduce the summaries, "

@@ -25,7 +25,10 @@ class Compiled:
         self.function, self.n_dynamic, self.failed = function, n_dynamic, False
         # PyTorch limits recompilations for each code object, so each use gets a copy of its own.
         clone = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__)
-        options: dict[str, Any] = {"post_grad_custom_pre_pass": SinkConcatenations()}
+        options: dict[str, Any] = {
+            "post_grad_custom_pre_pass": SinkConcatenations(),
+            "cpp.dynamic_threads": True,  # or a small first batch would make the loops serial
+        }
         if narrow:
             options["cpp.simdlen"] = 1
         self._compiled = torch.compile(clone, dynamic=False, options=options)

@@ -68,10 +68,11 @@ def _plot(entries: Mapping[str, Entry], size: int) -> Figure:
     for name, lap in laps:
         colour = "C0" if name.startswith("torchflimo") else "0.65"
         axes.plot(lap.microseconds, name, "o", color=colour, markersize=9)
-        label = f"{lap.microseconds:,.{int(lap.microseconds < 100)}f} ({lap.solved:.1%} solved)"
+        outcome = "approximate" if name == PYABC.name else f"{lap.solved:.1%} solved"
+        label = f"{lap.microseconds:,.{int(lap.microseconds < 100)}f} ({outcome})"
         axes.annotate(label, (lap.microseconds, name), (9, -3), textcoords="offset points")
     axes.set(xscale="log", xlabel="Microseconds a fit, warm (less is better)")
-    axes.set(title="g-and-k from octiles", xlim=(None, 3000 * laps[0][1].microseconds))
+    axes.set(title="g-and-k from octiles", xlim=(None, 30_000 * laps[0][1].microseconds))
     axes.margins(y=0.08)
     axes.grid(axis="x", alpha=0.3)
     return figure

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 20
 _MOST_INDICES = 5
-_NONLINEAR = 1.25
+_NONLINEAR = 1.3
 _MISFIT_LEVEL = 0.01
 _GROSS_MISFIT = 1e-8  # named even if it is the only one in a batch
 _SPREAD_OF_ESTIMATES = {"median estimate": 0.5, "2.5% are below": 0.025, "2.5% are above": 0.975}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._devices import free_memory, place
-from .._draws import Stream, check_count, row_keys, uniforms
+from .._draws import Stream, check_count, probe_uniforms, row_keys, uniforms
 from .._landscape import (
     N_PROBES,
     Context,
@@ -149,8 +149,7 @@ def check_simulator(
 def _check_values(terms: Terms, x: Tensor, context: Context, gradients: bool) -> None:
     """Summaries and their gradients at x (N_PROBES, q) must exist and be finite."""
     process, space = terms.process, terms.space
-    keys = row_keys(0, Stream.DATA, torch.arange(N_PROBES, device=x.device))
-    noise = process.prepare(uniforms(keys, 16, process.n_draw, x.dtype))
+    noise = process.prepare(probe_uniforms((N_PROBES, 16, process.n_draw), x, Stream.DATA))
     at = dict(zip(space.names, space.to_theta(x)[0].tolist(), strict=True))
     near = ", ".join(f"{name} = {value:.3g}" for name, value in list(at.items())[:10])
     summaries = terms.reduced(x, noise, context)
@@ -166,7 +165,7 @@ def _check_values(terms: Terms, x: Tensor, context: Context, gradients: bool) ->
     with torch.enable_grad():
         x = x.clone().requires_grad_()
         # Unequal weights keep the summaries' gradients from cancelling.
-        mixture = uniforms(keys, 1, summaries.shape[1], x.dtype)[:, 0]
+        mixture = probe_uniforms((N_PROBES, 1, summaries.shape[1]), x, Stream.DATA)[:, 0]
         try:
             total = (terms.reduced(x, noise, context) * mixture).sum()
             gradient = torch.autograd.grad(total, x, materialize_grads=True)[0]

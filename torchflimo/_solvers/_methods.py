@@ -21,21 +21,14 @@ class Method(NamedTuple):
     solve: Callable[..., Solution]
     needs_residual: bool = False
     needs_gradient: bool = False
-    needs_smoothness: bool = False
     one_variable: bool = False
 
 
 _METHODS = {
-    "gauss-newton": Method(
-        partial(minimize, GaussNewton()), needs_residual=True, needs_smoothness=True
-    ),
+    "gauss-newton": Method(partial(minimize, GaussNewton()), needs_residual=True),
     "secant": Method(partial(minimize, Secant()), needs_residual=True),
-    "newton": Method(
-        partial(minimize, Descent(Newton())), needs_gradient=True, needs_smoothness=True
-    ),
-    "l-bfgs": Method(
-        partial(minimize, Descent(LBFGS())), needs_gradient=True, needs_smoothness=True
-    ),
+    "newton": Method(partial(minimize, Descent(Newton())), needs_gradient=True),
+    "l-bfgs": Method(partial(minimize, Descent(LBFGS())), needs_gradient=True),
     "nelder-mead": Method(partial(minimize, NelderMead())),
     "brent": Method(partial(minimize, Brent()), one_variable=True),
 }
@@ -48,7 +41,6 @@ def find_method(name: str) -> Method:
             partial(solve_rows, name),
             needs_residual=name == "trf",
             needs_gradient=True,
-            needs_smoothness=True,
         )
     if name not in _METHODS:
         known = ", ".join(repr(known) for known in ["auto", *_METHODS, "torchmin:NAME"])

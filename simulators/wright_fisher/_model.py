@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchflimo import Simulator, quantiles, run_steps
 
-from . import _wright_fisher_dynamics as dynamics
-from ._wright_fisher_data import check_counts, drop_missing, informative, read_times
-from ._wright_fisher_score import scores, tune
+from . import _dynamics as dynamics
+from ._data import check_counts, drop_missing, informative, read_times
+from ._score import scores, tune
 
 S_LIMITS = (-0.99, 10.0)
 _ORIGIN = 1.0  # of the scores: observed summaries of 0 would show a solver no scale

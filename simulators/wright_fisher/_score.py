@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._wright_fisher_data import informative
-from ._wright_fisher_dynamics import Schedule, odds_ratio, shift_log_odds
+from ._data import informative
+from ._dynamics import Schedule, odds_ratio, shift_log_odds
 
 _MOST_ITERATIONS = 25
 _SETTLED = 0.01  # a last move, in standard errors

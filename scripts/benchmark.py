@@ -1,4 +1,4 @@
-"""Time torchflimo and its peers: every section, or those named. Use a quiet machine."""
+"""Time torchflimo against its first release and against its peers. Use a quiet machine."""
 
 import argparse
 import sys
@@ -6,28 +6,32 @@ import time
 from collections.abc import Sequence
 from importlib import import_module
 
+from benchmarks.targets import show_targets
 from command_line import parse
 
-# Modules of benchmarks/. Each has `run(report, device)`, which may return targets.
-SECTIONS = (
-    *("machine", "octiles", "wright_fisher", "scaling", "default_calls", "compiling"),
-    *("draws", "dimension", "quantiles", "scan"),
+# Modules of benchmarks/. Each has `run(report, device)`, which may return targets. They are
+# imported late, because every measuring process imports this file and chooses its own torchflimo.
+STANDARD = (
+    *("machine", "default_calls", "octiles", "wright_fisher", "first_call", "scaling"),
+    *("refined", "blowflies"),
 )
+BY_NAME_ONLY = ("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for torchflimo and JAX: cpu or cuda")
-    arguments, report = parse(parser, "section", SECTIONS, argv)
-    # Not at the top: every measuring process imports this file, and its imports are timed.
-    from benchmarks.targets import report_targets
-
+    arguments, report = parse(parser, "section", STANDARD, argv, BY_NAME_ONLY)
     targets = []
     for name in arguments.names:
         start = time.perf_counter()
-        targets += import_module(f"benchmarks.{name}").run(report, arguments.device) or []
+        found = import_module(f"benchmarks.{name}").run(report, arguments.device) or []
+        show_targets(f"Targets of {name}", found)
+        targets += found
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
-    report_targets(report, targets, partial=len(arguments.names) < len(SECTIONS))
+    if len(arguments.names) > 1:
+        show_targets("All targets", targets)
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         start = time.perf_counter()
         import_module(f"experiments.{name}").run(report)
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+    report.finish()
 
 
 if __name__ == "__main__":

@@ -1,77 +1,51 @@
-"""Default calls of the bundled models, from raw data to standard errors, with their profile."""
+"""Default calls, from raw data to standard errors, against release 0.1.0: batches and one fit."""
 
-import sys
-import threading
-import time
-import traceback
-from collections import Counter
-from collections.abc import Callable
+from statistics import geometric_mean
 
-from report import Report
+from report import Report, show_progress
 
-from .measuring import timed
+from .comparing import against_baseline, one_fit_row
 from .targets import Target
-from .workloads import WORKLOADS, converged
+from .workloads import README
 
-# Functions of the engine. A moment belongs to the first of them that is running.
-STAGES = {
-    "plan_job": "Checks",
-    "Engine.observe": "Summaries and guess",
-    "Engine.noise": "Drawing R",
-    "assess": "Standard errors",
-    "Pilot.scatter": "Weights",
-    "search": "Solving",
+# Each batch is about as large as the release can fit in ten seconds on two cores.
+BATCHES = {
+    "Normal(100)": 5000,
+    README: 250,
+    "GAndK(1000)": 5000,
+    "WrightFisher, 45 generations": 4000,
+    "Ricker(50)": 100,
+    "examples/pcr.py": 50,
+    "examples/sir.py": 14,
+    "examples/volatility.py": 5,
 }
-_SAMPLING_INTERVAL = 0.002
+_N_SINGLES = 3  # data sets behind the mean time of one fit, which varies with the data
+_ONE_FIT_MARKS = {"Normal(100)": (1, 3), "examples/sir.py": (10, 40)}  # must and aim
 
 
 def run(report: Report, device: str) -> list[Target]:
-    rates, profiles, targets = [], [], []
-    patience = 0.0 if report.quick else 0.5
-    for name, workload in WORKLOADS.items():
-        n_datasets = 2 if report.quick else workload.n_datasets
-        fit = workload.stage(n_datasets, device)
-        lone = timed(workload.stage(1, device), patience)  # which also warms up
-        batch = timed(fit, patience)
-        rates.append(
-            {
-                "Model": name,
-                "One fit, ms": 1e3 * lone.seconds,
-                "Batch": n_datasets,
-                "ms a fit in the batch": 1e3 * batch.seconds / n_datasets,
-                "Fits a second": n_datasets / batch.seconds,
-                "Converged": converged(batch.result),
-            }
-        )
-        profiles.append({"Model": name} | {stage: f"{s:.0%}" for stage, s in profile(fit).items()})
-        if name.startswith("Ricker"):
-            title = "Ricker by default: seconds a fit in a batch of 100"
-            targets.append(Target(title, batch.seconds / n_datasets, 0.1, at_most=True))
-    report.table("default-rates", rates)
-    report.table("default-profile", profiles)
-    return targets
+    sizes = dict.fromkeys(list(BATCHES)[:2], 3) if report.quick else BATCHES
+    batches, batch_rows, single_rows, single_targets = [], [], [], []
+    with against_baseline(device, report.quick) as compare:
+        for name, n_datasets in sizes.items():
+            batches.append(compare.batch(name, n_datasets))
+            batch_rows.append({"Model": name, "Batch": n_datasets} | batches[-1].cells())
+            show_progress(batch_rows[-1])
+            plain, refined = compare.singles(name, 1 if report.quick else _N_SINGLES)
+            single_rows.append(one_fit_row(name, plain, refined))
+            show_progress(single_rows[-1])
+            if name in _ONE_FIT_MARKS:
+                title = f"One fit of {name}, unrefined: times quicker than the release"
+                single_targets.append(Target(title, plain.speed_up, *_ONE_FIT_MARKS[name]))
+    report.table("default-rates", batch_rows)
+    report.table("one-fit", single_rows)
 
-
-def profile(call: Callable[[], object]) -> dict[str, float]:
-    """Each stage's share of a call's time, from samples of the stack."""
-    seconds: Counter[str] = Counter()
-    caller, done = threading.get_ident(), threading.Event()
-
-    def sample() -> None:
-        last = time.perf_counter()
-        while not done.wait(_SAMPLING_INTERVAL):
-            stack = traceback.walk_stack(sys._current_frames()[caller])
-            running = {frame.f_code.co_qualname for frame, _ in stack}
-            stage = next((STAGES[name] for name in STAGES if name in running), "Other")
-            now = time.perf_counter()
-            seconds[stage] += now - last
-            last = now
-
-    sampler = threading.Thread(target=sample)
-    sampler.start()
-    try:
-        call()
-    finally:
-        done.set()
-        sampler.join()
-    return {stage: seconds[stage] / (seconds.total() or 1) for stage in (*STAGES.values(), "Other")}
+    gains = [pair.speed_up for pair in batches]
+    n_eager = sum("eager" in pair.new.backend for pair in batches)
+    title = "Default batches: times quicker than the release"
+    return [
+        Target(f"{title}, geometric mean", geometric_mean(gains), 8, 25),
+        Target(f"{title}, the least", min(gains), 3),
+        Target("Default batches: models that ran eagerly", n_eager, 0, at_most=True),
+        *single_targets,
+    ]

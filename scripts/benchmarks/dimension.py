@@ -1,7 +1,7 @@
 """Time and memory against the number of parameters, for default calls of `HighDimNormal`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torchflimo.simulators import HighDimNormal
 
 from .measuring import in_child, peak_memory, resident_bytes, timed
 from .targets import Target
-from .workloads import Workload, converged
+from .workloads import Workload
 
 _N_DATASETS = 10
 _ABOUT_LINEAR = 1.25  # the exponent of p
@@ -31,16 +31,16 @@ def run(report: Report, device: str) -> list[Target]:
             aim=1,
             at_most=True,
         )
-        for what, column in (("time", "ms a fit"), ("memory", "Working MB"))
+        for what, column in (("time", "ms per fit"), ("memory", "Working MB"))
     ]
 
 
 def _sweep(dimensions: Sequence[int], device: str, patience: float) -> list[dict[str, Any]]:
     """In increasing order, since a process keeps the memory that it has freed."""
-    Workload(HighDimNormal(2), [0, 0], 1).stage(1, device)()
+    _stage([0, 0], 1, device)()
     baseline, rows = resident_bytes(), []
     for p in dimensions:
-        fit = Workload(HighDimNormal(p), [10] + [0] * (p - 1), 1).stage(_N_DATASETS, device)
+        fit = _stage([10] + [0] * (p - 1), _N_DATASETS, device)
         with peak_memory() as peak:
             timing = timed(fit, patience)
         working = peak() - baseline
@@ -50,10 +50,15 @@ def _sweep(dimensions: Sequence[int], device: str, patience: float) -> list[dict
             {
                 "p": p,
                 "Method": timing.result.method,
-                "ms a fit": 1e3 * timing.seconds / _N_DATASETS,
-                "µs a parameter": 1e6 * timing.seconds / _N_DATASETS / p,
+                "ms per fit": 1e3 * timing.seconds / _N_DATASETS,
+                "µs per parameter": 1e6 * timing.seconds / _N_DATASETS / p,
                 "Working MB": max(1, round(working / 1e6)),
-                "Converged": converged(timing.result),
+                "Converged": f"{timing.result.converged.double().mean():.1%}",
             }
         )
     return rows
+
+
+def _stage(truth: list[float], n_datasets: int, device: str) -> Callable[[], Any]:
+    workload = Workload(HighDimNormal(len(truth)), truth)
+    return workload.batch_call(workload.simulate(n_datasets), device)

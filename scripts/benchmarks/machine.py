@@ -11,7 +11,10 @@ from report import Report
 
 from .measuring import n_cores
 
-_PACKAGES = ("torchflimo", "torch", "numpy", "scipy", "jax", "optimistix", "numba", "pyabc")
+_PACKAGES = (
+    *("torchflimo", "torch", "llvmlite", "numpy", "scipy"),
+    *("jax", "optimistix", "numba", "pyabc", "pytorch-minimize"),
+)
 
 
 def run(report: Report, device: str) -> None:
@@ -21,7 +24,7 @@ def run(report: Report, device: str) -> None:
         "Memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         "Device": torch.cuda.get_device_name(device) if device.startswith("cuda") else device,
         "System": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
-        "Packages": ", ".join(map(_version, (*_PACKAGES, "pytorch-minimize"))),
+        "Packages": ", ".join(map(_version, _PACKAGES)),
     }
     report.table("machine", [{"Item": item, "Value": value} for item, value in facts.items()])
 

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import statistics
+import sys
 import tempfile
 import threading
 import time
@@ -9,6 +11,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import psutil
@@ -34,13 +38,26 @@ def n_cores() -> int:
 
 def timed(call: Callable[[], T], patience: float = 0.0) -> Timing[T]:
     """The fastest of as many calls as start within `patience` seconds; at least one."""
+    return min(_repeat(call, patience), key=lambda timing: timing.seconds)
+
+
+def median_timed(call: Callable[[], T], patience: float) -> Timing[T]:
+    """The median of those calls. Unlike the fastest, it does not favour code that repeats more."""
+    timings = _repeat(call, patience)
+    seconds = statistics.median(timing.seconds for timing in timings)
+    used = statistics.median(timing.processor_seconds for timing in timings)
+    return Timing(timings[-1].result, seconds, used)
+
+
+def _repeat(call: Callable[[], T], patience: float) -> list[Timing[T]]:
     timings: list[Timing[T]] = []
     stop = time.perf_counter() + patience
     while not timings or (time.perf_counter() < stop and len(timings) < _MOST_REPEATS):
         used, start = _processor_seconds(), time.perf_counter()
         result = call()
-        timings.append(Timing(result, time.perf_counter() - start, _processor_seconds() - used))
-    return min(timings, key=lambda timing: timing.seconds)
+        seconds = time.perf_counter() - start
+        timings.append(Timing(result, seconds, _processor_seconds() - used))
+    return timings
 
 
 def _processor_seconds() -> float:
@@ -74,14 +91,24 @@ def peak_memory() -> Iterator[Callable[[], int]]:
 
 def in_child(function: Callable[..., T], *arguments: Any, cold: bool = False) -> T:
     """Call a function in a new process. `cold` gives it an empty cache of compiled code."""
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as child:
+    with tempfile.TemporaryDirectory() as folder, new_process() as child:
         if cold:
             child.submit(_use_cache, folder).result()
         return child.submit(function, *arguments).result()
 
 
+def new_process(packages: Path | None = None) -> ProcessPoolExecutor:
+    """One process. It takes torchflimo from the folder `packages`, if that is given."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, _import_from if packages else None, (packages,))
+
+
 def _use_cache(folder: str) -> None:
-    for name in ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "TMPDIR"):
-        os.environ[name] = folder  # precompiled headers follow TMPDIR, not the cache
-    tempfile.tempdir = None
+    os.environ["TORCHFLIMO_CACHE"] = os.environ["TRITON_CACHE_DIR"] = folder
+
+
+def _import_from(packages: Path) -> None:
+    sys.path.insert(0, str(packages))
+    for name in ("torchflimo", "torchflimo.simulators"):
+        if not Path(found := import_module(name).__file__).is_relative_to(packages):
+            raise ImportError(f"{name} should come from {packages}, but came from {found}.")

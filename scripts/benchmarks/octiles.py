@@ -1,78 +1,62 @@
-"""The octile race: every contestant at 1, 100 and 10,000 data sets."""
+"""The octile race on 10,000 data sets. All have the same cores, and none gives standard errors."""
 
 from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 from report import Report
 
-from .racing import Contestant, Entry, race, standings
-from .targets import Target, time_ratios
+from .racing import Contestant, Lap, race, show_chunks, speed_up, standings
+from .targets import Target
 
-_JAX = ("jax", "optimistix")
-EAGER = Contestant("torchflimo, eager", "with_torchflimo")
-COMPILED = Contestant("torchflimo, compiled", "with_torchflimo", {"compile": True})
-JAX = Contestant("JAX, projected Newton", "with_jax", needs=_JAX, chunks=(16, 64, 256))
-JAX_PLAIN = Contestant(
-    "JAX, Levenberg-Marquardt", "with_jax", {"damped": True}, _JAX, most=2048, chunks=(8,)
+JAX_PACKAGES = ("jax", "optimistix")
+OURS = Contestant("torchflimo", "with_torchflimo")
+EAGER = Contestant("torchflimo, compile=False", "with_torchflimo", {"compile": False})
+JAX = Contestant(
+    "JAX, projected Newton", "with_jax", needs=JAX_PACKAGES, chunks=(1, 4, 8, 16, 64, 256)
 )
-SCIPY = Contestant("SciPy least_squares loop", "with_scipy", {"parallel": False}, most=400)
-SCIPY_POOL = Contestant("SciPy, a process a core", "with_scipy", {"parallel": True}, most=400)
-TORCHMIN = Contestant("pytorch-minimize, a process a core", "with_torchmin", most=100)
-PYABC = Contestant("pyABC", "with_pyabc", needs=("pyabc",), most=1, rehearses=False)
-CEILING = Contestant("Numba, fused by hand", "with_numba", needs=("numba",))
+SCIPY = Contestant("SciPy loop, a process per core", "with_scipy", most=400)
+NUMBA = Contestant("Numba, fused by hand", "with_numba", needs=("numba",))
 
 
 def run(report: Report, device: str) -> list[Target]:
-    few, many = (4, 20) if report.quick else (100, 10_000)
-    contestants = [EAGER, COMPILED, JAX, JAX_PLAIN, SCIPY, SCIPY_POOL, TORCHMIN, PYABC, CEILING]
-    entries = race("octiles", contestants, (few, 1, many), device, cold=not report.quick)
-    report.table("octiles", standings(entries, many))
-    report.table("octiles-small", [_small(name, entry, few) for name, entry in entries.items()])
-    report.figure("benchmark", _plot(entries, many))
+    size = 8 if report.quick else 10_000
+    contestants = [OURS, EAGER, JAX, NUMBA, SCIPY]
+    entries = race("octiles", contestants, [size], device, cold=not report.quick)
+    report.table("octiles", standings(entries, size))
+    show_chunks(entries, size)
+    laps = {name: entry.laps[size] for name, entry in entries.items()}
+    report.figure("benchmark", plot(laps))
 
-    eager, compiled, scipy = EAGER.name, COMPILED.name, SCIPY.name
-    newton, damped = JAX.name, JAX_PLAIN.name
-    least_solved = min(entries[name].laps[many].solved for name in (eager, compiled))
-    return [
-        Target("Octiles: % solved, the lower of eager and compiled", 100 * least_solved, 99.9),
-        *time_ratios(
-            entries,
-            many,
-            ("Octiles, eager: times faster than JAX's Newton", newton, eager, 2, 4),
-            ("Octiles, compiled: times faster than JAX's Newton", newton, compiled, 5, 15),
-            ("Octiles, eager: times faster than JAX's least squares", damped, eager, 2, 4),
-            ("Octiles, compiled: times faster than JAX's least squares", damped, compiled, 5, 15),
-            ("Octiles, compiled: times the ceiling's time", compiled, CEILING.name, 5, 2),
-            ("Octiles, eager: times faster than the SciPy loop", scipy, eager, 100, None),
-            ("Octiles, compiled: times faster than the SciPy loop", scipy, compiled, 300, None),
-        ),
-        *time_ratios(entries, 1, ("One octile fit: times SciPy's time", eager, scipy, 2, 1)),
-    ]
+    ours = laps[OURS.name]
+    targets = [Target("Octiles: % solved", 100 * ours.solved, 99.9)]
+    if jax := laps.get(JAX.name):
+        targets.append(speed_up("Octiles: times quicker than JAX's Newton", ours, jax, 2.5, 6))
+    if numba := laps.get(NUMBA.name):
+        ratio = ours.microseconds / numba.microseconds
+        targets.append(Target("Octiles: time over the Numba kernel's", ratio, 5, 2, at_most=True))
+    return targets
 
 
-def _small(name: str, entry: Entry, few: int) -> dict[str, object]:
-    one, some = entry.laps[1], entry.laps[few]
-    row = {"Contestant": name, "One fit, ms": 1e3 * one.seconds, "Solved": f"{one.solved:.0%}"}
-    if some.n_datasets == few:
-        row |= {f"{few} fits, ms": 1e3 * some.seconds, f"Solved of {few}": f"{some.solved:.0%}"}
-    return row
-
-
-def _plot(entries: Mapping[str, Entry], size: int) -> Figure:
-    laps = sorted(
-        ((name, entry.laps[size]) for name, entry in entries.items()),
-        key=lambda pair: -pair[1].microseconds,
-    )
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
+def plot(laps: Mapping[str, Lap]) -> Figure:
+    """Bars on a linear axis. SciPy's would flatten all others, so it is given in words."""
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
     axes = figure.subplots()
-    for name, lap in laps:
-        colour = "C0" if name.startswith("torchflimo") else "0.65"
-        axes.plot(lap.microseconds, name, "o", color=colour, markersize=9)
-        outcome = "approximate" if name == PYABC.name else f"{lap.solved:.1%} solved"
-        label = f"{lap.microseconds:,.{int(lap.microseconds < 100)}f} ({outcome})"
-        axes.annotate(label, (lap.microseconds, name), (9, -3), textcoords="offset points")
-    axes.set(xscale="log", xlabel="Microseconds a fit, warm (less is better)")
-    axes.set(title="g-and-k from octiles", xlim=(None, 30_000 * laps[0][1].microseconds))
-    axes.margins(y=0.08)
-    axes.grid(axis="x", alpha=0.3)
+    names = sorted(set(laps) - {SCIPY.name}, key=lambda name: -laps[name].microseconds)
+    bars = axes.barh(
+        names,
+        [laps[name].microseconds for name in names],
+        color=["C0" if name == OURS.name else "0.7" for name in names],
+    )
+    axes.bar_label(bars, [_label(laps[name]) for name in names], padding=4)
+    axes.margins(x=0.4)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title(f"{laps[OURS.name].n_datasets:,} g-and-k fits from octiles, on the same cores")
+    axes.set_xlabel(
+        "Microseconds per fit, warm, without standard errors (less is better)\n"
+        f"Off the scale: {SCIPY.name}, {_label(laps[SCIPY.name])}"
+    )
     return figure
+
+
+def _label(lap: Lap) -> str:
+    return f"{lap.microseconds:,.{int(lap.microseconds < 100)}f} µs, {lap.solved:.1%} solved"

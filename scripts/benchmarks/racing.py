@@ -9,14 +9,16 @@ import math
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from report import show, show_progress
 
 from .measuring import in_child, peak_memory, resident_bytes, timed
+from .targets import Target
 
 _PATIENCE = 0.7  # seconds of repeats behind a warm time
 _LARGEST_REHEARSAL = 10_000  # data sets; beyond, one call is long enough to time
@@ -48,11 +50,18 @@ class Lap:
     error: float  # the median distance from the truth
     peak_bytes: int  # of the process
     working_bytes: int  # of the peak, what is not libraries, inputs or answers
+    backend: str  # torchflimo's alone
     chunk: int | None
+    by_chunk: Mapping[int, float] = field(default_factory=dict)  # seconds, for each size tried
 
     @property
     def microseconds(self) -> float:
         return 1e6 * self.seconds / self.n_datasets
+
+    @property
+    def chunk_at_an_end(self) -> bool:
+        """Whether the best of the chunk sizes tried is the least or the greatest."""
+        return bool(self.by_chunk) and self.chunk in (min(self.by_chunk), max(self.by_chunk))
 
 
 @dataclass(frozen=True)
@@ -69,10 +78,11 @@ def race(
     """The entries, by name, of those contestants that are installed."""
     entries = {}
     for contestant in contestants:
-        state = "running" if contestant.installed else "skipped; install the extra 'benchmark'"
-        print(f"{task}, {contestant.name}: {state}", file=sys.stderr, flush=True)
-        if contestant.installed:
-            entries[contestant.name] = in_child(compete, task, contestant, sizes, device, cold=cold)
+        if not contestant.installed:
+            print(f"{contestant.name}: skipped; install the extra 'benchmark'", file=sys.stderr)
+            continue
+        entries[contestant.name] = in_child(compete, task, contestant, sizes, device, cold=cold)
+        show_progress(standings(entries, sizes[-1])[-1])
     return entries
 
 
@@ -84,32 +94,44 @@ def compete(task_name: str, contestant: Contestant, sizes: Sequence[int], device
     importing, baseline = time.perf_counter() - start, resident_bytes()
     setups: list[float] = []
 
-    def lap(n_datasets: int, chunk: int | None) -> Lap:
+    def attempt(problem: Any, n_datasets: int, chunk: int | None) -> tuple[Lap, np.ndarray]:
         options = {**contestant.options, **({"chunk": chunk} if chunk else {})}
         rehearsal = None
         if contestant.rehearses and n_datasets <= _LARGEST_REHEARSAL:
             other = task.draw(n_datasets, seed=1)
             rehearsal = timed(lambda: stage(other, device, **options)())
-        problem = task.draw(n_datasets, seed=0)
         solve = stage(problem, device, **options)
         with peak_memory() as peak:
             warm = timed(solve, _PATIENCE)
         setups.append(max(rehearsal.seconds - warm.seconds, 0.0) if rehearsal else 0.0)
         held = sum(array.nbytes for array in (*vars(problem).values(), warm.result))
-        return Lap(
-            *(n_datasets, warm.seconds, warm.processor_seconds),
-            solved=float(task.solved(problem, warm.result).mean()),
-            error=float(np.nanmedian(task.errors(warm.result))),
+        unjudged = Lap(
+            n_datasets,
+            warm.seconds,
+            warm.processor_seconds,
+            solved=math.nan,
+            error=math.nan,
             peak_bytes=peak(),
             working_bytes=peak() - baseline - held,
+            backend=getattr(solve, "backend", ""),
             chunk=chunk,
         )
+        return unjudged, warm.result
 
-    laps = {}
+    def lap(n_datasets: int) -> Lap:
+        problem = task.draw(n_datasets, seed=0)
+        chunks = sorted({min(chunk, n_datasets) for chunk in contestant.chunks}) or [None]
+        attempts = [attempt(problem, n_datasets, chunk) for chunk in chunks]
+        best, theta = min(attempts, key=lambda pair: pair[0].seconds)
+        return replace(
+            best,
+            solved=float(task.solved(problem, theta).mean()),
+            error=float(np.nanmedian(task.errors(theta))),
+            by_chunk={each.chunk: each.seconds for each, _ in attempts if each.chunk},
+        )
+
     given = {size: int(min(size, contestant.most)) for size in sizes}
-    for size in dict.fromkeys(given.values()):
-        chunks = sorted({min(chunk, size) for chunk in contestant.chunks}) or [None]
-        laps[size] = min((lap(size, chunk) for chunk in chunks), key=lambda each: each.seconds)
+    laps = {size: lap(size) for size in dict.fromkeys(given.values())}
     return Entry(importing + setups[0], {size: laps[given[size]] for size in sizes})
 
 
@@ -120,14 +142,37 @@ def standings(entries: Mapping[str, Entry], size: int) -> list[dict[str, object]
         lap = entry.laps[size]
         rows.append(
             {
-                "Contestant": name + (f", chunks of {lap.chunk}" if lap.chunk else ""),
+                "Contestant": name,
+                "Ran as": lap.backend or _describe_chunk(lap),
                 "Data sets": lap.n_datasets,
-                "µs a fit": lap.microseconds,
+                "µs per fit": lap.microseconds,
                 "Solved": f"{lap.solved:.2%}",
                 "Median error": lap.error,
-                "Processor µs a fit": 1e6 * lap.processor_seconds / lap.n_datasets,
+                "Processor µs per fit": 1e6 * lap.processor_seconds / lap.n_datasets,
                 "Set-up, s": entry.setup_seconds,
                 "Peak MB": round(lap.peak_bytes / 1e6),
             }
         )
     return rows
+
+
+def show_chunks(entries: Mapping[str, Entry], size: int) -> None:
+    """Print the time at every chunk size that was tried."""
+    for name, entry in entries.items():
+        if (lap := entry.laps[size]).by_chunk:
+            times = {f"chunks of {n}": 1e6 * s / lap.n_datasets for n, s in lap.by_chunk.items()}
+            show(f"{name}, µs per fit", [times])
+
+
+def speed_up(title: str, ours: Lap, peer: Lap, must: float, aim: float | None = None) -> Target:
+    """The peer's time over ours."""
+    if peer.chunk_at_an_end:
+        title += " (its best chunk size is at an end of the range)"
+    return Target(title, peer.microseconds / ours.microseconds, must, aim)
+
+
+def _describe_chunk(lap: Lap) -> str:
+    if not lap.by_chunk:
+        return ""
+    where = "AT AN END of" if lap.chunk_at_an_end else "the best of"
+    return f"chunks of {lap.chunk}, {where} {min(lap.by_chunk)} to {max(lap.by_chunk)}"

@@ -14,10 +14,13 @@ N_REPLICATES, NE, COVERAGE = 2, 500, 60
 _LOCI_AT_ONCE = 20_000
 # On Linux, getrusage would count the memory of the process that started this one.
 _MEASURED_COMMAND = """
-import pathlib, resource, sys
-from torchflimo._cli import main
+import pathlib, resource, runpy, sys
 
-status = main(sys.argv[1:])
+status = 0
+try:
+    runpy.run_module("torchflimo", run_name="__main__")
+except SystemExit as stop:
+    status = stop.code
 if sys.platform == "linux":
     print(1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
 else:
@@ -35,7 +38,7 @@ def run(report: Report, device: str) -> None:
             "File, MB": file_bytes / 1e6,
             "Seconds": seconds,
             "Times the first": seconds / measured[0][1],
-            "Loci a second": n_loci / seconds,
+            "Loci per second": n_loci / seconds,
             "Peak memory, GB": peak_bytes / 1e9,
         }
         for n_loci, (file_bytes, seconds, peak_bytes) in zip(sizes, measured, strict=True)

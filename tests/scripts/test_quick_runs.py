@@ -1,4 +1,4 @@
-"""The measuring scripts run at tiny sizes, and every table they print has a place in the docs."""
+"""The measuring scripts run at tiny sizes, and the tables they print have a place in the docs."""
 
 import re
 
@@ -9,7 +9,7 @@ from report import DOCS
 
 PLACES = {
     name
-    for page in DOCS.glob("*.md")
+    for page in DOCS.rglob("*.md")
     for name in re.findall(r"table: (\S+)", page.read_text("utf-8"))
 }
 
@@ -18,7 +18,7 @@ def printed_tables(output):
     return set(re.findall(r"^(\S+)\n\| ", output, re.MULTILINE))
 
 
-@pytest.mark.parametrize("name", sorted(set(reproduce.EXPERIMENTS) - {"gallery"}))
+@pytest.mark.parametrize("name", sorted(set(reproduce.EXPERIMENTS) - {"gallery", "trial"}))
 def test_an_experiment_runs(name, capsys):
     reproduce.main([name, "--quick"])
     tables = printed_tables(capsys.readouterr().out)
@@ -26,8 +26,8 @@ def test_an_experiment_runs(name, capsys):
     assert tables <= PLACES
 
 
-# The other sections compile, or need the peers.
-@pytest.mark.parametrize("name", ["machine", "default_calls", "draws", "dimension", "quantiles"])
+# The other sections start processes, or need the peers.
+@pytest.mark.parametrize("name", ["machine", "draws", "dimension", "quantiles"])
 def test_a_benchmark_runs(name, capsys):
     benchmark.main([name, "--quick"])
     tables = printed_tables(capsys.readouterr().out)

@@ -11,11 +11,9 @@ import numpy as np
 from benchmarks.measuring import n_cores
 
 
-def loop(
-    fit: Callable[..., np.ndarray], rows: Sequence[np.ndarray], parallel: bool = True
-) -> Callable[[], np.ndarray]:
+def loop(fit: Callable[..., np.ndarray], rows: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
     """The call that applies `fit` to each row of the arrays (D, ...), and returns (D, p)."""
-    if not parallel or len(rows[0]) == 1 or n_cores() == 1:
+    if len(rows[0]) == 1 or n_cores() == 1:
         return lambda: np.stack(list(map(fit, *rows)))
     chunk = max(1, len(rows[0]) // (8 * n_cores()))
     return lambda: np.stack(list(_workers().map(fit, *rows, chunksize=chunk)))

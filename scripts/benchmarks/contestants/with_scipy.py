@@ -10,8 +10,8 @@ from scipy.special import expit
 from .looping import loop
 
 
-def octiles(problem: gk.Problem, device: str, parallel: bool) -> Callable[[], np.ndarray]:
-    return loop(_fit, problem.prepared(), parallel)
+def octiles(problem: gk.Problem, device: str) -> Callable[[], np.ndarray]:
+    return loop(_fit, problem.prepared())
 
 
 def _fit(start: np.ndarray, *inputs: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """torchflimo through `batch_infer`, on simulators written as a user would write them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from benchmarks.tasks import octiles as gk
 from benchmarks.tasks import wright_fisher as wf
+from benchmarks.workloads import backend
 from torch import Tensor
 
 import torchflimo
@@ -41,22 +43,16 @@ class Locus(torchflimo.Simulator):
     bounds = dict.fromkeys("s", (wf.LOWER, wf.UPPER))
     n_draw = wf.N_GENERATIONS + wf.N_SAMPLES
 
-    def prepare(self, R: Tensor) -> tuple[Tensor, ...]:
-        drift, sampling = quantiles.normal(R).split([wf.N_GENERATIONS, wf.N_SAMPLES], -1)
-        return drift.unflatten(-1, (wf.N_SAMPLES, wf.INTERVAL)), sampling
-
-    def simulate(self, theta: Tensor, noise: tuple[Tensor, Tensor], *, first: Tensor) -> Tensor:
-        return torchflimo.run_steps(_interval, (first[:, None], 0.0), noise, theta)[1]
-
-
-def _interval(
-    state: tuple[Tensor, Tensor], scores: tuple[Tensor, Tensor], s: Tensor
-) -> tuple[Tensor, Tensor]:
-    """From one sample to the next. The state is the true frequency and the sampled one."""
-    (x, _), (drift, sampling) = state, scores
-    for score in drift.unbind(-1):
-        x = _resample(x * (1 + 0.5 * s * (1 + x)) / (1 + s * x), score, wf.NE)
-    return x, _resample(x, sampling, wf.SAMPLE_SIZE)
+    def forward(self, theta: Tensor, R: Tensor, *, first: Tensor) -> Tensor:
+        """s (B, 1), R (B, n_sim, n_draw), first frequencies (B,) -> (B, n_sim, N_SAMPLES)."""
+        s, x, z = theta, first[:, None], quantiles.normal(R)
+        seen = []
+        for generation in range(wf.N_GENERATIONS):
+            selected = x * (1 + 0.5 * s * (1 + x)) / (1 + s * x)
+            x = _resample(selected, z[..., generation], wf.NE)
+            if (generation + 1) % wf.INTERVAL == 0:
+                seen.append(_resample(x, z[..., wf.N_GENERATIONS + len(seen)], wf.SAMPLE_SIZE))
+        return torch.stack(seen, -1)
 
 
 def _resample(x: Tensor, score: Tensor, size: int) -> Tensor:
@@ -69,22 +65,25 @@ def octiles(problem: gk.Problem, device: str, **options: Any) -> Callable[[], np
         for array in (problem.octiles, problem.uniforms[:, None], problem.starts)
     )
     options |= {"R": R, "init": starts, "distance": "relative", "xtol": 1e-3}
-    return _solver(Octiles(), data, **options)
+    return _Solver(Octiles(), data, **options)
 
 
 def wright_fisher(problem: wf.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:
     data = torch.as_tensor(problem.frequencies, device=device)
     R = torch.as_tensor(problem.uniforms[None], device=device)
     options |= {"context": {"first": data[:, 0]}, "init": [0.0], "distance": "euclidean"}
-    return _solver(Locus(), data[:, 1:], R=R, xtol=2e-3, **options)
+    return _Solver(Locus(), data[:, 1:], R=R, xtol=2e-3, **options)
 
 
-def _solver(model: torchflimo.Simulator, data: Tensor, **options: Any) -> Callable[[], np.ndarray]:
-    """The tolerances are those that the peers get."""
-    options |= {"method": "gauss-newton", "uncertainty": False, "progress": False}
+class _Solver:
+    """It does the peers' work: their tolerances, and no standard errors."""
 
-    def solve() -> np.ndarray:
-        fit = torchflimo.batch_infer(model, data, **options)
+    def __init__(self, model: torchflimo.Simulator, data: Tensor, **options: Any) -> None:
+        options |= {"method": "gauss-newton", "uncertainty": False, "progress": False}
+        self.fit = partial(torchflimo.batch_infer, model, data, **options)
+        self.backend = ""
+
+    def __call__(self) -> np.ndarray:
+        fit = self.fit()
+        self.backend = backend(fit)
         return fit.estimate.cpu().numpy()
-
-    return solve

@@ -1,6 +1,7 @@
 """Selection from allele counts over time: the model of one locus, and the scan of many."""
 
 from ._model import S_LIMITS, WrightFisher
-from ._scan import GenomeScan, genome_scan
+from ._scan import genome_scan
+from ._scan_result import GenomeScan
 
 __all__ = ["S_LIMITS", "GenomeScan", "WrightFisher", "genome_scan"]

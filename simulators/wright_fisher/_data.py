@@ -64,11 +64,20 @@ def drop_missing(counts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     return counts.where(present, 0.0), sizes.where(present, 0.0)
 
 
-def polymorphic(counts: Tensor, sizes: Tensor) -> Tensor:
-    """(D, n_populations, T) -> (D, n_populations): whether the samples show both alleles."""
+def polymorphic(counts: Tensor, sizes: Tensor, shared: bool = False) -> Tensor:
+    """(D, n_populations, T) -> (D, n_starts): whether the samples show both alleles."""
+    counts, sizes = by_start(counts, shared), by_start(sizes, shared)
     return (counts > 0).any(-1) & (counts < sizes).any(-1)
 
 
-def informative(counts: Tensor, sizes: Tensor) -> Tensor:
-    """(D, n_populations): whether a population shows both alleles and was sampled twice."""
-    return polymorphic(counts, sizes) & ((sizes > 0).sum(-1) >= 2)
+def informative(counts: Tensor, sizes: Tensor, shared: bool = False) -> Tensor:
+    """(D, n_starts): whether the samples show both alleles, and are of two times or more."""
+    return polymorphic(counts, sizes, shared) & ((by_start(sizes, shared) > 0).sum(-1) >= 2)
+
+
+def by_start(values: Tensor, shared: bool) -> Tensor:
+    """(D, n_populations, T) -> (D, n_starts, T): the sum over populations that share a start.
+
+    There is one start if the populations have a `shared` founder, and otherwise one for each.
+    """
+    return values.sum(1, keepdim=True) if shared else values

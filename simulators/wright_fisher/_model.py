@@ -22,7 +22,7 @@ from ._score import scores, tune
 S_LIMITS = (-0.99, 10.0)
 _ORIGIN = 1.0  # of the scores: observed summaries of 0 would show a solver no scale
 _MODELS = ("binomial", "gaussian", "beta-spikes")
-_STARTS = ("estimated", "observed")
+_STARTS = ("estimated", "observed", "shared")
 
 
 class WrightFisher(Simulator):
@@ -40,6 +40,7 @@ class WrightFisher(Simulator):
             "beta-spikes" drifts by a beta with masses at 0 and 1; their counts are not whole.
         n_replicates: populations that share s, if the data have that axis. x0 is then their mean.
         start: "observed" takes the first sample's frequency for x0, leaving the parameter s.
+            "shared" starts all replicates from x0; give their founder's sample just once.
     """
 
     def __init__(
@@ -66,11 +67,12 @@ class WrightFisher(Simulator):
         self.ne = float(round(ne) if model == "binomial" else ne)
         self.times, self.h, self.model, self.start = read_times(times), float(h), model, start
         self.n_replicates = n_replicates
-        self.bounds = {"s": S_LIMITS} | ({"x0": (0.0, 1.0)} if start == "estimated" else {})
+        self.bounds = {"s": S_LIMITS} | ({"x0": (0.0, 1.0)} if start != "observed" else {})
         self.defaults = {"n_sim": 64, "scheme": "antithetic", "n_cov": 512, "ftol": 1e-3}
         self._populations = () if n_replicates is None else (int(n_replicates),)
         self._schedule = dynamics.merge_generations(self.times, self.ne, self.h)
-        self._fitting = False
+        self._merging = False
+        self._checks_counts = True  # the scan checks its reads, and then scales them down
         self.n_draw = self._count_draws(self.times[-1] - self.times[0])
 
     def extra_repr(self) -> str:
@@ -78,16 +80,15 @@ class WrightFisher(Simulator):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def shortcut(self) -> "WrightFisher":
-        """The form that fits use. It allows for the founder of a rare allele (see `_pull`).
+        """The same model and summaries, with several generations merged into a step.
 
-        Unless the model is "binomial", it also merges generations, and leaves counts unclamped so
-        that small samples are unbiased.
+        Counts are left unclamped, so that small samples are unbiased. "binomial" stays as it is.
         """
-        fitting = copy.copy(self)
-        fitting._fitting = True
+        merged = copy.copy(self)
         if self.model != "binomial":
-            fitting.n_draw = self._count_draws(len(self._schedule.lengths))
-        return fitting
+            merged._merging = True
+            merged.n_draw = self._count_draws(len(self._schedule.lengths))
+        return merged
 
     def prepare(self, R: Tensor) -> tuple[Tensor, Tensor]:
         """The noise of drift (B, n_sim, steps, ...) and of sampling (B, n_sim, n_times, ...)."""
@@ -116,8 +117,8 @@ class WrightFisher(Simulator):
         sizes = sizes.permute(2, 1, 0).reshape(len(self.times), -1, 1).movedim(0, -1)
         first = self._first_frequencies(theta, starts).T.reshape(-1, 1)
         s = theta[:, :1].repeat(math.prod(self._populations), 1)
-        merged = self._fitting and self.model != "binomial"
-        counts = (self._merged if merged else self._by_generation)(s, first, drift, sampling, sizes)
+        evolve = self._merged if self._merging else self._by_generation
+        counts = evolve(s, first, drift, sampling, sizes)
         return counts.unflatten(0, (-1, len(theta))).movedim(0, 2) if self._populations else counts
 
     def derive(self, data: Tensor, *, sizes: Tensor) -> dict[str, Tensor]:
@@ -129,10 +130,12 @@ class WrightFisher(Simulator):
                 "n_replicates=; batch_infer takes several data sets, and infer takes one."
             )
         sizes = self._shaped(sizes).to(data.dtype).expand_as(data)
-        check_counts(data, sizes)
+        if self._checks_counts:
+            check_counts(data, sizes)
         counts, sizes = map(self._by_population, drop_missing(data, sizes))
-        usable = informative(counts, sizes)
-        tuning = tune(counts, sizes, self._schedule, self.h, S_LIMITS)
+        shared = self.start == "shared"
+        usable = informative(counts, sizes, shared).expand(counts.shape[:2])
+        tuning = tune(counts, sizes, self._schedule, self.h, S_LIMITS, shared)
         starts, valid = tuning.start, usable.any(-1)
         if self.start == "observed":
             first = counts[..., 0] / sizes[..., 0]
@@ -146,6 +149,7 @@ class WrightFisher(Simulator):
             "starts": starts,
             "first_s": tuning.s.where(valid, math.nan),
             "filter_pull": tuning.pull,
+            "filter_counts": self._by_population(data.nan_to_num()),
             "filter_sizes": sizes,
             "filter_starts": tuning.start,
             "filter_coefficients": tuning.coefficients,
@@ -157,15 +161,22 @@ class WrightFisher(Simulator):
         *,
         first_s: Tensor,
         filter_pull: Tensor,
+        filter_counts: Tensor,
         filter_sizes: Tensor,
         filter_starts: Tensor,
         filter_coefficients: Tensor,
     ) -> Tensor:
-        """The scores (B, n_sim, p) of the parameters, under the filter that `derive` tuned."""
+        """The scores (B, n_sim, p) of the parameters, under the filter that `derive` tuned.
+
+        The allele of the observed series is known to have had a founder, which a simulated one need
+        not have. So the score of x0 gains the founder's term for the observed counts alone.
+        """
         counts = self._by_population(y.nan_to_num())
         both = scores(counts, filter_sizes, filter_starts, filter_coefficients)
-        offset = torch.stack([0 * first_s, filter_pull * self._fitting], -1)  # NaN if invalid
-        return (both - (offset - _ORIGIN)[:, None])[..., : len(self.bounds)]
+        observed = (counts == filter_counts[:, None]).flatten(-2).all(-1)  # (B, n_sim)
+        founder = filter_pull[:, None] * observed
+        invalid = (0 * first_s)[:, None].expand_as(founder)  # 0, or NaN
+        return (both + torch.stack([invalid, founder], -1) + _ORIGIN)[..., : len(self.bounds)]
 
     def guess(self, data: Tensor, *, first_s: Tensor, starts: Tensor) -> Tensor:
         return torch.stack([first_s, starts.mean(-1)], -1)[:, : len(self.bounds)]

@@ -1,34 +1,31 @@
 """A scan for selection: the Wright-Fisher model fitted to every locus, with a test of s = 0.
 
-The estimate is a flimo fit on few simulations. Its standard error, and the score test, come from
-the filter behind the model's summaries: they cost no simulation, and far into the tail of a
-million tests they carry no simulation noise.
+The estimate is a flimo fit on few simulations. The score test comes from the filter behind the
+model's summaries, so far into the tail of a million tests it carries no simulation noise. The
+standard error is the filter's, widened by the gap between the fit and the filter's own estimate.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchflimo import Fit, Status, batch_infer
+from torchflimo import Fit, Status, batch_infer, draw_uniforms
 
-from ._data import check_counts, drop_missing, informative, polymorphic, read_times
+from ._data import informative, polymorphic, read_times
 from ._dynamics import merge_generations
+from ._founder import find_copies
+from ._loci import Loci, read_loci
 from ._model import S_LIMITS, WrightFisher
-from ._ne import estimate_ne
+from ._ne import estimate_ne, sign_of_selection
+from ._reads import Filters, read_pool_size
+from ._scan_result import GenomeScan
 from ._score import tune
 
-if TYPE_CHECKING:
-    import pandas
-
-_SAMPLES_AT_ONCE = 2**17
-_MOST_LOCI_FOR_NE = 50_000
 _MORE_SIMULATIONS = 8
 _NEUTRAL = (0.0, 0.0)
 # The summaries are standardised and uncorrelated already, so they need no simulated weights.
@@ -41,81 +38,6 @@ _QUICK_FIT: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class GenomeScan:
-    """The result of `genome_scan`. Arrays are NumPy's, (D,), and NaN where a locus has no value.
-
-    Attributes:
-        s: the selection coefficient.
-        stderr: its standard error.
-        x0: the frequency at the first time.
-        z: the score statistic of s = 0: standard normal at a neutral locus, positive for s > 0.
-        pvalue: its two-sided p-value.
-        qvalue: the false discovery rate (Benjamini-Hochberg) among the loci that were tested.
-        status: values of `Status`. `INVALID_DATA` marks a locus that was not fitted or tested.
-        loss: the fit's squared distance.
-        monomorphic: whether no population showed both alleles.
-        ne: the effective size that was used, in gene copies.
-        ne_estimated: whether it came from the data.
-        s_bounds: the limits of s.
-    """
-
-    s: np.ndarray
-    stderr: np.ndarray
-    x0: np.ndarray
-    z: np.ndarray
-    pvalue: np.ndarray
-    qvalue: np.ndarray
-    status: np.ndarray
-    loss: np.ndarray
-    monomorphic: np.ndarray
-    ne: float
-    ne_estimated: bool
-    s_bounds: tuple[float, float]
-
-    def interval(self, level: float = 0.95) -> np.ndarray:
-        """(D, 2) normal-theory confidence intervals of s, cut at its bounds."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")
-        reach = NormalDist().inv_cdf(0.5 + level / 2) * self.stderr
-        return np.stack([self.s - reach, self.s + reach], -1).clip(*self.s_bounds)
-
-    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
-        """A line a locus, in the order given. The status "monomorphic" is told apart."""
-        import pandas
-
-        names = [*(status.name.lower() for status in Status), "monomorphic"]
-        codes = np.where(self.monomorphic, len(Status), self.status)
-        lower, upper = self.interval(level).T
-        columns = {
-            "status": pandas.Categorical.from_codes(codes, names).remove_unused_categories(),
-            "loss": self.loss,
-            "s": self.s,
-            "s_stderr": self.stderr,
-            "s_lower": lower,
-            "s_upper": upper,
-            "x0": self.x0,
-            "z": self.z,
-            "pvalue": self.pvalue,
-            "qvalue": self.qvalue,
-        }
-        return pandas.DataFrame(columns).rename_axis("dataset")
-
-    def __repr__(self) -> str:
-        tested = np.isfinite(self.pvalue)
-        tallies = {
-            "loci": len(tested),
-            "tested": tested.sum(),
-            "significant at a false discovery rate of 5%": (self.qvalue <= 0.05).sum(),
-            "monomorphic": self.monomorphic.sum(),
-            "sampled only once": (~tested & ~self.monomorphic).sum(),
-            "tested, but the fit failed": (tested & np.isnan(self.s)).sum(),
-        }
-        source = "estimated" if self.ne_estimated else "given"
-        lines = [f"  {name}: {int(count):,}" for name, count in tallies.items()]
-        return "\n".join([f"Genome scan with ne = {self.ne:,.0f} ({source})", *lines])
-
-
 def genome_scan(
     counts: Any,
     sizes: Any,
@@ -124,6 +46,11 @@ def genome_scan(
     ne: float | None = None,
     h: float = 0.5,
     model: str = "gaussian",
+    pool_size: Any = None,
+    min_count: int | None = None,
+    min_depth: int | None = None,
+    max_depth: int | None = None,
+    shared_founder: bool | None = None,
     **options: Any,
 ) -> GenomeScan:
     """Estimate and test selection at each of D loci.
@@ -136,26 +63,47 @@ def genome_scan(
             most must be neutral.
         h: as in `WrightFisher`.
         model: as in `WrightFisher`.
+        pool_size: for pooled sequencing, where counts and sizes are reads, the gene copies in
+            each pool: one number, or an array that broadcasts to the counts.
+        min_count: the fewest copies of a locus's rarer allele, over all samples. By default, loci
+            that read errors could explain are left out if there is a `pool_size`, or if they
+            outnumber the other polymorphic loci. 1 keeps them all.
+        min_depth: a sample of a smaller size counts as missing.
+        max_depth: a locus with a sample of a larger size is left out.
+        shared_founder: whether the replicates were one population at the first time. By default
+            they were if they all have the same first sample, which counts once in any case.
         **options: keywords of `batch_infer`, such as `checkpoint`, `executor` and `progress`.
             With `uncertainty=True` the standard errors are simulated, at several times the cost.
     """
     if taken := sorted({"context", "init", "R"} & options.keys()):
         raise ValueError(f"genome_scan takes no {taken[0]}=. Call batch_infer with a WrightFisher.")
     times = read_times(times)
-    counts, sizes = _read_counts(counts, sizes, len(times))
-    n_replicates = counts.shape[1] if counts.ndim == 3 else None
-    estimated = ne is None
+    loci = read_loci(counts, sizes, len(times))
+    n_replicates = loci.counts.shape[1] if loci.counts.ndim == 3 else None
+    given = {name: value for name, value in options.items() if value is not None}
     # Check the arguments before any work.
     WrightFisher(1000 if ne is None else ne, times, h, model, n_replicates=n_replicates)
+    filters = Filters(min_count, min_depth, max_depth)
+    pool_size = read_pool_size(pool_size, loci.counts.shape)
+    like = _example_tensor(given)
+    loci.check()
 
-    usable, monomorphic = np.empty((2, len(counts)), dtype=bool)
-    for rows, *block in _blocks(counts, sizes, check=True):
-        usable[rows], monomorphic[rows] = informative(*block).any(1), ~polymorphic(*block).any(1)
-    if not usable.all():
-        counts, sizes = counts[usable], sizes[usable]
+    copies = find_copies(loci)
+    shared = copies.share_a_founder(shared_founder)
+    loci = copies.counted_once(loci)
+    monomorphic = ~loci.anywhere(polymorphic, shared)
+    loci, filtered, filter_notes = filters.apply(loci, shared, are_reads=pool_size is not None)
+    filtered &= ~monomorphic
+    usable = loci.anywhere(informative, shared) & ~filtered
+    loci = loci.select(usable)
+    if pool_size is not None:
+        loci = loci.as_gene_copies(pool_size[usable], whole=model == "binomial")
+
+    estimated, start = ne is None, "shared" if shared else "estimated"
     if ne is None:
-        ne = _estimate_ne(counts, sizes, times, h)
-    simulator = WrightFisher(ne, times, h, model, n_replicates=n_replicates)
+        ne = _estimate_ne(loci, times, h, shared, like)
+    simulator = WrightFisher(ne, times, h, model, n_replicates=n_replicates, start=start)
+    simulator._checks_counts = False
 
     s, x0, stderr, z, pvalue, qvalue, loss = np.full((7, len(usable)), math.nan)
     status = np.full(len(usable), Status.INVALID_DATA, dtype=np.int8)
@@ -163,28 +111,48 @@ def genome_scan(
     if usable.any():
         from scipy.stats import false_discovery_control  # slow to import
 
-        given = {name: value for name, value in options.items() if value is not None}
-        found, bounds = _fit(simulator, counts, sizes, given)
+        found, bounds = _fit(simulator, loci, like, given)
         s[usable], x0[usable], stderr[usable], loss[usable], status[usable] = found
-        z[usable] = _tune_all(counts, sizes, times, ne, h, _NEUTRAL)[2]
+        z[usable] = _tune_all(loci, times, ne, h, _NEUTRAL, shared, like)[2]
         pvalue[usable] = 2 * ndtr(-np.abs(z[usable]))
         qvalue[usable] = false_discovery_control(pvalue[usable])
     return GenomeScan(
-        *(s, stderr, x0, z, pvalue, qvalue, status, loss, monomorphic),
-        *(float(ne), estimated, bounds),
+        s=s,
+        stderr=stderr,
+        x0=x0,
+        z=z,
+        pvalue=pvalue,
+        qvalue=qvalue,
+        status=status,
+        loss=loss,
+        monomorphic=monomorphic,
+        ne=float(ne),
+        ne_estimated=estimated,
+        s_bounds=bounds,
+        filtered=filtered,
+        notes=(*copies.notes(shared_founder), *filter_notes),
     )
 
 
+def _example_tensor(options: dict[str, Any]) -> Tensor:
+    """A tensor on the device, and of the precision, that the filter's passes use."""
+    # With an executor, the device is the workers' and this machine may lack it.
+    device = "cpu" if "executor" in options else options.get("device", "cpu")
+    example = draw_uniforms(1, 1, 1, device=device, dtype=options.get("dtype", torch.float64))
+    return example if example.is_mps else example.double()  # Apple GPUs have no float64
+
+
 def _fit(
-    simulator: WrightFisher, counts: np.ndarray, sizes: np.ndarray, options: dict[str, Any]
+    simulator: WrightFisher, loci: Loci, like: Tensor, options: dict[str, Any]
 ) -> tuple[np.ndarray, tuple[float, float]]:
     """(5, D): s, x0, the standard error of s, the loss and the status. Also the bounds of s."""
+    counts, sizes, shared = loci.counts, loci.sizes, simulator.start == "shared"
     fit = batch_infer(simulator, counts, context={"sizes": sizes}, **(_QUICK_FIT | options))
     found, bounds, simulated = _columns(fit), fit.bounds["s"], fit.covariance is not None
     del fit
     s, _, stderr, _, status = found  # views
     filter_s, filter_stderr, _ = _tune_all(
-        counts, sizes, simulator.times, simulator.ne, simulator.h, bounds
+        loci, simulator.times, simulator.ne, simulator.h, bounds, shared, like
     )
     # A rare allele may be lost in every one of a few simulations, which then say nothing of s.
     doubtful = ~(np.abs(s - filter_s) <= filter_stderr) & (status != Status.TIME_LIMIT)
@@ -207,68 +175,39 @@ def _columns(fit: Fit) -> np.ndarray:
     return np.stack([column.cpu().numpy() for column in columns], dtype=float)
 
 
-def _read_counts(counts: Any, sizes: Any, n_times: int) -> tuple[np.ndarray, np.ndarray]:
-    """As arrays of one shape, in the precision they came in."""
-    counts, sizes = (
-        np.asarray(each.detach().cpu() if isinstance(each, Tensor) else each)
-        for each in (counts, sizes)
-    )
-    counts, sizes = (
-        each if each.dtype.kind in "iuf" else each.astype(float) for each in (counts, sizes)
-    )
-    if counts.ndim not in (2, 3) or counts.shape[-1] != n_times or not counts.size:
-        raise ValueError(
-            f"counts must have shape (D, {n_times}) or (D, n_replicates, {n_times}) for these "
-            f"times, and hold a locus, not have shape {counts.shape}."
-        )
-    if sizes.shape == counts.shape:
-        return counts, sizes
-    try:
-        return counts, np.broadcast_to(sizes, counts.shape).copy()
-    except ValueError:
-        raise ValueError(
-            f"sizes must have the shape of the counts, {counts.shape}, not {sizes.shape}."
-        ) from None
-
-
-def _blocks(
-    counts: np.ndarray, sizes: np.ndarray, check: bool = False
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Rows, and their counts and sizes (B, n_populations, T), with 0 in both where missing."""
-    length = max(1, _SAMPLES_AT_ONCE // math.prod(counts.shape[1:]))
-    for start in range(0, len(counts), length):
-        rows = slice(start, start + length)
-        block = [torch.from_numpy(each[rows].astype(np.float64)) for each in (counts, sizes)]
-        if check:
-            check_counts(block[0], block[1], first=start)
-        shape = len(block[0]), -1, counts.shape[-1]
-        yield rows, *drop_missing(block[0].reshape(shape), block[1].reshape(shape))
-
-
 def _tune_all(
-    counts: np.ndarray,
-    sizes: np.ndarray,
+    loci: Loci,
     times: tuple[int, ...],
     ne: float,
     h: float,
     limits: tuple[float, float],
+    shared: bool,
+    like: Tensor,
 ) -> np.ndarray:
     """(3, D): the filter's best s within the limits, its standard error, and its score."""
-    schedule, results = merge_generations(times, ne, h), np.empty((3, len(counts)))
-    for rows, *block in _blocks(counts, sizes):
-        tuning = tune(block[0], block[1], schedule, h, limits)
-        results[:, rows] = tuning.s, tuning.stderr, tuning.z
+    schedule, results = merge_generations(times, ne, h), np.empty((3, len(loci)))
+    for rows, counts, sizes in loci.blocks():
+        tuning = tune(counts.to(like), sizes.to(like), schedule, h, limits, shared)
+        results[:, rows] = torch.stack([tuning.s, tuning.stderr, tuning.z]).cpu().numpy()
     return results
 
 
-def _estimate_ne(counts: np.ndarray, sizes: np.ndarray, times: tuple[int, ...], h: float) -> float:
-    """From evenly spaced loci."""
-    chosen = slice(None, None, max(1, math.ceil(len(counts) / _MOST_LOCI_FOR_NE)))
-    shape = len(counts[chosen]), math.prod(counts.shape[1:-1]), len(times)
-    block = (
-        torch.from_numpy(each[chosen].astype(float).reshape(shape)) for each in (counts, sizes)
-    )
-    counts, sizes = (each.numpy() for each in drop_missing(*block))
-    return estimate_ne(
-        counts, sizes, times, lambda ne: _tune_all(counts, sizes, times, ne, h, _NEUTRAL)[2]
-    )
+def _estimate_ne(loci: Loci, times: tuple[int, ...], h: float, shared: bool, like: Tensor) -> float:
+    some = loci.evenly_spaced()
+
+    def statistic(ne: float) -> np.ndarray:
+        return _tune_all(some, times, ne, h, _NEUTRAL, shared, like)[2]
+
+    counts, sizes = some.counts.copy(), some.sizes.copy()  # (n, n_populations, T)
+    if shared:  # each replicate's drift counts from the founder
+        for values in counts, sizes:
+            values[..., 0] = values[..., 0].sum(1, keepdims=True)
+    ne = estimate_ne(counts, sizes, times, statistic)
+    if sign := sign_of_selection(counts, sizes, statistic(ne)):
+        warnings.warn(
+            f"Most loci look selected: {sign}. Selection then passes for drift, so the estimate "
+            f"ne = {ne:,.0f} is too low and the p-values are too large. Estimate it from loci all "
+            "over the genome, or from neutral ones. Give ne.",
+            stacklevel=3,
+        )
+    return ne

@@ -6,7 +6,8 @@ The quasi-score of a parameter t is the sum over samples of (y - m) (dm/dt) / Va
 the s and first frequencies at which the observed scores vanish, and keeps the gains and weights
 there. `scores` applies them to any counts, at a few operations a sample.
 
-Counts and sizes are (D, n_populations, T), with 0 in both for a missing sample.
+Counts and sizes are (D, n_populations, T), with 0 in both for a missing sample. Populations with a
+`shared` founder have one first frequency between them (n_starts = 1), and others have one each.
 """
 
 from itertools import pairwise
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._data import informative
+from ._data import by_start, informative
 from ._dynamics import Schedule, odds_ratio, shift_log_odds
 
 _MOST_ITERATIONS = 25
@@ -47,9 +48,10 @@ class Tuning(NamedTuple):
 def run_filter(
     y: Tensor, sizes: Tensor, s: Tensor, start: Tensor, schedule: Schedule, h: float
 ) -> Pass:
-    """For frequencies y, s (D, 1) and first frequencies (D, n_populations)."""
-    m, spread = start, torch.zeros_like(start)  # spread is F / (1 - F)
-    by_s, by_start = torch.zeros_like(m), torch.ones_like(m)  # derivatives of m's log odds
+    """For frequencies y, s (D, 1) and first frequencies (D, n_starts)."""
+    m = start.expand(y.shape[:2])
+    spread = torch.zeros_like(m)  # F / (1 - F)
+    by_s, by_first = torch.zeros_like(m), torch.ones_like(m)  # derivatives of m's log odds
     columns = []
     for time, steps in enumerate(pairwise((0, *schedule.samples))):
         earlier, feedback = m, torch.zeros_like(m)
@@ -66,7 +68,7 @@ def run_filter(
             carry = (bend * middle * (1 - middle) / 2).clamp(-1, 1).exp()  # over half the step
             by_s = (by_s * carry + torch.addcmul(h * unit, tilt, middle)) * carry
             carry = carry.square()
-            by_start = by_start * carry
+            by_first = by_first * carry
             stretch = carry.square() * moved * (1 - moved) / (m * (1 - m))
             half = (spread + drift / 2) / (1 - drift / 2)
             m, spread = moved, (half * stretch + drift / 2) / (1 - drift / 2)
@@ -76,28 +78,34 @@ def run_filter(
         innovation = y[..., time] - m
         variance = m * (1 - m) / precision.where(n > 0, 1.0)
         growth = m.logit() - earlier.logit() - feedback * earlier
-        weights = by_s * precision, by_start * precision
+        weights = by_s * precision, by_first * precision
         columns.append((innovation, variance, gain, growth, feedback, *weights))
         m = torch.addcmul(m, gain, innovation).clamp(_MARGIN, 1 - _MARGIN)
-        spread, by_s, by_start = spread * (1 - gain), by_s * (1 - gain), by_start * (1 - gain)
+        spread, by_s, by_first = spread * (1 - gain), by_s * (1 - gain), by_first * (1 - gain)
     return Pass(*(torch.stack(each, -1) for each in zip(*columns, strict=True)))
 
 
 def tune(
-    counts: Tensor, sizes: Tensor, schedule: Schedule, h: float, limits: tuple[float, float]
+    counts: Tensor,
+    sizes: Tensor,
+    schedule: Schedule,
+    h: float,
+    limits: tuple[float, float],
+    shared: bool = False,
 ) -> Tuning:
     """The filter at the roots of the observed scores, with s within its limits."""
-    usable = informative(counts, sizes)[..., None]
+    usable = informative(counts, sizes, shared)[..., None]
     counts, sizes = counts * usable, sizes * usable
     y = counts / sizes.where(sizes > 0, 1.0)
     # Start from the earliest samples, as many as it takes to see both alleles.
-    both = (counts.cumsum(-1) > 0) & ((sizes - counts).cumsum(-1) > 0)
+    copies, sampled = by_start(counts, shared), by_start(sizes, shared)
+    both = (copies.cumsum(-1) > 0) & ((sampled - copies).cumsum(-1) > 0)
     early = both.cumsum(-1) <= 1
-    start = ((counts * early).sum(-1) + 0.01) / ((sizes * early).sum(-1) + 0.02)
-    s, start = _find_roots(y, sizes, start.clamp(_MARGIN, 1 - _MARGIN), schedule, h, limits)
+    start = ((copies * early).sum(-1) + 0.01) / ((sampled * early).sum(-1) + 0.02)
+    s, start = _find_roots(y, sizes, start.clamp(_MARGIN, 1 - _MARGIN), schedule, h, limits, shared)
 
     run = run_filter(y, sizes, s, start, schedule, h)
-    weight, _, start_information = _decouple(run)
+    weight, _, start_information = _decouple(run, shared)
     stderr = _information(weight, run).rsqrt()[..., None]  # (D, 1, 1)
     start_stderr = start_information.sum(-1).rsqrt()[:, None, None]
     weights = weight * stderr, run.start_weight * start_stderr
@@ -105,6 +113,7 @@ def tune(
     z = _total(weights[0] * run.innovation)
     pull = _pull(start, start_information) * usable[..., 0]
     pull = pull.sum(-1) * start_stderr[:, 0, 0]
+    start = start.expand(y.shape[:2]).contiguous()
     return Tuning(s[:, 0], start, coefficients, pull, z[:, 0], stderr[:, 0, 0])
 
 
@@ -131,6 +140,7 @@ def _find_roots(
     schedule: Schedule,
     h: float,
     limits: tuple[float, float],
+    shared: bool,
 ) -> tuple[Tensor, Tensor]:
     """s (D, 1) and the first frequencies, by Fisher scoring. Settled rows drop out."""
     s = torch.zeros_like(start[:, :1]).clamp(*limits)
@@ -139,7 +149,7 @@ def _find_roots(
     rows, found = torch.arange(len(s), device=s.device), torch.cat([s, start], 1)
     for _ in range(_MOST_ITERATIONS):
         run = run_filter(y, sizes, s, start, schedule, h)
-        weight, coupling, start_information = _decouple(run)
+        weight, coupling, start_information = _decouple(run, shared)
         information = _information(weight, run)
         move = _total(weight * run.innovation) / information
         # The trust region is in log(1 + s). It shrinks after an overshoot.
@@ -147,7 +157,7 @@ def _find_roots(
         last_move = (move / (1 + s)).clamp(-radius, radius)
         moved = ((1 + s) * last_move.exp() - 1).clamp(*limits)
         pull = _pull(start, start_information)
-        shift = (run.start_weight * run.innovation).sum(-1) + pull
+        shift = by_start(run.start_weight * run.innovation, shared).sum(-1) + pull
         shift = shift / (start_information * (1 + pull.abs() / 2))
         wanted = ((s + move).clamp(*limits) - s).square() * information
         wanted = wanted + (shift.square() * start_information).sum(1, keepdim=True)
@@ -172,14 +182,14 @@ def _pull(start: Tensor, information: Tensor) -> Tensor:
     return 2 * (1 - 2 * start) * (-information / 2).exp()
 
 
-def _decouple(run: Pass) -> tuple[Tensor, Tensor, Tensor]:
+def _decouple(run: Pass, shared: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Weights of the score of s that no first frequency affects.
 
-    Also, each (D, n_populations), the multiple of a start's score taken off, and its information.
+    Also, each (D, n_starts), the multiple of a start's score taken off, and its information.
     """
     weighted = run.start_weight * run.variance
-    information = (weighted * run.start_weight).sum(-1).clamp(min=_MARGIN**2)
-    coupling = (weighted * run.s_weight).sum(-1) / information
+    information = by_start(weighted * run.start_weight, shared).sum(-1).clamp(min=_MARGIN**2)
+    coupling = by_start(weighted * run.s_weight, shared).sum(-1) / information
     return run.s_weight - coupling[..., None] * run.start_weight, coupling, information
 
 

@@ -32,15 +32,16 @@ def assert_calibrated(found, s):
 
 
 @pytest.mark.parametrize(
-    ("ne", "grid", "least"), [(1000, (0, 0.21, 6), 0.97), (100, (-0.99, 1, 41), 0.95)]
+    ("ne", "grid", "documented"), [(1000, (0, 0.21, 8), 0.9999), (100, (-0.99, 1, 41), 0.9962)]
 )
-def test_the_default_agrees_with_the_exact_estimate(ne, grid, least, device):
+def test_the_default_agrees_with_the_exact_estimate(ne, grid, documented, device):
     sizes = np.full((300, len(TIMES)), 0.3 * ne)
     counts = draw(0.1, 0.2, ne, TIMES, sizes)
     best = exact.estimate(np.linspace(*grid), counts, sizes, ne, TIMES)[:, 0]
     found = fit(WrightFisher(ne, TIMES), counts, sizes, device)
     s, (lower, upper) = found.estimate[:, 0].cpu().numpy(), found.interval()[:, 0].cpu().T
-    assert np.corrcoef(s, best)[0, 1] >= least
+    # On Fisher's scale, a correlation of 300 pairs has variance 1 / 297, here as in the manual.
+    assert math.atanh(np.corrcoef(s, best)[0, 1]) >= math.atanh(documented) - 4 * math.sqrt(2 / 297)
     assert np.linalg.norm(s - 0.1) <= 1.1 * np.linalg.norm(best - 0.1)
     covered = int(((lower <= 0.1) & (upper >= 0.1)).sum())
     assert stats.binom.cdf(covered, 300, 0.95 if ne == 1000 else 0.9) > 1e-3
@@ -123,5 +124,5 @@ def test_real_series_agree_with_the_exact_likelihood(name, public_data, device):
     ne, best, lower, upper = REAL_SERIES[name]
     series = pd.read_csv(public_data / "wright_fisher" / f"{name}.csv")
     found = fit(WrightFisher(ne, series["generation"]), [series["count"]], [series["n"]], device)
-    assert lower < found.estimate[0, 0] < upper or name.startswith("horse")
+    assert lower < found.estimate[0, 0] < upper
     assert found.interval()[0, 0, 0] < best < found.interval()[0, 0, 1] < 20 * abs(best)

@@ -147,3 +147,17 @@ def test_bad_data_are_refused(counts, sizes, message):
 def test_timestamps_in_place_of_generations_are_refused_at_once():
     with pytest.raises(ValueError, match="Give the times in generations"):
         WrightFisher(100, [0, 1_700_000_000])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_shortcut_has_the_models_own_summary_also_for_a_rare_allele(model):
+    simulator = WrightFisher(400, [0, 10, 20], model=model)
+    observed = torch.tensor([[0.0, 1.0, 9.0]], dtype=torch.float64)
+    context = simulator.derive(observed, sizes=torch.full_like(observed, 30))
+    assert context["filter_pull"] > 0.1
+    del context["starts"]
+    y = torch.stack([observed, observed + 1], 1)
+    summaries = simulator.summary(y, **context)
+    assert torch.equal(simulator.shortcut().summary(y, **context), summaries)
+    # With the founder's term, the filter's roots are those of the observed summaries.
+    assert_allclose(summaries[0, 0], 1, atol=0.02)

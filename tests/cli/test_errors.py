@@ -2,9 +2,11 @@ import os
 import re
 import shlex
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
+from torchflimo._cli import _simulate
 from torchflimo._cli._commands import app
 
 FILES = {
@@ -50,6 +52,12 @@ COMMANDS = ("demo", "fit", "scan", "simulate", "check")
         ("fit gk x.csv --out a.csv --save a.csv", "overwrite the file of --out"),
         ("fit gk x.csv --out absent/a.csv", "cannot be written"),
         ("fit gk x.csv --out .", "is a folder"),
+        ("fit gk x.csv --checkpoint a --out a", "overwrite the folder of --checkpoint"),
+        ("scan loci.csv --checkpoint a/parts --out a", "overwrite the folder of --checkpoint"),
+        ("fit gk x.csv --checkpoint two.csv", "--checkpoint two.csv is a file"),
+        ("scan loci.csv --samples two.csv --out two.csv", "overwrite an input"),
+        ("fit gk x.csv --size n", "--size is for allele counts"),
+        ("scan loci.csv --generation-time 0", "--generation-time YEARS must be above 0"),
         ("fit gk x.csv --out a.xlsx", "not written as .xlsx"),
         ("fit gk x.csv --plot a.csv", "names no format"),
         ("fit gk x.csv --save -", "Give --save a file"),
@@ -75,6 +83,16 @@ def test_bad_input_exits_with_2_names_the_cause_and_changes_no_file(run, line, m
     assert (outcome.status, outcome.out) == (2, "")
     assert re.search(f"Error: .*{message}", outcome.err), outcome.err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to")],
+)
+def test_a_lack_of_memory_exits_with_2(run, monkeypatch, error):
+    monkeypatch.setattr(_simulate, "simulate", Mock(side_effect=error))
+    outcome = run("simulate gk A=3 B=1 g=2 k=0.5 --n-obs 10")
+    assert (outcome.status, "The memory ran out" in outcome.err) == (2, True)
 
 
 def test_the_traceback_of_a_model_can_be_asked_for(run, monkeypatch):

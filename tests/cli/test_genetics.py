@@ -2,8 +2,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import false_discovery_control
+from torchflimo.simulators import genome_scan
 
 DESIGN = "--ne 1000 --times 0,10,20,30 --sizes 100"
 
@@ -62,3 +64,34 @@ def test_fit_and_scan_estimate_the_same_ne(run):
     ne = run("scan loci.csv").err.partition("ne = ")[2].split()[0]
     assert 500 < float(ne.replace(",", "")) < 2000
     assert f"Estimated ne = {ne} " in run("check wright-fisher loci.csv").err
+
+
+def test_lactase_persistence_is_found_in_the_ancient_britons(run, public_data):
+    pytest.importorskip("cyvcf2")
+    folder = public_data / "wright_fisher"
+    lines = (folder / "britain_chr2.vcf").read_text().splitlines(keepends=True)
+    Path("lct.vcf").write_text("".join(x for x in lines if x[0] == "#" or "\trs4988235\t" in x))
+    options = "--time MeanYBP --generation-time 28 --ne 10000 --samples"
+    outcome = run(f"scan lct.vcf {options}", folder / "britain_samples.tsv")
+    row = outcome.table.iloc[0]
+    assert (row.dataset, row.position, row.allele) == ("rs4988235", 136608646, "A")
+    assert abs(row.s - 0.080) < row.s_stderr < 0.02  # the exact estimate, whose error is 0.012
+    assert "genotypes (GT) of 520 samples; years before present from column" in outcome.err
+
+
+def test_the_options_for_pools_reach_the_scan(run):
+    Path("a.sync").write_text(
+        "chr pos ref T0_R1 T20_R1 T20_R2\n"
+        "X 1 A 150:50:0:0:0:0 100:100:0:0:0:0 90:110:0:0:0:0\n"
+        "X 2 A 199:1:0:0:0:0 200:0:0:0:0:0 198:2:0:0:0:0\n"
+        "X 3 A 900:900:0:0:0:0 100:100:0:0:0:0 90:110:0:0:0:0\n"
+    )
+    as_reads = run("scan a.sync --ne 500")
+    assert "--pool-size N" in as_reads.err
+    assert "--shared-founder makes" in as_reads.err
+    pooled = run("scan a.sync --ne 500 --pool-size 60 --shared-founder --max-depth 1000")
+    assert pooled.table.status.tolist() == ["converged", "filtered", "filtered"]
+    assert "--min-count 1 keeps them" in pooled.err
+    counts = [[[50, 100], [np.nan, 110]]]
+    expected = genome_scan(counts, 200, [0, 20], ne=500, pool_size=60, shared_founder=True)
+    assert_allclose(pooled.table.z[:1], expected.z)

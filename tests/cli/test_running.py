@@ -78,7 +78,22 @@ def test_an_interrupted_run_resumes(run, monkeypatch):
     assert "another run" in run(f"{FIT} --checkpoint parts --seed 1").err
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdin")
+@pytest.mark.parametrize(
+    ("flag", "passed"), [("", "nothing"), ("--compile", True), ("--no-compile", False)]
+)
+def test_compile_is_passed_on_only_if_it_is_given(run, monkeypatch, flag, passed):
+    monkeypatch.setattr(_fit, "batch_infer", batch_infer := Mock(side_effect=ValueError))
+    run(f"{FIT} {flag}")
+    assert batch_infer.call_args.kwargs.get("compile", "nothing") == passed
+
+
+def test_the_file_behind_standard_input_is_not_overwritten(run, monkeypatch):
+    with open("life.csv") as stream:
+        monkeypatch.setattr(sys, "stdin", stream)
+        assert "would overwrite an input" in run("fit gk - --out life.csv").err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a closed pipe is another error there")
 def test_standard_input_is_read_and_a_closed_pipe_loses_no_file():
     reader, writer = os.pipe()
     os.close(reader)

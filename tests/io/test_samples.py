@@ -195,7 +195,7 @@ def test_a_series_may_start_with_a_gap(read):
 
 
 def test_a_table_that_would_fill_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(_table, "_MOST_CELLS", 5)
+    monkeypatch.setattr(_table, "MOST_CELLS", 5)
     with pytest.raises(DataFileError, match=r"2 data sets of up to 3 values would take \d+ GB"):
         read("dataset,x\na,1\na,2\na,3\nb,4\n")
 

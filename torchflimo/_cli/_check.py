@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import check_simulator
 from .._landscape import resolve_bounds
-from ..io._errors import counted, listed
+from ..io import counted, listed
 from ._data import Datasets, read_datasets
 from ._models import OWN, WRIGHT_FISHER, Model, find_model
 from ._options import ColumnOptions, FileOptions, ModelOptions, refuse

@@ -18,6 +18,7 @@ from ._options import (
     Numbers,
     Out,
     OutputOptions,
+    PoolOptions,
     RunOptions,
 )
 
@@ -37,7 +38,7 @@ torchflimo scan flies.sync --out scan.csv --plot scan.png
 
 # Frozen, so that one instance can be every command's default.
 _MODEL, _COLUMNS, _FILE = ModelOptions(), ColumnOptions(), FileOptions()
-_FITTING, _OUTPUT, _RUNNING = FitOptions(), OutputOptions(), RunOptions()
+_POOLS, _FITTING, _OUTPUT, _RUNNING = PoolOptions(), FitOptions(), OutputOptions(), RunOptions()
 
 
 @app.command(sort_key=0)
@@ -75,7 +76,7 @@ def fit(
 
     Args:
         model: gk, wright-fisher, ricker, or your own as my_model.py:ClassName.
-        file: CSV, TSV, xlsx, sync or WFABC, plain or gzipped; - is standard input.
+        file: CSV, TSV, xlsx, VCF, BCF, sync or WFABC, plain or gzipped; - is standard input.
         save: Save the whole result, for torchflimo.load.
         draws: With --n-samples, write a table of every draw and its weight.
     """
@@ -93,6 +94,7 @@ def scan(
     h: Annotated[float, Parameter(group=MODEL)] = 0.5,
     n_sim: Annotated[Count, Parameter(group=MODEL)] = None,
     reading: FileOptions = _FILE,
+    pools: PoolOptions = _POOLS,
     output: OutputOptions = _OUTPUT,
     running: RunOptions = _RUNNING,
 ) -> int:
@@ -101,20 +103,21 @@ def scan(
     The table goes to standard output unless --out names a file. The plot is a Manhattan plot.
 
     ```
-    torchflimo scan flies.sync.gz --out scan.csv --plot scan.png
+    torchflimo scan flies.sync.gz --pool-size 200 --out scan.csv --plot scan.png
+    torchflimo scan ancient.vcf.gz --samples ages.tsv --time years_ago --generation-time 28
     torchflimo scan flies.sync --times 0,0,15,15 --replicates 1,2,1,2 --ne 300
     torchflimo scan big.sync --out scan.csv.gz --workers 4 --checkpoint scan-parts
     ```
 
     Args:
-        file: Allele counts: sync, WFABC, or a table with locus, generation, count and n.
+        file: Allele counts: VCF, BCF, sync, WFABC, or a long or wide table.
         ne: The effective population size, in gene copies. By default it is estimated.
         h: Dominance, from 0 to 1.
         n_sim: Simulations behind each estimate of s.
     """
     from ._scan import run_scan
 
-    return run_scan(file, {"ne": ne, "h": h, "n_sim": n_sim}, reading, output, running)
+    return run_scan(file, {"ne": ne, "h": h, "n_sim": n_sim}, reading, pools, output, running)
 
 
 @app.command(sort_key=3)

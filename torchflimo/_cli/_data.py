@@ -1,17 +1,18 @@
 """A file's data sets, in groups that one simulator can fit as a batch."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .. import io, simulate, simulators
 from .._landscape import resolve_bounds
-from ..io._sync_design import pops_beside
-from ._messages import note
+from ._messages import note, say
 from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
 from ._options import ColumnOptions, FileOptions, read_numbers, refuse
+
+_FOR_ALLELES = ("times", "replicates", "pops", "count", "size", "samples", "generation_time")
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,22 @@ class Datasets:
 
 
 def input_files(file: str, reading: FileOptions) -> list[Any]:
-    return [file, reading.pops, pops_beside(file)]
+    return [file, reading.pops, reading.samples, io.pops_beside(file)]
 
 
 def read_datasets(
-    model: Model, file: str, columns: ColumnOptions, reading: FileOptions
+    model: Model,
+    file: str,
+    columns: ColumnOptions,
+    reading: FileOptions,
+    progress: bool | None = None,
 ) -> Datasets:
     if model.kind != OWN:
         refuse("is for your own models", series=columns.series)
     if model.kind == WRIGHT_FISHER:
-        refuse("does not apply to allele counts", column=columns.column, wide=columns.wide)
-        return _group_loci(model, read_loci(file, reading))
-    refuse("is for sync files", times=reading.times, replicates=reading.replicates)
-    refuse("is for sync files", pops=reading.pops)
+        refuse("does not apply to allele counts", **asdict(columns))
+        return _group_loci(model, read_loci(file, reading, progress))
+    refuse("is for allele counts", **{name: getattr(reading, name) for name in _FOR_ALLELES})
     series = model.kind != GK and columns.series is not False
     if not series:
         refuse("is for time series", time=reading.time)
@@ -64,15 +68,18 @@ def read_datasets(
         sheet=reading.sheet,
         decimal=reading.decimal,
         encoding=reading.encoding,
+        header=columns.header,
+        progress=progress,
     )
-    for text in samples.notes:
-        note(text)
+    _report(samples)
     if model.kind == RICKER:
         _refuse_other_than_counts(file, samples, model)
     return _group_by_length(model, samples)
 
 
-def read_loci(file: str, reading: FileOptions) -> io.AlleleCounts:
+def read_loci(
+    file: str, reading: FileOptions, progress: bool | None, pooled: bool = False
+) -> io.AlleleCounts:
     times: Any = reading.times and read_numbers(reading.times, "--times")
     replicates = reading.replicates and [label.strip() for label in reading.replicates.split(",")]
     loci = io.read_allele_counts(
@@ -85,10 +92,21 @@ def read_loci(file: str, reading: FileOptions) -> io.AlleleCounts:
         sheet=reading.sheet,
         decimal=reading.decimal,
         encoding=reading.encoding,
+        count=reading.count,
+        size=reading.size,
+        samples=reading.samples,
+        generation_time=reading.generation_time,
+        pooled=pooled,
+        progress=progress,
     )
-    for text in loci.notes:
-        note(text)
+    _report(loci)
     return loci
+
+
+def _report(content: io.Samples | io.AlleleCounts) -> None:
+    say(content.description)
+    for text in content.notes:
+        note(text)
 
 
 def _group_loci(model: Model, loci: io.AlleleCounts) -> Datasets:

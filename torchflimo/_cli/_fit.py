@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from .. import batch_infer, batch_sample
-from ..io._write import write_table
+from ..io import write_table
 from ._data import Datasets, input_files, read_datasets
 from ._messages import say
 from ._models import Model, find_model
@@ -54,8 +54,8 @@ def run_fit(
     with redirect_stdout(sys.stderr):
         model = find_model(model_name, modelling)
         outputs = {"--out": out, "--draws": draws, "--save": save, "--plot": output.plot}
-        check_outputs(outputs, [*input_files(file, reading), model.file])
-        datasets = read_datasets(model, file, columns, reading)
+        check_outputs(outputs, [*input_files(file, reading), model.file], running.checkpoint)
+        datasets = read_datasets(model, file, columns, reading, running.progress)
     result = join(datasets, _fit_groups(model, datasets, fitting, running))
 
     # Files come before standard output, whose reader may hang up, and the plot comes last of them.

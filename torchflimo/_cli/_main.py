@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -15,6 +16,7 @@ from ._messages import as_options, note, say
 from ._user_model import MODULE_PREFIX
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+_OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -58,7 +60,9 @@ def _resolve_dashes(arguments: Sequence[str]) -> list[str]:
         elif tokens and tokens[-1] in ("--out", "--draws", "--plot", "--save"):
             tokens[-1] += "=-"
         else:
-            tokens.append("/dev/stdin")
+            from ..io import STANDARD_INPUT  # slow to import, which help need not wait for
+
+            tokens.append(STANDARD_INPUT)
     return tokens
 
 
@@ -73,6 +77,10 @@ def _describe(error: Exception) -> str | None:
                     "Set TORCHFLIMO_TRACEBACK=1 for the whole traceback."
                 )
         cause = cause.__cause__
+    if isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error)):  # PyTorch's own
+        error = MemoryError()
+    if isinstance(error, MemoryError) and not str(error):
+        return "The memory ran out. Ask for less at once, or split the file."
     if isinstance(error, ValueError | OSError | MemoryError | ImportError):
         return as_options(str(error)) or f"{type(error).__name__}."
     return None

@@ -19,7 +19,12 @@ def as_options(text: str) -> str:
     """The library's `name=value` as --name value."""
     text = text.replace("Give ne.", "Give `ne=N`, in gene copies.")
     text = text.replace("gradients=False", "--no-gradients")
-    return _OPTION.sub(lambda match: f"--{match[1].replace('_', '-')} {match[2]}", text)
+    return _OPTION.sub(_as_option, text)
+
+
+def _as_option(match: re.Match[str]) -> str:
+    name, value = match[1].replace("_", "-"), match[2]
+    return {"True": f"--{name}", "False": f"--no-{name}"}.get(value, f"--{name} {value}")
 
 
 def printable(text: str) -> str:

@@ -17,9 +17,9 @@ File = Annotated[Path | None, Parameter(metavar="FILE")]
 Out = Annotated[str | None, Parameter(metavar="FILE")]
 Format = Literal["csv", "tsv", "json"] | None
 
-MODEL, DATA, FITTING, OUTPUT, RUNNING = (
-    Group(name, sort_key=rank)
-    for rank, name in enumerate(["Model", "Reading the file", "Fitting", "Output", "Running"], 10)
+_TITLES = ("Model", "Reading the file", "Pools and filters", "Fitting", "Output", "Running")
+MODEL, DATA, POOLS, FITTING, OUTPUT, RUNNING = (
+    Group(name, sort_key=rank) for rank, name in enumerate(_TITLES, 10)
 )
 
 
@@ -44,19 +44,27 @@ class FileOptions:
     by: Name = None
     """The column that names each row's data set or locus."""
     time: Name = None
-    """The column of times or generations, if its name is unusual."""
+    """The column of times or generations, if its name is unusual; for a VCF, in --samples."""
     times: Numbers = None
-    """Sync files: the generation of each sample column."""
+    """Sync files and wide tables: the generation of each sample."""
     replicates: Numbers = None
-    """Sync files: with --times, the replicate of each sample column."""
+    """With --times, the replicate of each sample."""
     pops: File = None
-    """Sync files: the generation,replicate pairs. By default FILE.pops, or the header."""
+    """In place of --times, a file of generation,replicate pairs. By default FILE.pops."""
     sheet: Name = None
     """The sheet of a workbook."""
     decimal: Annotated[str | None, Parameter(metavar="MARK")] = None
     """The decimal mark, . or , where the file leaves it open."""
     encoding: Name = None
     """The code page of a file that is neither UTF-8 nor UTF-16."""
+    count: Name = None
+    """Allele counts: the column of the allele's copies. For a VCF, the field: GT or AD."""
+    size: Name = None
+    """Allele counts: the column of the gene copies sampled."""
+    samples: Annotated[Path | None, Parameter(metavar="TABLE")] = None
+    """For a VCF: a table with each sample's name, time and any replicate."""
+    generation_time: Annotated[float | None, Parameter(metavar="YEARS")] = None
+    """The length of a generation, where the times are years before present."""
 
 
 @_flat(DATA)
@@ -68,6 +76,23 @@ class ColumnOptions:
     """Every numeric column, or every row, is a data set."""
     series: Annotated[bool | None, Parameter(negative="--no-series")] = None
     """Your own model: keep time order and gaps (the default), or drop missing values."""
+    header: Annotated[bool | None, Parameter(negative="--no-header")] = None
+    """Whether a first row of numbers names the columns, where the file leaves it open."""
+
+
+@_flat(POOLS)
+@dataclass(frozen=True, kw_only=True)
+class PoolOptions:
+    pool_size: Count = None
+    """The counts are reads of pools of this many gene copies (two for each diploid)."""
+    min_count: Annotated[int | None, Parameter(metavar="N")] = None
+    """The fewest copies of the rarer allele in all samples. By default, more than read errors."""
+    min_depth: Annotated[int | None, Parameter(metavar="N")] = None
+    """A sample of a smaller size counts as missing."""
+    max_depth: Count = None
+    """A locus with a sample of a larger size is left out."""
+    shared_founder: Annotated[bool | None, Parameter(negative="--no-shared-founder")] = None
+    """The replicates began as one population. By default, if they list the same first sample."""
 
 
 @_flat(FITTING)
@@ -123,8 +148,8 @@ class RunOptions:
     """cpu, cuda, cuda:1, mps, ..."""
     dtype: Literal["float64", "float32"] = "float64"
     """The precision of the computation."""
-    compile: bool = False
-    """Use torch.compile, which pays on large batches."""
+    compile: Annotated[bool | None, Parameter(negative="--no-compile")] = None
+    """By default a model runs as a native kernel if it can. --compile also warns if it cannot."""
     chunk_size: Count = None
     """Data sets solved at once. By default it is sized from memory."""
     progress: Annotated[bool | None, Parameter(negative="--no-progress")] = None

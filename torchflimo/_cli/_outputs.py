@@ -1,6 +1,7 @@
 """Where results go. Paths are checked before the work, so that none is lost at its end."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,15 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from ..io._write import choose_format, replacing
+from ..io import STANDARD_INPUT, choose_format, replacing
 from ._messages import say
 
 _PLOT_FORMATS = ("png", "pdf", "svg")
 
 
-def check_outputs(outputs: Mapping[str, Any], inputs: Iterable[Any] = ()) -> None:
-    """`outputs` are paths by option. None of them may be an input or another output."""
+def check_outputs(
+    outputs: Mapping[str, Any], inputs: Iterable[Any] = (), checkpoint: Path | None = None
+) -> None:
+    """`outputs` are paths by option. None of them may be an input, another output or the folder of
+    the checkpoint.
+    """
     taken = {_identity(Path(path)): "an input" for path in inputs if path is not None}
+    if checkpoint is not None:
+        folder = checkpoint.expanduser().resolve()
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"--checkpoint {checkpoint} is a file. Name a folder.")
+        taken |= {
+            _identity(each): "the folder of --checkpoint" for each in (folder, *folder.parents)
+        }
     on_stdout = [option for option, path in outputs.items() if str(path) == "-"]
     if len(on_stdout) > 1 or {"--plot", "--save"}.intersection(on_stdout):
         raise ValueError(f"Standard output takes one table. Give {on_stdout[-1]} a file.")
@@ -48,6 +60,12 @@ def check_outputs(outputs: Mapping[str, Any], inputs: Iterable[Any] = ()) -> Non
 
 def _identity(path: Path) -> object:
     """The same for all the names of one file: links, and letter case where it is ignored."""
+    if str(path) == STANDARD_INPUT:  # which the shell may have taken from a file
+        try:
+            status = os.fstat(sys.stdin.fileno())
+        except (OSError, AttributeError):
+            return path
+        return status.st_dev, status.st_ino
     path = path.expanduser()
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
 

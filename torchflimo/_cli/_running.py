@@ -24,7 +24,7 @@ def execution(options: RunOptions) -> Iterator[dict[str, Any]]:
                 "seed": options.seed,
                 "device": options.device,
                 "dtype": getattr(torch, options.dtype),
-                "compile": options.compile,
+                **({} if options.compile is None else {"compile": options.compile}),
                 "chunk_size": options.chunk_size,
                 "progress": options.progress,
                 "checkpoint": options.checkpoint,

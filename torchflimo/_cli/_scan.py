@@ -1,31 +1,41 @@
 """torchflimo scan."""
 
+import re
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..io._write import write_table
+from ..io import write_table
 from ..simulators import genome_scan
 from ._data import input_files, read_loci
 from ._fit import NOTHING_FITTED
-from ._messages import say
-from ._options import FileOptions, OutputOptions, RunOptions
+from ._messages import note, say
+from ._options import FileOptions, OutputOptions, PoolOptions, RunOptions
 from ._outputs import check_outputs, save_plot, use_file_backend
 from ._running import execution
+
+_ARE_READS = re.compile(r": (reads|allele depths) ")
 
 
 def run_scan(
     file: str,
     settings: dict[str, Any],
     reading: FileOptions,
+    pools: PoolOptions,
     output: OutputOptions,
     running: RunOptions,
 ) -> int:
     """`settings` are keywords of `genome_scan`."""
     out = output.out or "-"
-    check_outputs({"--out": out, "--plot": output.plot}, input_files(file, reading))
-    loci = read_loci(file, reading)
+    check_outputs(
+        {"--out": out, "--plot": output.plot}, input_files(file, reading), running.checkpoint
+    )
+    loci = read_loci(file, reading, running.progress, pooled=pools.pool_size is not None)
+    if pools.pool_size is None and _ARE_READS.search(loci.description):
+        note("Each read counts as a gene copy. For pools of known size, give `pool_size=N`.")
+    settings = settings | asdict(pools)
     with execution(running) as how:
         scan = genome_scan(loci.counts, loci.sizes, loci.times - loci.times[0], **settings, **how)
 
@@ -44,7 +54,9 @@ def run_scan(
 
             save_plot(plot.manhattan(table), output.plot)
     finally:
-        say(f"{scan!r}\n  multi-allelic: {loci.multiallelic.sum():,}")
+        say(f"{replace(scan, notes=())!r}\n  multi-allelic: {loci.multiallelic.sum():,}")
+        for text in scan.notes:
+            note(text)
         if out == "-":
             write_table(table, out, output.format)
     return 0 if np.isfinite(scan.pvalue).any() else NOTHING_FITTED

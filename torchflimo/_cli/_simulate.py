@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import simulate
-from ..io._write import write_table
+from ..io import write_table
 from ._messages import note
 from ._models import GK, WRIGHT_FISHER, Model, find_model
 from ._options import Format, ModelOptions, read_numbers, read_values, refuse

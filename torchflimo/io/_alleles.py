@@ -1,13 +1,22 @@
-"""Allele counts from any of the three formats, which are told apart by their content."""
+"""Allele counts from any of the formats, which are told apart by their content."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import asdict
 
-from ._count_table import read_count_table
+from ._count_columns import KNOWN_NAMES, Choices
+from ._count_table import read_long_table
 from ._counts import AlleleCounts
+from ._design import Design
 from ._errors import PathLike
+from ._sample_times import read_sample_times
 from ._source import Source, open_source
 from ._sync import is_sync, read_sync
+from ._table import Table
+from ._vcf import read_vcf
+from ._vcf_records import is_vcf, open_records
 from ._wfabc import is_wfabc, read_wfabc
+from ._wide_counts import find_samples, read_wide_table
 
 _HEAD_LINES = 1000
 
@@ -23,36 +32,71 @@ def read_allele_counts(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    count: str | None = None,
+    size: str | None = None,
+    samples: PathLike | None = None,
+    generation_time: float | None = None,
+    pooled: bool = False,
+    progress: bool | None = None,
 ) -> AlleleCounts:
-    """Read a table with generation, count and n, a sync file or a WFABC file, plain or gzipped.
+    """Read a long or wide table, or a VCF, BCF, sync or WFABC file, plain or gzipped.
 
     Args:
         path: The file.
-        pops: For a sync file, the file of generation,replicate pairs. Default: FILE.pops, and
-            failing that, header names such as T10_R2.
-        times: For a sync file, the generation of each sample column, in place of `pops`.
-        replicates: With `times`, the replicate of each sample column.
-        time: For a table, the column of generations, if it has an unusual name.
-        by: For a table, the column of loci, if it has an unusual name.
+        pops: For a sync file or a wide table, the file of generation,replicate pairs. Default:
+            FILE.pops, and failing that, header names such as T10_R2.
+        times: The generation of each sample of such a file, in place of `pops`.
+        replicates: With `times`, the replicate of each sample.
+        time: The column of times in a long table or in `samples`, if it has an unusual name.
+        by: The column of loci in a table, or of the samples' names in `samples`.
         sheet: The sheet of a workbook in which several hold data.
         decimal: "." or ",", where a table leaves it open.
         encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+        count: The column of the allele's copies or, in a wide table, the word that those columns'
+            names share. For a VCF, the field to count: "GT" or "AD".
+        size: Likewise, the column or word of the gene copies sampled.
+        samples: For a VCF, a table with the name, the time and any replicate of each sample.
+        generation_time: Years in a generation, where the times are years before present.
+        pooled: The samples are pools, so a VCF's allele depths are counted and not its genotypes.
+        progress: Whether to show a progress bar. Default: on a terminal, for a long read.
 
     Raises:
         DataFileError: The file is wrong or ambiguous.
     """
-    for_sync: dict[str, object] = {"pops": pops, "times": times, "replicates": replicates}
-    for_tables: dict[str, object] = {"time": time, "by": by, "sheet": sheet}
-    with open_source(path, encoding) as source:
+    if generation_time is not None and not 0 < generation_time < math.inf:
+        raise ValueError(f"`generation_time=YEARS` must be above 0, not {generation_time!r}.")
+    design, choices = (
+        Design(pops, times, replicates),
+        Choices(time, by, count, size, generation_time),
+    )
+    for_tables: dict[str, object] = asdict(choices) | {"sheet": sheet}
+    with open_source(path, encoding, progress) as source:
+        if is_vcf(source):
+            _refuse_options(source, "a VCF", design._asdict() | {"size": size})
+            if samples is None:
+                raise source.error(
+                    None,
+                    "a VCF does not say when its samples lived",
+                    "Give a table of their names and generations with `samples=FILE`",
+                )
+            with open_records(source) as records:
+                reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+                dated = read_sample_times(source, records.samples, samples, choices, **reading)
+                return read_vcf(source, records, dated, count, pooled)
+        _refuse_options(source, "this file, which is no VCF", {"samples": samples})
         head = source.peek(_HEAD_LINES)
         if is_sync(head):
             _refuse_options(source, "a sync file", for_tables)
-            return read_sync(source, head, pops, times, replicates)
+            return read_sync(source, head, design)
         if is_wfabc(head):
-            _refuse_options(source, "a WFABC file", for_sync | for_tables)
+            _refuse_options(source, "a WFABC file", design._asdict() | for_tables)
             return read_wfabc(source)
-        _refuse_options(source, "a table", for_sync)
-        return read_count_table(source, time, by, sheet, decimal)
+        table = Table(source, [*KNOWN_NAMES, *choices.names()], sheet, decimal)
+        if wide := find_samples(table, choices):
+            _refuse_options(source, "a wide table", {"generation_time": generation_time})
+            return read_wide_table(table, wide, by, design)
+        _refuse_options(source, "a table with one row for each sample", design._asdict())
+        return read_long_table(table, choices)
 
 
 def _refuse_options(source: Source, kind: str, options: dict[str, object]) -> None:

@@ -1,163 +1,102 @@
 """Allele counts from a table with one row for each sample."""
 
 import numpy as np
-import pandas as pd
 
-from ._counts import LARGEST_COUNT, AlleleCounts, assemble
-from ._errors import counted, listed, quoted
-from ._source import Source
-from ._table import Columns, Labels, Table
+from . import _count_cells as cells
+from ._count_columns import LABEL_ROLES, Choices, find_roles
+from ._counts import AlleleCounts, assemble
+from ._errors import counted
+from ._generations import as_generations, years_per_generation
+from ._table import Columns, Table
 
-# The names that each column may go by. The first is preferred to the others.
-_ROLES = {
-    "generation": ("generation", "generations", "gen", "time", "t"),
-    "count": ("count", "counts", "allele_count", "alt_count", "derived"),
-    "n": ("n", "size", "sizes", "sample_size", "coverage", "depth"),
-    "locus": ("locus", "snp", "marker", "dataset"),
-    "replicate": ("replicate", "rep"),
-    "chromosome": ("chromosome", "chrom", "chr"),
-    "position": ("position", "pos"),
-}
+_NUMERIC_ROLES = ("time", "count", "frequency", "size", "position")
 
 
-def read_count_table(
-    source: Source, time: str | None, by: str | None, sheet: str | None, decimal: str | None
-) -> AlleleCounts:
-    known = [name for names in _ROLES.values() for name in names]
-    table = Table(source, [*known, *filter(None, (time, by))], sheet, decimal)
-    roles = _find_roles(table, {"generation": time, "locus": by})
-    table.note_unused(roles.values())
-    numeric = [role for role in ("generation", "count", "n", "position") if role in roles]
-    columns = table.read(
-        [roles[role] for role in numeric], [i for role, i in roles.items() if role not in numeric]
+def read_long_table(table: Table, choices: Choices) -> AlleleCounts:
+    roles = find_roles(table, choices)
+    divisor = years_per_generation(table, roles["time"], choices.generation_time)
+    if "locus" in roles or "position" in roles:
+        roles.pop("id", None)
+    is_frequency = "frequency" in roles
+    sample = cells.Sample(
+        roles["frequency" if is_frequency else "count"], roles["size"], is_frequency
     )
-    lines = columns.lines
-    generation = _whole_numbers(table, columns, roles["generation"], signed=True, required=True)
-    count, size = (_whole_numbers(table, columns, roles[role]) for role in ("count", "n"))
-    if (count > size).any():
-        at = (count > size).argmax()
-        raise source.error(
-            lines[at],
-            f"the count {count[at]:.0f} is above its sample size {size[at]:.0f}",
-            "Correct it: n counts gene copies, two for each diploid individual",
-        )
-    missing = np.isnan(count) | np.isnan(size)
-    if missing.any():
-        source.notes.append(
-            f"Left out {counted(int(missing.sum()), 'sample')} with a missing count or size, "
-            f"from line {lines[missing.argmax()]}."
-        )
-        count[missing] = size[missing] = 0
 
-    loci, chromosome, position = _loci(table, columns, roles)
-    replicates = _labels(table, columns, roles.get("replicate"))
-    times, when = np.unique(generation, return_inverse=True)
+    def check(columns: Columns) -> None:
+        cells.read_sample(table, columns, sample)
+        if divisor is None:
+            cells.whole_numbers(table, columns, roles["time"], signed=True, required=True)
+        times = cells.required_numbers(table, columns, roles["time"])
+        if "position" in roles:
+            cells.whole_numbers(table, columns, roles["position"], required=True)
+        for role in roles.keys() - {*_NUMERIC_ROLES, "id"}:
+            table.refuse_empty_labels(columns, roles[role])
+        if repeat := cells.first_repeat(_keys(columns, roles)):
+            earlier, later = repeat
+            raise table.source.error(
+                columns.lines[later],
+                f"{'generation' if divisor is None else 'time'} {times[later]:.15g} was already "
+                f"given on line {columns.lines[earlier]}",
+                "Add the two samples up, or tell them apart in a column called locus or replicate",
+            )
+
+    columns = table.read(
+        [index for role, index in roles.items() if role in _NUMERIC_ROLES],
+        [index for role, index in roles.items() if role not in _NUMERIC_ROLES],
+        check,
+    )
+    if "id" in roles:
+        _settle_id(columns, roles)
+    check(columns)
+    table.note_unused(roles.values())
+    count, size = cells.read_sample(table, columns, sample)
+    cells.empty_the_missing(table, count, size, columns.lines)
+
+    loci, chromosome, position = cells.find_places(table, columns, roles)
+    replicates = cells.labels_or_one(table, columns, roles.get("replicate"))
+    generations = as_generations(columns.numbers[roles["time"]], divisor)
+    times, when = np.unique(generations, return_inverse=True)
     shape = (len(loci.names), len(replicates.names), len(times))
     table.refuse_if_too_large(
         shape,
         f"{shape[0]:,} loci in {counted(shape[1], 'replicate')} at {shape[2]:,} different times",
         "Bin the times, or split the file",
     )
-    slots = np.ravel_multi_index((loci.codes, replicates.codes, when), shape)  # (n_rows,)
-    _refuse_repeats(source, slots, generation, lines)
     counts, sizes = np.zeros((2, *shape), dtype=np.int32)
-    counts.flat[slots], sizes.flat[slots] = count, size
+    for totals, values in (counts, count), (sizes, size):  # years of one generation add up
+        np.add.at(totals, (loci.codes, replicates.codes, when), values.astype(np.int32))
+    used: dict[str, list[int | None]] = {
+        "frequencies" if is_frequency else "counts": [sample.allele],
+        "sizes": [sample.size],
+        "generations" if divisor is None else "years": [roles["time"]],
+        "loci": [roles.get(role) for role in ("locus", "chromosome", "position")],
+        "replicates": [roles.get("replicate")],
+    }
     return assemble(
-        source, loci.names, times, counts, sizes, chromosome=chromosome, position=position
+        table.source,
+        loci.names,
+        times,
+        counts,
+        sizes,
+        table.describe(used),
+        chromosome=chromosome,
+        position=position,
     )
 
 
-def _find_roles(table: Table, given: dict[str, str | None]) -> dict[str, int]:
-    roles = {role: table.find(name) for role, name in given.items() if name is not None}
-    for role, names in _ROLES.items():
-        free = [table.names[i] for i in table.matching(names) if i not in roles.values()]
-        if role not in roles and free:
-            preferred = [table.names[i] for i in table.matching(names[:1])]
-            found = table.find_one_of(
-                [name for name in preferred if name in free] or free,
-                f"the {role}",
-                f"Call just one of them {role}",
-            )
-            assert found is not None
-            roles[role] = found
-    if absent := [role for role in ("generation", "count", "n") if role not in roles]:
-        remedy = "Name the columns generation, count (copies of the allele) and n (copies sampled)"
-        if absent == ["generation"]:
-            remedy = "Name the column that counts generations with `time=NAME`"
-        cause = f"there is no column {listed(absent)} among {listed(table.names)}"
-        raise table.source.error(table.header_line, cause, remedy)
-    return roles
+def _keys(columns: Columns, roles: dict[str, int]) -> list[np.ndarray]:
+    """What tells one sample from another, each (n_rows,)."""
+    return [
+        columns.numbers[index] if role in _NUMERIC_ROLES else columns.labels[index].codes
+        for role, index in roles.items()
+        if role in ("time", *LABEL_ROLES)
+    ]
 
 
-def _whole_numbers(
-    table: Table, columns: Columns, index: int, signed: bool = False, required: bool = False
-) -> np.ndarray:
-    values, name = columns.numbers[index], quoted(table.names[index])
-    missing = np.isnan(values)
-    if required and missing.any():
-        line = columns.lines[missing.argmax()]
-        raise table.source.error(line, f"the value in column {name} is missing", "Fill it in")
-    largest = 2**53 if required else LARGEST_COUNT
-    wrong = (values != np.rint(values)) | (np.abs(values) > largest) | ((values < 0) & (not signed))
-    if (wrong := wrong & ~missing).any():
-        at = wrong.argmax()
-        raise table.source.error(
-            columns.lines[at],
-            f"{values[at]:.15g} in column {name} is not a whole number"
-            + ("" if signed else f" from 0 to {largest:,}"),
-            "Give whole generations, and counts in place of frequencies; write NA for a gap",
-        )
-    return values
-
-
-def _labels(table: Table, columns: Columns, index: int | None) -> Labels:
-    if index is None:
-        return Labels(np.zeros(len(columns.lines), dtype=np.int32), ["1"])
-    return table.required_labels(columns, index)
-
-
-def _loci(
-    table: Table, columns: Columns, roles: dict[str, int]
-) -> tuple[Labels, np.ndarray | None, np.ndarray | None]:
-    """Each row's locus, and each locus's chromosome and position (D,) where the table has them."""
-    contigs = _labels(table, columns, roles.get("chromosome"))
-    sites = np.zeros(len(columns.lines), dtype=np.int64)
-    if "position" in roles:
-        sites = _whole_numbers(table, columns, roles["position"], required=True).astype(np.int64)
-    loci = _labels(table, columns, roles.get("locus"))
-    codes = loci.codes
-    if "locus" not in roles:
-        codes = pd.factorize(pd.factorize(sites)[0] * len(contigs.names) + contigs.codes)[0]
-    first = np.unique(codes, return_index=True)[1]  # (D,) the first row of each locus
-    moved = (contigs.codes != contigs.codes[first][codes]) | (sites != sites[first][codes])
-    if moved.any():
-        at = moved.argmax()
-        raise table.source.error(
-            columns.lines[at],
-            f"locus {quoted(loci.names[codes[at]])} has another chromosome or position than on "
-            f"line {columns.lines[first[codes[at]]]}",
-            "Give each locus its own name",
-        )
-    chromosome = position = None
-    if "chromosome" in roles:
-        chromosome = np.array(contigs.names, dtype=object)[contigs.codes[first]]
-    if "position" in roles:
-        position = sites[first]
-    places = [column for column in (chromosome, position) if column is not None]
-    if places and "locus" not in roles:
-        loci = Labels(codes, [":".join(map(str, place)) for place in zip(*places, strict=True)])
-    return loci, chromosome, position
-
-
-def _refuse_repeats(
-    source: Source, slots: np.ndarray, generation: np.ndarray, lines: np.ndarray
-) -> None:
-    order = np.argsort(slots, kind="stable")
-    repeated = np.diff(slots[order]) == 0
-    if repeated.any():
-        earlier, later = order[repeated.argmax() :][:2]
-        raise source.error(
-            lines[later],
-            f"generation {generation[later]:.0f} was already given on line {lines[earlier]}",
-            "Add the two samples up, or tell them apart in a column called locus or replicate",
-        )
+def _settle_id(columns: Columns, roles: dict[str, int]) -> None:
+    """A column ID names loci if it is needed to tell series apart. It may also number the rows."""
+    index = roles.pop("id")
+    names = columns.labels[index].names
+    names_series = len(names) < len(columns.lines) and "" not in names
+    if names_series and (len(names) == 1 or cells.first_repeat(_keys(columns, roles))):
+        roles["locus"] = index

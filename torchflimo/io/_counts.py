@@ -8,8 +8,6 @@ import numpy as np
 from ._errors import counted
 from ._source import Source
 
-LARGEST_COUNT = 2**31 - 1
-
 
 @dataclass(frozen=True)
 class AlleleCounts:
@@ -23,9 +21,10 @@ class AlleleCounts:
         counts: Copies of the allele, int32: (D, T), or (D, n_replicates, T) with replicates.
         sizes: Gene copies sampled, of the same shape. A missing sample has size 0.
         monomorphic: (D,) whether the samples show a single allele, or none.
-        multiallelic: (D,) whether a third base was seen. Its reads are left out of `sizes`.
-        allele: (D,) the base counted in a sync file, otherwise None.
+        multiallelic: (D,) whether a third allele was seen. Its copies are left out of `sizes`.
+        allele: (D,) the allele counted in a sync file or a VCF, otherwise None.
         notes: What was skipped or assumed.
+        description: What was read, and from which columns.
     """
 
     names: tuple[str, ...]
@@ -38,6 +37,7 @@ class AlleleCounts:
     multiallelic: np.ndarray
     allele: np.ndarray | None
     notes: tuple[str, ...]
+    description: str = ""
 
 
 def assemble(
@@ -46,13 +46,17 @@ def assemble(
     times: np.ndarray,
     counts: np.ndarray,
     sizes: np.ndarray,
+    origin: str,
     *,
     chromosome: np.ndarray | None = None,
     position: np.ndarray | None = None,
     multiallelic: np.ndarray | None = None,
     allele: np.ndarray | None = None,
 ) -> AlleleCounts:
-    """`counts` and `sizes` are (D, n_replicates, T); a lone replicate loses its axis."""
+    """`counts` and `sizes` are (D, n_replicates, T); a lone replicate loses its axis.
+
+    `origin` says where in the file they came from.
+    """
     if len(times) < 2:
         raise source.error(
             None, "all samples are of one generation", "Give samples of two generations or more"
@@ -69,7 +73,10 @@ def assemble(
         multiallelic = np.zeros(len(names), dtype=bool)
     elif multiallelic.any():
         found = counted(int(multiallelic.sum()), "multi-allelic locus", "multi-allelic loci")
-        source.notes.append(f"Found {found}, where only the two commonest bases are counted.")
+        source.notes.append(f"Found {found}, where only the two commonest alleles are counted.")
+    extent = f"{counted(len(names), 'locus', 'loci')} at {len(times):,} times"
+    extent += f" in {counts.shape[1]:,} replicates" * (counts.shape[1] > 1)
+    span = f"generations {times[0]:.0f} to {times[-1]:.0f}"
     if counts.shape[1] == 1:
         counts, sizes = counts[:, 0], sizes[:, 0]
     return AlleleCounts(
@@ -83,4 +90,5 @@ def assemble(
         multiallelic=multiallelic,
         allele=allele,
         notes=tuple(source.notes),
+        description=f"Read {extent}, {span}: {origin}.",
     )

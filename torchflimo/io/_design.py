@@ -1,4 +1,4 @@
-"""The generation and replicate of each sample column of a sync file."""
+"""The generation and replicate of each sample in a sync file or a wide table."""
 
 import os
 import re
@@ -18,7 +18,15 @@ _SAMPLE_NAMES = [
     for pattern in (f"{_TIME}[._-]?{_REPLICATE}", f"{_REPLICATE}[._-]?{_TIME}", _TIME)
 ]
 
-Design = list[tuple[int, str]]
+_Pairs = list[tuple[int, str]]
+
+
+class Design(NamedTuple):
+    """What the caller said about the samples."""
+
+    pops: PathLike | None
+    times: Sequence[int] | None
+    replicates: Sequence[int | str] | None
 
 
 class Slots(NamedTuple):
@@ -28,16 +36,20 @@ class Slots(NamedTuple):
     replicate: np.ndarray
     time: np.ndarray
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.replicate.max()) + 1, len(self.times)
 
-def find_slots(
-    source: Source,
-    n_samples: int,
-    header: list[str] | None,
-    pops: PathLike | None,
-    times: Sequence[int] | None,
-    replicates: Sequence[int | str] | None,
-) -> Slots:
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """(n, n_samples) -> (n, n_replicates, T), with 0 where no sample was taken."""
+        arranged = np.zeros((len(values), *self.shape), dtype=np.int32)
+        arranged[:, self.replicate, self.time] = values
+        return arranged
+
+
+def find_slots(source: Source, n_samples: int, header: list[str] | None, given: Design) -> Slots:
     """From the caller's times, else from a .pops file, else from names such as T10_R2."""
+    pops, times, replicates = given
     in_header = _from_header(header or [])
     if times is not None:
         if pops is not None:
@@ -72,8 +84,9 @@ def find_slots(
             f"the file has {counted(n_samples, 'sample column')}, but {origin} has {len(design)}",
             "Give one generation for each column",
         )
+    places: dict[tuple[int, str], int] = {}
     for later, sample in enumerate(design):
-        if (earlier := design.index(sample)) < later:
+        if (earlier := places.setdefault(sample, later)) < later:
             raise source.error(
                 None,
                 f"{origin} puts samples {earlier + 1} and {later + 1} both at generation "
@@ -85,7 +98,7 @@ def find_slots(
     return Slots(distinct, np.array([labels.index(label) for _, label in design]), time)
 
 
-def _pattern(design: Design) -> list[tuple[int, int]]:
+def _pattern(design: _Pairs) -> list[tuple[int, int]]:
     """The design apart from what its replicates are called."""
     labels = [label for _, label in design]
     return [(generation, labels.index(label)) for generation, label in design]
@@ -93,7 +106,7 @@ def _pattern(design: Design) -> list[tuple[int, int]]:
 
 def _from_caller(
     source: Source, times: Sequence[int], replicates: Sequence[int | str] | None
-) -> Design:
+) -> _Pairs:
     if not all(float(time).is_integer() for time in times):
         raise source.error(None, "the times are not whole generations", "Round them")
     labels = ["1"] * len(times) if replicates is None else list(map(str, replicates))
@@ -103,11 +116,16 @@ def _from_caller(
     return list(zip(map(int, times), labels, strict=True))
 
 
-def _from_header(names: list[str]) -> Design:
+def _from_header(names: list[str]) -> _Pairs:
     for pattern in _SAMPLE_NAMES:
         found = [match.groupdict() for name in names if (match := pattern.fullmatch(name))]
         if len(found) == len(names):
             return [(int(parts["time"]), str(int(parts.get("replicate", 1)))) for parts in found]
+    # Bare numbers may count the samples, or be years. From 0 in larger steps, they are generations.
+    if all(re.fullmatch("[0-9]{1,9}", name) for name in names):
+        numbers = list(map(int, names))
+        if min(numbers) == 0 and max(numbers) >= len(numbers):
+            return [(number, "1") for number in numbers]
     return []
 
 
@@ -119,7 +137,7 @@ def pops_beside(path: str) -> str | None:
     return next(filter(os.path.isfile, paths), None)
 
 
-def _from_pops(path: PathLike) -> Design:
+def _from_pops(path: PathLike) -> _Pairs:
     design = []
     with open_source(path) as source:
         for line, text in enumerate(source.lines, 1):

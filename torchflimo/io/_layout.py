@@ -1,17 +1,18 @@
-"""What the first lines of a table say about its separator, its header and its columns."""
+"""What the first lines of a table say about its separator and its columns."""
 
 import csv
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from ._dates import is_date
 from ._numbers import is_missing, is_number
 
 # In order of precedence: a file with semicolons may well have commas in every number.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 ONE_COLUMN = "\x1f"  # A separator that no table holds.
-_UNIT = re.compile(r"\(.*\)|\[.*\]")
-_VALUE_LIKE = re.compile(r"\d|\binf(inity)?\b|\u221e|^#\S+[!?]$", re.IGNORECASE)
+_INVISIBLE = re.compile("[\u200b\u2060\u00ad\u200e\u200f]")
+_ODD_SPACE = re.compile(r"[^\S\x00-\x7f]")
 
 
 class Row(NamedTuple):
@@ -22,6 +23,11 @@ class Row(NamedTuple):
 def name_key(name: str) -> str:
     """Column names match whatever their letter case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_#-]+", "", name.casefold()) or name.strip()
+
+
+def as_label(cell: str) -> str:
+    """Labels that print alike are one label."""
+    return (cell if cell.isascii() else _ODD_SPACE.sub(" ", _INVISIBLE.sub("", cell))).strip()
 
 
 def is_comment(text: str) -> bool:
@@ -39,7 +45,7 @@ def split_cells(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def find_separator(lines: list[str], decimal: str | None) -> str:
-    """The separator that lays bare a number on the most lines."""
+    """The separator that lays bare a number or a date on the most lines."""
     lines = [line for line in lines if line.strip() and not is_comment(line)]
 
     def split(line: str, separator: str) -> list[str]:
@@ -50,7 +56,7 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
 
     def score(separator: str) -> int:
         rows = (split(line, separator) for line in lines)
-        return sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
+        return sum(len(row) > 1 and any(is_number(c) or is_date(c) for c in row) for row in rows)
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
     best = max(scores, key=lambda separator: scores[separator])
@@ -82,59 +88,19 @@ def numeric_columns(rows: list[Row]) -> list[int]:
     return sorted(index for index in has_number if balance[index] >= 0)
 
 
-def find_header(rows: list[Row], known: Collection[str]) -> tuple[int | None, int]:
-    """The positions in `rows` of the header, if any, and of the first row of data.
-
-    `known` holds the keys of the column names that the caller would recognise.
-    """
-    with_numbers = [row for row in rows if any(map(is_number, row.cells))]
-    numeric = numeric_columns(with_numbers[len(with_numbers) // 2 :])
-    # The first column of a header may be blank, above row labels.
-    named = [index for index in numeric if index > 0] or numeric
-
-    def n_known(row: Row) -> int:
-        return sum(name_key(cell) in known for cell in row.cells)
-
-    def is_data(row: Row) -> bool:
-        cells = row.cells
-        filled = numeric and all(i < len(cells) and is_number(cells[i]) for i in numeric)
-        return bool(filled and not n_known(row)) or not any(map(is_text, cells))
-
-    def is_header(row: Row) -> bool:
-        cells = row.cells
-        n_named = sum(i < len(cells) and bool(cells[i].strip()) for i in named)
-        return 2 * n_named >= len(named) and (n_known(row) > 0 or not any(map(is_number, cells)))
-
-    candidates: list[int] = []
-    first_data = len(rows)
-    for at, row in enumerate(rows):
-        if not "".join(row.cells).strip():
-            continue
-        follows = bool(candidates) and rows[candidates[-1]].line + 1 == row.line
-        # Right under a header, "<0.5" is a spoilt value and not a second header.
-        spoilt = follows and len(numeric) == 1 and _VALUE_LIKE.search(row.cells[0])
-        if is_data(row) or (spoilt and not n_known(row) and len(row.cells) == 1):
-            first_data = at
-            break
-        if is_header(row):
-            candidates.append(at)
-
-    def is_units(at: int) -> bool:
-        filled = [cell.strip() for cell in rows[at].cells if not is_missing(cell)]
-        return bool(filled) and all(map(_UNIT.fullmatch, filled))
-
-    def is_remark(at: int) -> bool:
-        cells = rows[at].cells
-        return is_comment(cells[0]) and not n_known(rows[at])
-
-    candidates = [at for at in candidates if not is_remark(at)]
-    if not candidates:
-        # Only lines without a number can be a title. Any other is data, and is checked as such.
-        starts = (
-            at
-            for at, row in enumerate(rows[:first_data])
-            if any(map(is_number, row.cells)) and not is_comment(row.cells[0])
-        )
-        return None, next(starts, first_data)
-    header = max(candidates, key=lambda at: (n_known(rows[at]), not is_units(at), at))
-    return header, header + 1 + (header + 1 < first_data and is_units(header + 1))
+def add_row_names_column(rows: list[Row], separator: str, quoted_lines: set[int]) -> bool:
+    """Give an empty first cell to a header that lacks one because R wrote row names below it."""
+    first = next((at for at, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
+    body = rows[first:]
+    if not first or {len(row.cells) for row in body} != {len(rows[first - 1].cells) + 1}:
+        return False
+    names = [row.cells[0] for row in body]
+    if len(set(names)) < len(names) or not any(row.cells[-1].strip() for row in body):
+        return False
+    # A comma or a space may stand inside a cell, and make a row too long for another reason.
+    numbered = separator != "," and names == [str(n) for n in range(1, len(names) + 1)]
+    labelled = separator in "\t;" and all(map(is_text, names)) and len(body[0].cells) > 2
+    in_quotes = all(row.line in quoted_lines for row in rows[first - 1 :])
+    if numbered or labelled or in_quotes:
+        rows[first - 1].cells.insert(0, "")
+    return numbered or labelled or in_quotes

@@ -29,6 +29,7 @@ _PATTERNS = {
     )
     for mark, grouping in _GROUPING.items()
 }
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]*)?")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -46,7 +47,11 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(_read(cell, mark) is not None for mark in _PATTERNS)
+    return bool(_PLAIN.fullmatch(cell)) or any(_read(cell, mark) for mark in _PATTERNS)
+
+
+def as_number(cell: str) -> float:
+    return (_read(cell, ".") or _read(cell, ",") or (math.nan, False))[0]
 
 
 def _read(cell: str, mark: str) -> tuple[float, bool] | None:
@@ -58,10 +63,13 @@ def _read(cell: str, mark: str) -> tuple[float, bool] | None:
             c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text
         )
         text = text.replace("\u2212", "-").replace("\u2013", "-")
-    match = _PATTERNS[mark].fullmatch(text)
+    match = _PATTERNS[mark].fullmatch(text.removesuffix("%").rstrip())
     if match is None:
         return None
-    value = float((text.replace(match[1], "") if match[1] else text).replace(",", "."))
+    digits = (match[0].replace(match[1], "") if match[1] else match[0]).replace(",", ".")
+    value = float(digits)
+    if text.endswith("%"):
+        value = float(Decimal(repr(value)) / 100)  # 0.53 / 100 is not the number nearest 0.0053
     return (value, bool(match[1])) if math.isfinite(value) else None
 
 
@@ -116,11 +124,13 @@ class NumberColumns:
         self._readings = [_Reading(mark) for mark in decimal or ".,"]
         self._has_comma = False
         self._has_bare_integer = False
+        self._in_percent: dict[int, bool] = {}
 
     def add(self, index: int, name: str, cells: Sequence[str], lines: np.ndarray) -> None:
         if self._source.workbook is not None:
             cells = [c.without_mark() if isinstance(c, StoredNumber) else c for c in cells]
         joined = "".join(cells)
+        self._check_percent(index, name, cells, "%" in joined, lines)
         unmarked = "." not in joined and "," not in joined
         self._has_comma |= "," in joined
         alive = [reading for reading in self._readings if reading.failure is None]
@@ -138,6 +148,16 @@ class NumberColumns:
         if all(reading.failure for reading in self._readings):
             raise self._not_a_number()
 
+    def so_far(self, blocks: slice) -> dict[int, np.ndarray]:
+        """The values in those blocks, or an empty dictionary while the mark leaves them open."""
+        first, *others = (
+            {index: np.concatenate(parts[blocks]) for index, parts in reading.parts.items()}
+            for reading in self._readings
+            if reading.failure is None
+        )
+        agree = (np.array_equal(first[i], each[i], equal_nan=True) for each in others for i in each)
+        return first if all(agree) else {}
+
     def finish(self) -> dict[int, np.ndarray]:
         """Each column's values (n_rows,) by its index, NaN where missing."""
         chosen, *others = [reading for reading in self._readings if reading.failure is None]
@@ -148,6 +168,25 @@ class NumberColumns:
                 f"Read thousands marks, first in {quoted(cell.text)} on line {cell.line}."
             )
         return {index: np.concatenate(parts) for index, parts in chosen.parts.items()}
+
+    def _check_percent(
+        self, index: int, name: str, cells: Sequence[str], has_sign: bool, lines: np.ndarray
+    ) -> None:
+        """Beside 3%, a bare 5 may be 5% or 500%. Only zero is the same either way."""
+        if not has_sign and self._in_percent.get(index) is False:
+            return
+        for line, cell in zip(lines, cells, strict=True):
+            if not is_number(cell) or not cell.strip(" +-0.,%"):
+                continue
+            if index not in self._in_percent and "%" in cell:
+                self._source.notes.append(
+                    f"Read the percentages in column {quoted(name)} as fractions: 1% is 0.01."
+                )
+            if self._in_percent.setdefault(index, "%" in cell) != ("%" in cell):
+                cause = f"column {quoted(name)} mixes percentages with plain numbers"
+                raise self._source.error(line, cause, "Write % after all of them, or after none")
+            if not has_sign:
+                return
 
     def _refuse_if_ambiguous(self, point: _Reading, comma: _Reading) -> None:
         for index, parts in point.parts.items():

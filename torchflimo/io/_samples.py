@@ -6,15 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from ._errors import PathLike, counted, listed, quoted
-from ._series import place_by_header, place_in_time
+from ._errors import PathLike, counted, listed
+from ._sample_columns import KNOWN_NAMES, LABEL_NAMES, choose_columns
+from ._series import check_times, place_by_header, place_in_time
 from ._source import open_source
+from ._sync import is_sync
 from ._table import Columns, Labels, Table
+from ._vcf_records import is_vcf
 
-_GROUP_NAMES = ("dataset", "series")
-_TIME_NAMES = ("time", "t", "step", "generation", "year", "month", "week", "day", "date")
-# Not taken for the measurement unless named. "time" may well be: think of lifetimes.
-_INDEX_NAMES = ("index", "id", "row", "step", "Unnamed: 0", "year", "date")
 _MISSING_CODES = (-99, -999, -9999)
 
 
@@ -22,13 +21,15 @@ _MISSING_CODES = (-99, -999, -9999)
 class Samples:
     """D data sets: number `d` is `values[d, :lengths[d]]`, and NaN pads the rest.
 
-    `values` is (D, longest) and `lengths` is (D,). `notes` says what was skipped or assumed.
+    `values` is (D, longest) and `lengths` is (D,). `notes` says what was skipped or assumed,
+    and `description` what was read from which columns.
     """
 
     names: tuple[str, ...]
     values: np.ndarray
     lengths: np.ndarray
     notes: tuple[str, ...]
+    description: str = ""
 
 
 def read_samples(
@@ -42,6 +43,8 @@ def read_samples(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header: bool | None = None,
+    progress: bool | None = None,
 ) -> Samples:
     """Read data sets of numbers from a CSV, TSV or .xlsx file, plain or gzipped.
 
@@ -54,10 +57,12 @@ def read_samples(
         series: The values are in time order, and a missing one stays in its place as NaN.
             Otherwise missing values are dropped.
         time: The column that orders a series; it implies `series`. Default: one called time,
-            t, step, generation, year, month, week, day or date.
+            t, step, generation, year, month, week, day or date, or else the column of dates.
         sheet: The sheet of a workbook in which several hold data.
         decimal: "." or ",", where the file leaves it open.
         encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+        header: Whether the first row of numbers names the columns, where the file leaves it open.
+        progress: Whether to show a progress bar. Default: on a terminal, for a long read.
 
     Raises:
         DataFileError: The file is wrong or ambiguous.
@@ -69,21 +74,28 @@ def read_samples(
     series = series or time is not None
     wanted = [str(column)] if isinstance(column, str | int) else list(map(str, column or ()))
     given = [name for name in (*wanted, by, time) if name and not name.isdecimal()]
-    with open_source(path, encoding) as source:
-        table = Table(source, [*given, *_GROUP_NAMES, *_TIME_NAMES, *_INDEX_NAMES], sheet, decimal)
-        chosen = [table.find(name) for name in dict.fromkeys(wanted)]
-        group = _find_role(table, by, _GROUP_NAMES, "by", chosen)
-        clock = None
-        if series and wide != "rows":
-            clock = _find_role(table, time, _TIME_NAMES, "time", [*chosen, group])
-        if wide == "rows" and group is None:
-            group = next(iter([*table.text, *_index_columns(table)]), None)
-        chosen = chosen or _value_columns(table, wide, [group, clock])
+    with open_source(path, encoding, progress) as source:
+        if is_vcf(source) or is_sync(source.peek(2)):
+            kind = "a VCF" if is_vcf(source) else "a sync file"
+            remedy = "Fit the Wright-Fisher model to it, or scan it"
+            raise source.error(None, f"the file is {kind}, with allele counts", remedy)
+        markers = [*given, *LABEL_NAMES]
+        table = Table(source, [*given, *KNOWN_NAMES], sheet, decimal, labels=markers, header=header)
+        chosen, group, clock = choose_columns(table, wanted, by, time, wide, series)
         table.note_unused({*chosen, group, clock})
         numbers, labels = list(chosen), [] if group is None else [group]
         if clock is not None:
             (labels if clock in table.text else numbers).append(clock)
-        columns = table.read(list(dict.fromkeys(numbers)), labels)
+
+        def check(columns: Columns) -> None:
+            codes = np.zeros(len(columns.lines))
+            if group is not None and wide != "rows":
+                table.refuse_empty_labels(columns, group)
+                codes = columns.labels[group].codes
+            if clock is not None:
+                check_times(table, columns, clock, codes)
+
+        columns = table.read(list(dict.fromkeys(numbers)), labels, check)
 
     cells = np.stack([columns.numbers[index] for index in chosen], 1)  # (n_rows, n_chosen)
     if np.isnan(cells).all():
@@ -100,58 +112,8 @@ def read_samples(
         else:
             places = _place_in_file_order(table, columns, groups.codes, series)
         names, values = _gather(table, cells, chosen, groups, places)
-    return _finish(table, names, values, series)
-
-
-def _find_role(
-    table: Table, given: str | None, usual: Sequence[str], option: str, taken: Sequence[int | None]
-) -> int | None:
-    if given is not None:
-        index = table.find(given)
-        if index in taken:
-            cause = f"column {quoted(table.names[index])} is given two roles"
-            raise table.source.error(None, cause, f"Name another column with `{option}=NAME`")
-        return index
-    if len(table.names) == 1:
-        return None
-    free = [table.names[index] for index in table.matching(usual) if index not in taken]
-    role = "the times" if option == "time" else "the names of the data sets"
-    return table.find_one_of(free, role, f"Choose one with `{option}=NAME`")
-
-
-def _index_columns(table: Table) -> list[int]:
-    # R and pandas write row numbers first, under an empty name.
-    unnamed_first = table.header_line is not None and not table.named[0]
-    return [0] * unnamed_first + table.matching(_INDEX_NAMES)
-
-
-def _value_columns(table: Table, wide: str | None, taken: Sequence[int | None]) -> list[int]:
-    excluded, numeric = {*taken, *table.text}, set(table.numeric)
-    possible = [
-        index
-        for index, named in enumerate(table.named)
-        if index not in excluded and (named or index in numeric or table.header_line is None)
-    ]
-    if table.header_line is None and wide is None:
-        possible = [index for index in possible if index in numeric]
-    indices = _index_columns(table)
-    possible = [index for index in possible if index not in indices]
-    if not possible:
-        raise table.source.error(
-            table.header_line,
-            f"found no column of values among {listed(table.names)}",
-            "Name it with `column=NAME`",
-        )
-    if len(possible) > 1 and wide is None:
-        remedy = (
-            "Choose with `column=NAME`, or give `wide=columns` or `wide=rows` "
-            "if every column or every row is a data set"
-        )
-        if table.header_line is None and len(possible) == 2:
-            remedy += ", or `decimal=,` if this is one column with decimal commas"
-        cause = f"several columns may hold the values: {listed([table.names[i] for i in possible])}"
-        raise table.source.error(table.header_line, cause, remedy)
-    return possible
+    origin = table.describe({"values": chosen, "names": [group], "times": [clock]})
+    return _finish(table, names, values, series, origin)
 
 
 def _row_names(columns: Columns, group: int | None) -> list[str]:
@@ -209,7 +171,9 @@ def _gather(
     return names, values.reshape(len(names), -1)
 
 
-def _finish(table: Table, names: list[str], values: np.ndarray, series: bool) -> Samples:
+def _finish(
+    table: Table, names: list[str], values: np.ndarray, series: bool, origin: str
+) -> Samples:
     notes = table.source.notes
     present = np.isfinite(values)  # (D, longest)
     ends = np.where(present.any(1), values.shape[1] - present[:, ::-1].argmax(1), 0)
@@ -239,4 +203,7 @@ def _finish(table: Table, names: list[str], values: np.ndarray, series: bool) ->
             )
     if len(set(names)) < len(names):
         notes.append("Some data sets share a name. They were kept apart, in the file's order.")
-    return Samples(tuple(names), values[:, : lengths.max()], lengths, tuple(notes))
+    shortest, longest = int(lengths.min()), int(lengths.max())
+    extent = f"{shortest:,} to " * (shortest < longest) + counted(longest, "value")
+    description = f"Read {counted(len(names), 'data set')} of {extent}: {origin}."
+    return Samples(tuple(names), values[:, :longest], lengths, tuple(notes), description)

@@ -1,80 +1,116 @@
-"""An input file as a stream of lines: the one place that decompresses and decodes."""
+"""An input file as a stream of lines: the one place that opens and decompresses."""
 
-import codecs
 import gzip
 import io
 import os
-import re
-import unicodedata
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 from typing import IO, Any
 
-from ._errors import DataFileError, PathLike, quoted
+from . import _foreign
+from ._errors import DataFileError, PathLike
+from ._limits import MOST_SITES
+from ._text import decode, marked_encoding, split_lines
+
+STANDARD_INPUT = "<stdin>"  # a path that stands for it on every system
 
 _BLOCK_BYTES = 1 << 20
-_LINE_END = re.compile(r"\r+\n|\r")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"BZh91AY": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"%PDF": "a PDF document",
-}
+_PEEKED_CHARACTERS = 4_000_000  # enough to tell a layout, unless they are under _FEWEST_LINES
+_FEWEST_LINES = 5
+_SECONDS_BEFORE_PROGRESS = 2.0
+_GZIP, _ZIP, _BCF = b"\x1f\x8b", b"PK\x03\x04", b"BCF\x02"
 
 
 @dataclass
 class Source:
-    """An open file: its `lines` without their ends, or the bytes of a `workbook`."""
+    """An open file: its `lines` without their ends, or the bytes of a `workbook` or a `bcf`.
+
+    `file` is its path if it can be opened a second time, which a pipe cannot.
+    """
 
     path: str
+    file: str | None = None
     lines: Iterator[str] = field(default_factory=lambda: iter(()))
     workbook: IO[bytes] | None = None
+    bcf: Iterator[bytes] | None = None
     notes: list[str] = field(default_factory=list)
+    most_lines: int = MOST_SITES
+    progress: bool | None = False
 
     def peek(self, n_lines: int) -> list[str]:
-        head = list(islice(self.lines, n_lines))
+        """The first lines, or fewer if they are very long. They stay in `lines`."""
+        head, length = [], 0
+        for line in self.lines:
+            head.append(line)
+            length += len(line)
+            if len(head) >= (n_lines if length < _PEEKED_CHARACTERS else _FEWEST_LINES):
+                break
         self.lines = chain(head, self.lines)
         return head
 
     def error(self, line: int | None, cause: str, remedy: str) -> DataFileError:
         return DataFileError(self.path, line, cause, remedy)
 
+    def check_length(self, n_lines: int) -> None:
+        if n_lines > self.most_lines:
+            cause = f"the file has more lines than the limit of {self.most_lines:,}"
+            raise self.error(None, cause, "Split it into several files")
+
+    def count_lines_ahead(self) -> None:
+        """Refuse a file of too many lines now: to count them is far quicker than to read them."""
+        if self.file is None or self.workbook is not None:
+            return
+        with open(self.file, "rb") as raw:
+            n_lines = 0
+            for block in _blocks(_decompressed(raw)):
+                n_lines += block.count(b"\n")
+                self.check_length(n_lines)
+
+    def progress_bar(self, **options: Any) -> Any:
+        """Unless `progress` decides, it shows on a terminal once reading has taken a while."""
+        from tqdm.auto import tqdm
+
+        return tqdm(
+            desc="Reading",
+            unit_scale=True,
+            leave=False,
+            delay=0.0 if self.progress else _SECONDS_BEFORE_PROGRESS,
+            disable=None if self.progress is None else not self.progress,
+            **options,
+        )
+
 
 @contextmanager
-def open_source(path: PathLike, encoding: str | None = None) -> Iterator[Source]:
-    """Tell the kind of file from its first bytes. It is read once, so a pipe serves too."""
-    source = Source(os.fspath(path))
+def open_source(
+    path: PathLike, encoding: str | None = None, progress: bool | None = False
+) -> Iterator[Source]:
+    """Tell the kind of file from its first bytes. One pass is enough, so a pipe serves too."""
+    source, first = Source(os.fspath(path), progress=progress), b""
     with ExitStack() as stack:
         try:
-            stream: Any = stack.enter_context(open(os.path.expanduser(path), "rb"))
-            if stream.peek(2).startswith(b"\x1f\x8b"):
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
-            first = stream.read(_BLOCK_BYTES)
-            for signature, kind in _UNREADABLE.items():
-                if first.startswith(signature):
-                    raise source.error(
-                        None, f"the file is {kind}", "Save it as CSV or .xlsx, plain or gzipped"
-                    )
-            if first.startswith(b"PK\x03\x04"):
-                source.workbook = io.BytesIO(first + stream.read())
+            raw = _open(source, stack)
+            blocks = _blocks(_decompressed(raw))
+            first = next(blocks, b"")
+            if foreign := _foreign.by_signature(first):
+                raise source.error(None, f"the file is {foreign.kind}", foreign.remedy)
+            blocks = chain([first], _with_progress(source, raw, blocks, stack), [b""])
+            if first.startswith(_ZIP):
+                source.workbook = io.BytesIO(b"".join(blocks))
+            elif first.startswith(_BCF):
+                source.bcf = blocks
             else:
-                blocks = chain([first], iter(lambda: stream.read(_BLOCK_BYTES), b""), [b""])
-                texts = _decode(source, blocks, _marked_encoding(first, encoding))
-                source.lines = _split_lines(source, texts)
+                texts = decode(source, blocks, marked_encoding(first, encoding))
+                source.lines = split_lines(source, texts)
             yield source
+        except DataFileError as error:
+            if error.path == source.path and (foreign := _foreign.by_text(first)):
+                cause = f"the file looks like {foreign.kind}, which is not read"
+                raise source.error(None, cause, foreign.remedy) from error
+            raise
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise source.error(
                 None, "the gzip data are cut short or damaged", "Copy or download the file again"
@@ -84,75 +120,31 @@ def open_source(path: PathLike, encoding: str | None = None) -> Iterator[Source]
             raise source.error(None, cause, "Give the path of a readable file") from error
 
 
-def _marked_encoding(first: bytes, given: str | None) -> str | None:
-    for mark, encoding in _MARKS:
-        if first.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: in a table, nearly every other byte is zero.
-    even, odd = first[0:400:2], first[1:400:2]
-    if given is None and odd.count(0) > len(odd) / 2 and not even.count(0) > len(even) / 10:
-        return "utf-16-le"
-    if given is None and even.count(0) > len(even) / 2 and not odd.count(0) > len(odd) / 10:
-        return "utf-16-be"
-    return given
+def _open(source: Source, stack: ExitStack) -> Any:
+    if source.path == STANDARD_INPUT:
+        return sys.stdin.buffer
+    path = os.path.expanduser(source.path)
+    # To open /dev/stdin again may share its place in the file.
+    if os.path.isfile(path) and not path.startswith("/dev/"):
+        source.file = path
+    return stack.enter_context(open(path, "rb"))
 
 
-def _decode(source: Source, blocks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
-    try:
-        "".encode(encoding or "utf-8")  # Also refuses codecs that are not for text.
-        make_decoder = codecs.getincrementaldecoder(encoding or "utf-8")
-    except LookupError:
-        raise source.error(
-            None, f"{quoted(str(encoding))} is no known encoding", "Try `encoding=cp1252`"
-        ) from None
-    decoder = make_decoder("strict" if encoding else "surrogateescape")
-    line, noted = 1, False
+def _decompressed(raw: Any) -> Any:
+    return gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+
+
+def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: stream.read(_BLOCK_BYTES), b"")
+
+
+def _with_progress(
+    source: Source, raw: IO[bytes], blocks: Iterator[bytes], stack: ExitStack
+) -> Iterator[bytes]:
+    bar = None
     for block in blocks:
-        try:
-            text = decoder.decode(block, final=not block)
-        except UnicodeError as error:
-            if isinstance(error, UnicodeDecodeError):
-                line += error.object.count(b"\n", 0, error.start)
-            raise source.error(
-                line,
-                f"the text is not valid {encoding}",
-                "Save the file again as UTF-8, or name its encoding with `encoding=NAME`",
-            ) from error
-        # Legacy code pages agree on digits and separators, so only names can come out wrong.
-        if not text.isascii() and (stray := _NOT_UTF8.search(text)):
-            if not noted:
-                at_fault = line + text.count("\n", 0, stray.start())
-                source.notes.append(
-                    f"Bytes that are not UTF-8, from line {at_fault}, were read as Windows-1252. "
-                    "If names look wrong, give `encoding=NAME`."
-                )
-            text, noted = _NOT_UTF8.sub(_as_legacy_text, text), True
-        line += text.count("\n")
-        yield text
-
-
-def _as_legacy_text(stray: re.Match[str]) -> str:
-    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
-
-
-def _split_lines(source: Source, texts: Iterator[str]) -> Iterator[str]:
-    rest, n_lines = "", 0
-    for text in texts:
-        # Files joined with cat carry a byte-order mark in the middle.
-        text = unicodedata.normalize("NFC", rest + text.replace("\ufeff", ""))
-        whole = text.rstrip("\r")  # The \n of a final \r may open the next block.
-        held = text[len(whole) :]
-        if "\r" in whole:
-            whole = _LINE_END.sub("\n", whole)
-        if "\0" in whole:
-            raise source.error(
-                n_lines + 1 + whole.count("\n", 0, whole.index("\0")),
-                "the file holds binary data, not text",
-                "Save it as CSV or .xlsx",
-            )
-        *lines, rest = whole.split("\n")
-        rest += held
-        n_lines += len(lines)
-        yield from lines
-    if rest:
-        yield rest.rstrip("\r")
+        if bar is None:
+            total = None if source.file is None else os.path.getsize(source.file)
+            bar = stack.enter_context(source.progress_bar(total=total, unit="B"))
+        bar.update(len(block) if source.file is None else raw.tell() - bar.n)
+        yield block

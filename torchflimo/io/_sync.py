@@ -6,23 +6,25 @@ Of a locus's two commonest bases, the one counted is the rarer in the first gene
 
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
-from ._counts import AlleleCounts, assemble
-from ._errors import PathLike, counted, quoted
+from ._counts import AlleleCounts
+from ._design import Design, Slots, find_slots
+from ._errors import counted, quoted
 from ._layout import is_comment
 from ._numbers import is_missing
+from ._sites import Sites
 from ._source import Source
-from ._sync_design import Slots, find_slots
 
 _BASES = np.array(list("ATCG"))
 _BLOCK_CELLS = 100_000
 _CELL = "[0-9]{1,9}+" + ":[0-9]{1,9}+" * 5
 # R writes position 100000 as 1e+05. 5.000 does not match: it may be five thousand.
 _POSITION_AS_REAL = re.compile(r"[0-9]{1,12}(\.0{0,2}|(\.[0-9]*)?[eE]\+?0?[0-9])")
+_POSITION = re.compile(r"[0-9][0-9.eE+]*")
 _MASKED = ".:.:.:.:.:."
 _LOOKS_LIKE_CELL = re.compile(r"(?<![\w:.])(?:[0-9]+|\.)(?::(?:[0-9]+|\.)){5}(?![\w:.])")
 
@@ -43,19 +45,24 @@ def _fields(line: str) -> list[str]:
     return re.sub(r'[,;"]', " ", line).split()
 
 
-def read_sync(
-    source: Source,
-    head: list[str],
-    pops: PathLike | None,
-    times: Sequence[int] | None,
-    replicates: Sequence[int | str] | None,
-) -> AlleleCounts:
+def _count_row_names(line: str) -> int:
+    """1 if R or pandas wrote the row's name before the chromosome, and otherwise 0."""
+    fields = _fields(line)
+    if len(fields) < 5 or not _POSITION.fullmatch(fields[2]):
+        return 0
+    return int(fields[3].isalpha() and fields[3] != "NA" and ":" in "".join(fields[4:]))
+
+
+def read_sync(source: Source, head: list[str], design: Design) -> AlleleCounts:
     start = next(at for at, line in enumerate(head) if _is_record(line))
-    n_samples = max(len(_fields(head[start])) - 3, 1)
+    if n_row_names := _count_row_names(head[start]):
+        source.notes.append("Took the first column for row names.")
+    n_samples = max(len(_fields(head[start])) - n_row_names - 3, 1)
     header = None
     for at, line in enumerate(head[:start]):
         fields = _fields(line.lstrip("# "))
-        if len(fields) > 3 and fields[1].isdecimal() and not line.startswith("#"):
+        is_locus = len(fields) > 3 + n_row_names and fields[1 + n_row_names].isdecimal()
+        if is_locus and fields != list(map(str, range(len(fields)))) and not line.startswith("#"):
             start = at  # A locus whose samples are all missing or spoilt.
             break
         if len(fields) == n_samples + 3 and (header is None or not is_comment(line)):
@@ -63,57 +70,39 @@ def read_sync(
         elif fields:
             source.notes.append(f"Skipped line {at + 1}, {quoted(line)}, above the data.")
     # A fault in the first line would otherwise be blamed on the times.
-    _repair(source, start + 1, head[start], n_samples)
-    slots = find_slots(source, n_samples, header, pops, times, replicates)
+    _repair(source, start + 1, _fields(head[start])[n_row_names:], n_samples)
+    slots = find_slots(source, n_samples, header, design)
 
-    records = _records(source, start, n_samples)
-    names: list[str] = []
-    blocks = []
+    records, sites = _records(source, start, n_samples, n_row_names), Sites(source, slots.shape)
     while block := list(islice(records, max(1, _BLOCK_CELLS // n_samples))):
-        contigs, sites, cells = zip(*block, strict=True)
-        names += [f"{contig}:{site}" for contig, site, _ in block]
+        contigs, positions, cells = zip(*block, strict=True)
         text = "\n".join(cells).replace(":", "\t").split("\n")
         reads = np.loadtxt(text, dtype=np.int32, delimiter="\t", ndmin=2)
-        chromosome = np.array(list(map(sys.intern, contigs)), dtype=object)
         bases = reads.reshape(len(block), n_samples, 6)[:, :, :4]
-        blocks.append((chromosome, np.array(sites, dtype=np.int64), *_two_alleles(bases, slots)))
-    chromosome, position, counts, sizes, allele, multiallelic = map(
-        np.concatenate, zip(*blocks, strict=True)
-    )
-    if n_repeated := len(names) - len(set(names)):
-        source.notes.append(f"Kept {counted(n_repeated, 'line')} whose position is repeated.")
-    return assemble(
-        source,
-        names,
-        slots.times,
-        counts,
-        sizes,
-        chromosome=chromosome,
-        position=position,
-        multiallelic=multiallelic,
-        allele=allele,
-    )
+        counts, sizes, alleles, multiallelic = _two_alleles(bases, slots)
+        chromosomes, places = list(map(sys.intern, contigs)), np.array(positions, dtype=np.int64)
+        sites.add(chromosomes, places, counts, sizes, alleles.tolist(), multiallelic)
+    return sites.finish(slots.times, f"reads from {counted(n_samples, 'column')} of a sync file")
 
 
-def _records(source: Source, start: int, n_samples: int) -> Iterator[Record]:
+def _records(source: Source, start: int, n_samples: int, n_row_names: int) -> Iterator[Record]:
     clean = re.compile(
         rf'([^\s#"]\S*+)\t([0-9]{{1,18}}+)\t\S++\t({_CELL}(?:\t{_CELL}){{{n_samples - 1}}})\s*+'
     )
     n_comments = 0
     for number, line in enumerate(islice(source.lines, start, None), start + 1):
-        if match := clean.fullmatch(line):
+        if not n_row_names and (match := clean.fullmatch(line)):
             yield match[1], match[2], match[3]
         elif line.startswith("#") or is_comment(line):
             n_comments += 1
-        elif _fields(line):
-            yield _repair(source, number, line, n_samples)
+        elif fields := _fields(line):
+            yield _repair(source, number, fields[n_row_names:], n_samples)
     if n_comments:
         source.notes.append(f"Skipped {counted(n_comments, 'comment line')} among the data.")
 
 
-def _repair(source: Source, number: int, line: str, n_samples: int) -> Record:
+def _repair(source: Source, number: int, fields: list[str], n_samples: int) -> Record:
     """A line that is not in the clean form: made so, or refused with its fault named."""
-    fields = _fields(line)
     if len(fields) != n_samples + 3:
         raise source.error(
             number,
@@ -151,9 +140,7 @@ def _two_alleles(bases: np.ndarray, slots: Slots) -> tuple[np.ndarray, ...]:
     pair = np.take_along_axis(bases, ranked[:, None, :2], 2)  # (n, n_samples, 2), commonest first
     at_start = pair[:, slots.time == 0].sum(1, dtype=np.int64)
     rose = at_start[:, 0] < at_start[:, 1]
-    shape = (len(bases), slots.replicate.max() + 1, len(slots.times))
-    counts, sizes = np.zeros((2, *shape), dtype=np.int32)
-    counts[:, slots.replicate, slots.time] = np.where(rose[:, None], pair[..., 0], pair[..., 1])
-    sizes[:, slots.replicate, slots.time] = pair.sum(2)
+    counts = slots.arrange(np.where(rose[:, None], pair[..., 0], pair[..., 1]))
+    sizes = slots.arrange(pair.sum(2))
     allele = np.where(totals[:, 1] > 0, _BASES[np.where(rose, ranked[:, 0], ranked[:, 1])], "N")
     return counts, sizes, allele, totals[:, 2] > 0

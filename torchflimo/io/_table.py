@@ -3,17 +3,20 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ._errors import counted, listed, quoted
+from ._dates import is_date
+from ._errors import DataFileError, counted, listed, quoted
+from ._header import Names, column_names, find_header
 from ._layout import (
     ONE_COLUMN,
     Row,
-    find_header,
+    add_row_names_column,
+    as_label,
     find_separator,
     is_comment,
     is_text,
@@ -21,13 +24,15 @@ from ._layout import (
     numeric_columns,
     split_cells,
 )
-from ._numbers import NumberColumns
+from ._limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+from ._numbers import NumberColumns, as_number, is_missing
 from ._source import Source
 from ._workbook import read_sheet
 
 _HEAD_ROWS = 100
 _BLOCK_CELLS = 200_000
-_MOST_CELLS = 500_000_000
+_FEWEST_ROWS = 8  # of a very wide table: enough for a header of several rows, and data
+_TELLING_LENGTH = 20_000  # characters of a line that show its separator
 _SUMMARY_ROW = re.compile(
     r"((grand|sub) ?)?(totals?|totale|sum|summe|somme|gesamt|mean|average|median)\s*:?",
     re.IGNORECASE,
@@ -48,52 +53,111 @@ class Columns(NamedTuple):
     labels: dict[int, Labels]
     lines: np.ndarray
 
+    def select(self, rows: np.ndarray) -> "Columns":
+        numbers = {index: values[rows] for index, values in self.numbers.items()}
+        labels = {
+            index: Labels(codes[rows], names) for index, (codes, names) in self.labels.items()
+        }
+        return Columns(numbers, labels, self.lines[rows])
+
+
+class _LabelColumn:
+    def __init__(self) -> None:
+        self._code_of: dict[str, int] = {}
+        self._names: list[str] = []
+        self._parts: list[np.ndarray] = []
+
+    def add(self, cells: list[str]) -> None:
+        labels = list(map(as_label, cells))
+        for label in dict.fromkeys(labels):
+            if label not in self._code_of:
+                self._code_of[label] = len(self._names)
+                self._names.append(label)
+        self._parts.append(np.array([self._code_of[label] for label in labels], dtype=np.int32))
+
+    def labels(self, blocks: slice) -> Labels:
+        return Labels(np.concatenate(self._parts[blocks]), self._names)
+
+
+def _rows_in_a_block(width: int, most: int) -> int:
+    return min(most, max(_FEWEST_ROWS, _BLOCK_CELLS // max(width, 1)))
+
 
 class Table:
     """Finds the header on opening; `read` then consumes the rows, once."""
 
     def __init__(
-        self, source: Source, known: Collection[str], sheet: str | None, decimal: str | None
+        self,
+        source: Source,
+        known: Collection[str],
+        sheet: str | None,
+        decimal: str | None,
+        *,
+        labels: Collection[str] = (),
+        header: bool | None = None,
     ) -> None:
+        """`known` are the names that the caller would recognise; `labels` mark a header."""
         self.source = source
         self._decimal = decimal
         self._separator = ","
+        self._quoted_lines: set[int] = set()
         if source.workbook is not None:
             rows: Iterator[Row] = iter(read_sheet(source, sheet))
         elif sheet is not None:
             raise source.error(None, "the file is no workbook", "Leave out `sheet=NAME`")
         else:
+            source.most_lines = MOST_ROWS
             rows = self._text_rows()
         # A quoted empty cell is how programs write a missing value in a lone column.
         keep_empty = self._separator == ONE_COLUMN
         self._rows = (
             row for row in rows if "".join(row.cells).strip() or (keep_empty and row.cells)
         )
-        head = list(islice(self._rows, _HEAD_ROWS))
-        if not head:
-            raise source.error(None, "the file is empty", "Export the data again")
-        header, start = find_header(head, {name_key(name) for name in known})
-        self._head = head[start:]
+        head = self._first_rows()
+        if source.workbook is None and add_row_names_column(
+            head, self._separator, self._quoted_lines
+        ):
+            source.notes.append(
+                "The header is one cell short: took the first column for row names."
+            )
+        names = Names(*({name_key(name) for name in each} for each in (known, labels)))
+        found = find_header(source, head, names, header)
+        self._head = head[found.start :]
         if not self._head:
             raise source.error(
                 None, "the file has no rows of numbers", "Give a table with a header and data"
             )
-        self.header_line = None if header is None else head[header].line
-        self._name_columns(None if header is None else head[header].cells)
-        skipped = [row for at, row in enumerate(head[:start]) if at != header]
+        self.header_line = None if found.main is None else head[found.main].line
+        self._tiers = [head[at].cells for at in found.rows if at != found.main]
+        self._name_columns(None if found.main is None else column_names(head, found))
+        skipped = [row for at, row in enumerate(head[: found.start]) if at != found.main]
         if skipped:
             source.notes.append(
                 f"Skipped {counted(len(skipped), 'line')} above the data, "
                 f"from {quoted(' '.join(skipped[0].cells).strip())} on line {skipped[0].line}."
             )
 
+    def _first_rows(self) -> list[Row]:
+        head: list[Row] = []
+        for row in self._rows:
+            head.append(row)
+            if len(head) >= _rows_in_a_block(len(row.cells), _HEAD_ROWS):
+                break
+        if not head:
+            raise self.source.error(None, "the file is empty", "Export the data again")
+        return head
+
     def _text_rows(self) -> Iterator[Row]:
         head = self.source.peek(_HEAD_ROWS)
+        self._quoted_lines = {at for at, line in enumerate(head, 1) if line.startswith('"')}
+        self._quoted_lines.update(range(len(head) + 1, 2 * _HEAD_ROWS))  # not seen, so no evidence
         if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip(" "), re.IGNORECASE)):
             self._separator = declared[1]
             self.source.lines = chain([""], islice(self.source.lines, 1, None))
         else:
-            self._separator = find_separator(head, self._decimal)
+            self._separator = find_separator(
+                [line[:_TELLING_LENGTH] for line in head], self._decimal
+            )
         return self._split_rows()
 
     def _split_rows(self) -> Iterator[Row]:
@@ -111,6 +175,9 @@ class Table:
             for cells in split_cells(lines(), self._separator):
                 if exhausted:
                     raise csv.Error
+                if len(cells) > MOST_COLUMNS:
+                    cause = f"the row has more columns than the limit of {MOST_COLUMNS:,}"
+                    raise self.source.error(first_line, cause, "Put the values in rows")
                 yield Row(first_line, cells)
                 first_line = n_lines + 1
         except csv.Error:
@@ -133,16 +200,38 @@ class Table:
         with_text = {i for row in rows for i, cell in enumerate(row.cells) if is_text(cell)}
         self.text = sorted(with_text.intersection(range(len(header))).difference(self.numeric))
 
+    def first_cells(self, index: int) -> list[str]:
+        """The column's cells in the first rows, by which its content is judged."""
+        rows = (row.cells for row in self._head if not is_comment(row.cells[0]))
+        return [as_label(cells[index]) if index < len(cells) else "" for cells in rows]
+
+    def first_numbers(self, index: int) -> np.ndarray:
+        """Those cells as numbers, under whichever decimal mark reads them, or else as NaN."""
+        return np.array([as_number(cell) for cell in self.first_cells(index)])
+
+    def holds_dates(self, index: int) -> bool:
+        cells = [cell for cell in self.first_cells(index) if not is_missing(cell)]
+        return bool(cells) and all(map(is_date, cells))
+
     def find(self, name: str) -> int:
         """The column of that name or, failing that, of that number, counting from 1."""
         found = [index for index, own in enumerate(self.names) if own == name]
-        found = found or self.matching([name])
+        found = [index for index in found if self.named[index]] or found or self.matching([name])
+        found = found or [
+            index
+            for cells in self._tiers
+            for index, cell in enumerate(cells[: len(self.names)])
+            if name_key(cell) == name_key(name)
+        ]
         if not found and name.isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
         if len(found) == 1:
             return found[0]
         if found:
             cause = f"{len(found)} columns are named {quoted(name)}"
+            if len({self.names[index] for index in found}) == len(found):
+                choices = listed([self.names[index] for index in found])
+                raise self.source.error(self.header_line, cause, f"Choose among {choices}")
             raise self.source.error(self.header_line, cause, "Rename them, or give a number")
         cause = f"there is no column {quoted(name)}"
         raise self.source.error(self.header_line, cause, f"Choose among {listed(self.names, 20)}")
@@ -151,50 +240,86 @@ class Table:
         keys = {name_key(name) for name in names}
         return [index for index, name in enumerate(self.names) if name_key(name) in keys]
 
-    def find_one_of(self, names: Collection[str], role: str, remedy: str) -> int | None:
-        found = self.matching(names)
+    def the_one(self, found: Sequence[int], role: str, remedy: str) -> int:
+        """The one column found. Several are refused."""
         if len(found) > 1:
-            cause = f"several columns may hold {role}: {listed([self.names[i] for i in found])}"
-            raise self.source.error(self.header_line, cause, remedy)
-        return found[0] if found else None
+            raise self.ambiguity(found, role, remedy)
+        return found[0]
+
+    def ambiguity(self, found: Sequence[int], role: str, remedy: str) -> DataFileError:
+        cause = f"several columns may hold {role}: {listed([self.names[i] for i in found])}"
+        return self.source.error(self.header_line, cause, remedy)
+
+    def describe(self, roles: Mapping[str, Sequence[int | None]]) -> str:
+        """Which columns served as what, such as "values from 'x'; times from 'year'"."""
+        names = {
+            role: [self.names[index] for index in indices if index is not None]
+            for role, indices in roles.items()
+        }
+        return "; ".join(
+            f"{role} from column{'s' * (len(found) > 1)} {listed(found, 3)}"
+            for role, found in names.items()
+            if found
+        )
 
     def note_unused(self, used: Collection[int | None]) -> None:
-        filled = {*self.numeric, *self.text}
+        used, filled = set(used), {*self.numeric, *self.text}
         unused = [
-            name
+            name if self.named[index] else f"unnamed {name}"
             for index, name in enumerate(self.names)
             if index not in used and (self.named[index] or index in filled)
         ]
         if unused:
             self.source.notes.append(f"Columns not used: {listed(unused)}.")
 
-    def read(self, numbers: Sequence[int], labels: Sequence[int] = ()) -> Columns:
+    def read(
+        self,
+        numbers: Sequence[int],
+        labels: Sequence[int] = (),
+        check: Callable[[Columns], object] | None = None,
+    ) -> Columns:
+        """`check` raises for a wrong row, so that a long file is not first read to its end.
+
+        It sees each block but the last alone, and all rows so far whenever their number doubles.
+        """
         collector = NumberColumns(self.source, self._separator, self._decimal)
-        seen: dict[int, dict[str, int]] = {index: {} for index in labels}
-        codes: dict[int, list[np.ndarray]] = {index: [] for index in labels}
-        line_parts = []
-        for block in self._blocks():
+        texts = {index: _LabelColumn() for index in labels}
+        line_parts: list[np.ndarray] = []
+
+        def gather(values: dict[int, np.ndarray], blocks: slice) -> Columns:
+            found = {index: column.labels(blocks) for index, column in texts.items()}
+            return Columns(values, found, np.concatenate(line_parts[blocks]))
+
+        for n_read, block in enumerate(self._blocks()):
+            if n_read and check is not None:
+                blocks = slice(None) if n_read.bit_count() == 1 else slice(-1, None)
+                if values := collector.so_far(blocks):
+                    check(gather(values, blocks))
+            if n_read == 1:
+                self.source.count_lines_ahead()
             lines = np.array([row.line for row in block])
             line_parts.append(lines)
             for index in numbers:
                 collector.add(index, self.names[index], [row.cells[index] for row in block], lines)
-            for index, names in seen.items():
-                found = [names.setdefault(row.cells[index].strip(), len(names)) for row in block]
-                codes[index].append(np.array(found, dtype=np.int32))
+            for index, column in texts.items():
+                column.add([row.cells[index] for row in block])
         if not line_parts:
             raise self.source.error(None, "the file holds only comments", "Export the data again")
         if self._separator == ONE_COLUMN and any("," in row.cells[0] for row in self._head):
             self.source.notes.append("Read as one column, whose commas are part of the numbers.")
-        text = {index: Labels(np.concatenate(codes[index]), list(seen[index])) for index in labels}
-        return Columns(collector.finish(), text, np.concatenate(line_parts))
+        return gather(collector.finish(), slice(None))
+
+    def refuse_empty_labels(self, columns: Columns, index: int) -> None:
+        codes, names = columns.labels[index]
+        if empty := [code for code in np.unique(codes).tolist() if not names[code]]:
+            line = columns.lines[(codes == empty[0]).argmax()]
+            cause = f"column {quoted(self.names[index])} is empty here"
+            raise self.source.error(line, cause, "Repeat the name on every row")
 
     def required_labels(self, columns: Columns, index: int) -> Labels:
         """A label column that every row must fill."""
+        self.refuse_empty_labels(columns, index)
         labels = columns.labels[index]
-        if "" in labels.names:
-            line = columns.lines[(labels.codes == labels.names.index("")).argmax()]
-            cause = f"column {quoted(self.names[index])} is empty here"
-            raise self.source.error(line, cause, "Repeat the name on every row")
         by_case: dict[str, str] = {}
         for name in labels.names:
             if (twin := by_case.setdefault(name.casefold(), name)) != name:
@@ -206,7 +331,7 @@ class Table:
 
     def refuse_if_too_large(self, shape: tuple[int, ...], content: str, remedy: str) -> None:
         """A long table may be small, and yet spread over a vast array of 8 bytes a cell."""
-        if (n_cells := math.prod(shape)) > _MOST_CELLS:
+        if (n_cells := math.prod(shape)) > MOST_CELLS:
             raise self.source.error(None, f"{content} would take {n_cells * 8e-9:,.0f} GB", remedy)
 
     def _blocks(self) -> Iterator[list[Row]]:
@@ -214,7 +339,7 @@ class Table:
         rows = chain(self._head, self._rows)
         comments: list[int] = []
         last: list[Row] = []
-        while block := list(islice(rows, max(_HEAD_ROWS, _BLOCK_CELLS // width))):
+        while block := list(islice(rows, _rows_in_a_block(width, _BLOCK_CELLS))):
             comments += [row.line for row in block if is_comment(row.cells[0])]
             block = [row for row in block if not is_comment(row.cells[0])]
             for row in block:

@@ -47,15 +47,21 @@ def read_wfabc(source: Source) -> AlleleCounts:
     if (np.diff(times[order]) == 0).any():
         raise source.error(time_line, "a time is listed twice", "Add the two samples up")
 
-    values, lines = array("i"), array("q")
-    for line, text in rows:
-        values.extend(_integers(source, line, text, n_times))
-        lines.append(line)
-    if len(lines) != 2 * n_loci or not lines:
+    values, n_lines, line_of_sizes = array("i"), 0, [_MISSING] * n_times
+    for n_lines, (line, text) in enumerate(rows, 1):
+        if n_lines > 2 * n_loci:
+            break
+        numbers = _integers(source, line, text, n_times)
+        if n_lines % 2:
+            line_of_sizes = numbers
+        else:
+            _refuse_counts_above_sizes(source, line, times, numbers, line_of_sizes)
+        values.extend(numbers)
+    if n_lines != 2 * n_loci or not n_lines:
         raise source.error(
             shape_line,
             f"this WFABC file announces {counted(n_loci, 'locus', 'loci')} of two lines each, "
-            f"but has {counted(len(lines), 'line')} of data",
+            f"but has {'more lines' if n_lines > 2 * n_loci else counted(n_lines, 'line')} of data",
             "Correct the number, or copy the file again if it was cut short",
         )
     # Each (n_loci, n_times).
@@ -66,16 +72,21 @@ def read_wfabc(source: Source) -> AlleleCounts:
             f"Left out {counted(int(missing.sum()), 'sample')} with a missing count or size."
         )
         sizes[missing] = counts[missing] = 0
-    if (counts > sizes).any():
-        locus, at = np.argwhere(counts > sizes)[0]
-        raise source.error(
-            lines[2 * locus + 1],
-            f"the count {counts[locus, at]} at time {times[at]} is above its sample size "
-            f"{sizes[locus, at]}",
-            "Correct it: the line of sizes comes before the line of counts",
-        )
     names = [str(number) for number in range(1, n_loci + 1)]
-    return assemble(source, names, times[order], counts[:, None, order], sizes[:, None, order])
+    counts, sizes = counts[:, None, order], sizes[:, None, order]
+    return assemble(source, names, times[order], counts, sizes, "counts from a WFABC file")
+
+
+def _refuse_counts_above_sizes(
+    source: Source, line: int, times: np.ndarray, counts: list[int], sizes: list[int]
+) -> None:
+    for at, (count, size) in enumerate(zip(counts, sizes, strict=True)):
+        if count > size != _MISSING:
+            raise source.error(
+                line,
+                f"the count {count} at time {times[at]} is above its sample size {size}",
+                "Correct it: the line of sizes comes before the line of counts",
+            )
 
 
 def _rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:

@@ -1,0 +1,283 @@
+"""Which of a table's first rows name its columns, and where its data begin.
+
+A row is judged against the rows below it. One that has values where they have values is data,
+whatever its labels say, unless those values are years or the numbers of the columns.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from itertools import pairwise
+from typing import NamedTuple
+
+from ._dates import YEARS, is_date
+from ._errors import quoted
+from ._layout import Row, is_comment, is_text, name_key, numeric_columns
+from ._numbers import is_missing, is_number
+from ._source import Source
+
+_UNIT = re.compile(
+    r"\(.*\)|\[.*\]|%|\u2030|\u00b0\w?|deg\w*|[kcm\u00b5\u03bcun]?(g|m|l|s|mol|pa|w|v|hz)[23\u00b2\u00b3]?"
+    r"|ha|ppm|ppb|min|hours|days|years|counts|individuals|usd|eur|\w{1,6}(/\w{1,6})+|y{4}[-/md]*",
+    re.IGNORECASE,
+)
+_VALUE_LIKE = re.compile(r"\d|\binf(inity)?\b|\u221e|^#\S+[!?]$", re.IGNORECASE)
+# Counts do not rise by equal steps by chance for so long a run. A shorter one is in doubt.
+_SURE_RUN, _DOUBTFUL_RUN = 6, 4
+_MANY_FRACTIONS = 10  # under which a lone 0 is more likely pandas' name of the column
+
+
+class Header(NamedTuple):
+    """Positions among the rows: of the header's rows, of its `main` one, and of the first data."""
+
+    rows: list[int]
+    main: int | None
+    start: int
+
+
+class Names(NamedTuple):
+    """Keys of column names: all that the caller would recognise, and those that label rows."""
+
+    known: Collection[str]
+    labels: Collection[str]
+
+
+def find_header(source: Source, rows: list[Row], names: Names, stated: bool | None) -> Header:
+    """`stated` says whether there is a header, if the caller knows."""
+    body = _Body(rows, names)
+    if stated is False:
+        return Header([], None, 0)
+    candidates: list[int] = []
+    first_data = len(rows)
+    for at, row in enumerate(rows):
+        if not "".join(row.cells).strip() or (is_comment(row.cells[0]) and not body.n_known(row)):
+            continue
+        above = [rows[each] for each in candidates]
+        if body.has_values(row):
+            if not any(map(body.names_all, above)) and body.has_names(source, at, above, stated):
+                return Header([at], at, at + 1)
+            if body.is_data(row, under_header=any(map(body.names_all, above))):
+                first_data = at
+                break
+        elif body.lacks_its_values(at, above):
+            first_data = at
+            break
+        elif body.names_most(row):
+            candidates.append(at)
+    if not candidates:
+        # Only lines without a number can be a title. Any other is data, and is checked as such.
+        starts = (
+            at
+            for at, row in enumerate(rows[:first_data])
+            if any(map(is_number, row.cells)) and not is_comment(row.cells[0])
+        )
+        return Header([], None, next(starts, first_data))
+    return _assemble(body, candidates, first_data)
+
+
+def column_names(rows: list[Row], header: Header) -> list[str]:
+    """Those of the main row. Where it repeats a name, the header's other rows are joined to it."""
+    assert header.main is not None
+    names = [" ".join(cell.split()) for cell in rows[header.main].cells]
+    block = [rows[at].cells for at in header.rows if len(rows[at].cells) >= len(names)]
+    repeated = {name for name, count in Counter(names).items() if name and count > 1}
+    tiers = [
+        _filled_rightwards(cells)
+        for cells in block
+        if not (_is_units(cells) or _names_the_index(cells))
+    ]
+    for index, name in enumerate(names):
+        if name in repeated and len(tiers) > 1:
+            names[index] = " ".join(filter(None, (tier[index] for tier in tiers)))
+    if _names_the_index(last := rows[header.rows[-1]].cells) and header.rows[-1] != header.main:
+        names[0] = last[0].strip()
+    return names
+
+
+def _assemble(body: "_Body", candidates: list[int], first_data: int) -> Header:
+    rows = body.rows
+
+    def merit(at: int) -> tuple[int, bool, bool, int]:
+        # pandas labels each row of its header in the first cell, and Ticker names no measurement.
+        is_ticker = name_key(rows[at].cells[0]) == "ticker" and at > candidates[0]
+        return body.n_known(rows[at]), not _is_units(rows[at].cells), not is_ticker, at
+
+    first = last = main = max(candidates, key=merit)
+    while first - 1 in candidates and rows[first - 1].line + 1 == rows[first].line:
+        first -= 1
+    while last + 1 < first_data and body.continues_header(rows[last + 1], last + 1 in candidates):
+        last += 1
+    return Header(list(range(first, last + 1)), main, last + 1)
+
+
+class _Body:
+    """What the later rows hold in each column."""
+
+    def __init__(self, rows: list[Row], names: Names) -> None:
+        self.rows, self._names = rows, names
+        with_numbers = [row for row in rows if any(map(is_number, row.cells))]
+        later = with_numbers[len(with_numbers) // 2 :]
+        self._numeric = numeric_columns(later)
+        # The first column of a header may be blank, above row labels.
+        self._named = [index for index in self._numeric if index > 0] or self._numeric
+        self._dated = [i for row in later[-1:] for i, cell in enumerate(row.cells) if is_date(cell)]
+        self._percent = {i for row in later for i, cell in enumerate(row.cells) if "%" in cell}
+
+    def n_known(self, row: Row) -> int:
+        return sum(name_key(cell) in self._names.known for cell in row.cells)
+
+    def has_values(self, row: Row) -> bool:
+        return any(self._is_value(row, index) for index in range(len(row.cells)))
+
+    def is_data(self, row: Row, under_header: bool) -> bool:
+        """For a row with values. Otherwise it is a title, such as "Latitude, 52"."""
+        if under_header and all(_cell(row, index) for index in self._numeric):
+            return True
+        complete = self._numeric and all(self._is_value(row, index) for index in self._numeric)
+        return bool(complete) or not any(map(is_text, row.cells))
+
+    def lacks_its_values(self, at: int, above: list[Row]) -> bool:
+        """Whether a row without values is data all the same, with missing or spoilt ones."""
+        row = self.rows[at]
+        if all(map(is_missing, row.cells)):
+            return True
+        if not above:
+            return False
+        if len(row.cells) == 1 == len(self._numeric):  # Under a header, "<0.5" is no second one.
+            follows = above[-1].line + 1 == row.line and not _is_units(row.cells)
+            return follows and bool(_VALUE_LIKE.search(row.cells[0])) and not self.n_known(row)
+        if not any(map(self.names_all, above)) or _names_the_index(row.cells):
+            return False
+        only_gaps = self.names_most(row) and all(is_missing(_cell(row, i)) for i in self._numeric)
+        repeats_header = any(row.cells == other.cells for other in above)
+        return only_gaps or (self._label_recurs(at) and not repeats_header)
+
+    def names_most(self, row: Row) -> bool:
+        return 2 * sum(bool(_cell(row, index)) for index in self._named) >= len(self._named)
+
+    def names_all(self, row: Row) -> bool:
+        """Whether the row gives each column of numbers a name of its own."""
+        names = {_cell(row, index) for index in self._named} - {""}
+        return len(names) == len(self._named) and (len(row.cells) > 1 or self._named == [0])
+
+    def continues_header(self, row: Row, is_candidate: bool) -> bool:
+        if self.has_values(row):
+            return False
+        if _is_units(row.cells):
+            return True
+        if _names_the_index(row.cells):  # and is not a row of data with nothing but its label
+            return 0 in self._dated + self._numeric
+        typed = self._dated + self._numeric
+        return is_candidate and len(typed) > 1 and all(is_text(_cell(row, i)) for i in typed)
+
+    def has_names(self, source: Source, at: int, above: list[Row], stated: bool | None) -> bool:
+        """Whether a row with values is a header, which no row above it is."""
+        row = self.rows[at]
+        if not self.names_most(row) or at + 1 == len(self.rows):
+            return False
+        if stated:
+            return not above
+        if any(self._is_value(row, index) for index in self._dated) or self._label_recurs(at):
+            return False
+        values = [cell.strip() for i, cell in enumerate(row.cells) if self._is_value(row, i)]
+        keys = [name_key(cell) for cell in row.cells]
+        over_numbers = any(is_text(_cell(row, index)) for index in self._numeric)
+        if any(key in self._names.labels for key in keys) or (over_numbers and self.n_known(row)):
+            return True
+        verdict = True if all(map(is_date, values)) else self._numbers_are_names(at, values)
+        if verdict is False and self.n_known(row):  # "year,5,10" or "T,20.3"
+            verdict = None
+        if verdict is None and self.n_known(row) and _rises(values):
+            verdict = True
+        if verdict is None:
+            raise source.error(
+                row.line,
+                f"{quoted(' '.join(row.cells).strip())} may be the header or a row of data",
+                "Say which with `header=True` or `header=False`",
+            )
+        return verdict
+
+    def _numbers_are_names(self, at: int, values: list[str]) -> bool | None:
+        """None where both readings are plausible."""
+        if not all(re.fullmatch(r"[0-9]{1,14}(\.0)?", value) for value in values):
+            return False
+        numbers = [int(float(value)) for value in values]
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
+        later_rows = [row for row in self.rows[at + 1 :] if self.has_values(row)]
+        below = [_cell(row, i) for row in later_rows for i in self._named if self._is_value(row, i)]
+        fractional = 2 * sum(bool(re.search("[.,]", cell)) for cell in below) > len(below)
+        if len(numbers) > 1 and len(set(values)) == len(values) and all(map(_is_year, values)):
+            alike = 2 * sum(map(_is_year, below)) >= len(below)
+            ordered = min(steps) > 0 or max(steps) < 0
+            if not alike and (ordered or len(numbers) >= _SURE_RUN):
+                return True if len(numbers) > 2 or steps == {1} else None
+        if len(steps) > 1 or min(steps, default=1) <= 0:
+            return False
+        if any(_rises([_cell(row, i) for i in self._named], evenly=True) for row in later_rows[:1]):
+            return False
+        from_zero = numbers[0] == 0 and steps <= {1}
+        index = [_cell(row, 0) for row in later_rows]
+        if from_zero and not _cell(self.rows[at], 0) and "" not in index:
+            return True  # as pandas writes a frame and its index
+        if len(numbers) >= _SURE_RUN or (from_zero and fractional and len(numbers) > 1):
+            return True
+        lone_zero = from_zero and fractional and len(below) >= _MANY_FRACTIONS
+        long_run = len(numbers) >= _DOUBTFUL_RUN - (from_zero or fractional)
+        return None if lone_zero or long_run else False
+
+    def _is_value(self, row: Row, index: int) -> bool:
+        """5% and 95% may well name columns, unless these hold percentages."""
+        cell = _cell(row, index)
+        return is_date(cell) or (is_number(cell) and ("%" not in cell or index in self._percent))
+
+    def _label_recurs(self, at: int) -> bool:
+        row = self.rows[at]
+        labels = [i for i, cell in enumerate(row.cells) if is_text(cell) and not is_date(cell)]
+        return any(
+            _cell(later, index) == _cell(row, index)
+            for later in self.rows[at + 1 :]
+            if any(map(is_number, later.cells))
+            for index in labels
+        )
+
+
+def _cell(row: Row, index: int) -> str:
+    return row.cells[index].strip() if index < len(row.cells) else ""
+
+
+def _is_year(cell: str) -> bool:
+    """2021, or a date such as 202103 or 20210301."""
+    match = re.fullmatch(r"([0-9]{4})((0[1-9]|1[0-2])([0-3][0-9])?)?(\.0)?", cell)
+    return bool(match and int(match[1]) in YEARS)
+
+
+def _rises(cells: list[str], evenly: bool = False) -> bool:
+    try:
+        steps = {later - earlier for earlier, later in pairwise(map(float, cells))}
+    except ValueError:
+        return False
+    return (
+        bool(steps)
+        and min(steps) > 0
+        and (len(steps) == 1 or not evenly)
+        and len(cells) > 1 + evenly
+    )
+
+
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell.strip() for cell in cells if not is_missing(cell)]
+    return bool(filled) and all(map(_UNIT.fullmatch, filled))
+
+
+def _names_the_index(cells: list[str]) -> bool:
+    """Under a header of several rows, pandas gives the first column's name a row of its own."""
+    return len(cells) > 1 and is_text(cells[0]) and not "".join(cells[1:]).strip()
+
+
+def _filled_rightwards(cells: list[str]) -> list[str]:
+    """A merged cell has its text in its first column only."""
+    filled, last = [], ""
+    for cell in cells:
+        last = " ".join(cell.split()) or last
+        filled.append(last)
+    return filled

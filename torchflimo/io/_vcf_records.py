@@ -1,0 +1,160 @@
+"""The records of a VCF or BCF file, parsed by cyvcf2.
+
+Text goes through our own decoding and checks first, and then to cyvcf2 in blocks. So it may come
+from a pipe, errors have a line, and cyvcf2 never sees a malformed position, on which it crashes.
+"""
+
+import os
+import re
+import tempfile
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import count
+from typing import Any, NamedTuple
+
+from ._errors import counted, quoted
+from ._source import Source
+
+_BLOCK_CHARACTERS = 4_000_000
+_FIXED = ("#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT")
+# The fields before the samples. QUAL and INFO are of no use here, and are not passed on.
+_RECORD = re.compile(
+    r"([^\s,<>]+)(\t[0-9]{1,18}\t[^\t]+\t[^\t]+\t[^\t]+\t)[^\t]*(\t[^\t]+\t)[^\t]*(\t[^\t]+\t)"
+)
+_DEFINITIONS = (
+    "##fileformat=VCFv4.3\n"
+    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
+    '##FORMAT=<ID=AD,Number=R,Type=Integer,Description="">\n'
+)
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_DAMAGED = "Copy the file again, or check it with bcftools view"
+
+
+class Records(NamedTuple):
+    """`variants` yields cyvcf2's, each with its line, or with None in a BCF file."""
+
+    samples: list[str]
+    variants: Iterator[tuple[int | None, Any]]
+
+
+def is_vcf(source: Source) -> bool:
+    first = next((line.lstrip('" ') for line in source.peek(3) if line.strip()), "")
+    return source.bcf is not None or first.startswith(("##fileformat=VCF", "\t".join(_FIXED)))
+
+
+@contextmanager
+def open_records(source: Source) -> Iterator[Records]:
+    try:
+        import cyvcf2
+    except ImportError:
+        remedy = "Run: pip install 'torchflimo[vcf]'"
+        raise source.error(None, "reading a VCF or BCF file needs cyvcf2", remedy) from None
+    cyvcf2.cyvcf2.set_htslib_log_level(0)  # its messages would be about our temporary file
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        scratch = os.path.join(folder, "records")
+        if source.bcf is None:
+            lines = enumerate(source.lines, 1)
+            samples = _read_header(source, lines)
+            variants = _text_variants(source, cyvcf2, lines, len(samples), scratch)
+        else:
+            reader = stack.enter_context(_open_bcf(source, cyvcf2, scratch))
+            samples, variants = list(reader.samples), _binary_variants(source, reader)
+        if not samples:
+            cause = "the file has no samples, and so no genotypes"
+            raise source.error(None, cause, "Export it again with the columns of the samples")
+        yield Records(samples, stack.enter_context(closing(variants)))
+
+
+def _read_header(source: Source, lines: Iterator[tuple[int, str]]) -> list[str]:
+    number, line = next(
+        (each for each in lines if each[1].strip() and not each[1].lstrip('"').startswith("##")),
+        (None, ""),
+    )
+    fields = [field.strip() for field in line.rstrip().split("\t")]
+    if tuple(fields[:8]) != _FIXED[:8]:
+        cause = "the VCF's line #CHROM POS ID ... is missing, or is not separated by tabs"
+        raise source.error(number, cause, "Export the file again")
+    samples = fields[len(_FIXED) :]
+    if len(set(samples)) < len(samples):
+        raise source.error(number, "two samples have the same name", "Rename one of them")
+    return samples
+
+
+def _text_variants(
+    source: Source, cyvcf2: Any, lines: Iterator[tuple[int, str]], n_samples: int, scratch: str
+) -> Generator[tuple[int | None, Any], None, None]:
+    header = "\t".join([*_FIXED, *map(str, range(n_samples))])
+    while True:
+        numbers, records, contigs, length = [], [], set(), 0
+        for number, line in lines:
+            if not (line := line.rstrip()):
+                continue
+            match = _RECORD.match(line)
+            if not match or line.count("\t") != len(_FIXED) + n_samples - 1:
+                raise source.error(number, _fault(line, n_samples), _DAMAGED)
+            numbers.append(number)
+            records.append(f"{match[1]}{match[2]}.{match[3]}.{match[4]}{line[match.end() :]}\n")
+            contigs.add(match[1])
+            if (length := length + len(line)) > _BLOCK_CHARACTERS:
+                break
+        if not records:
+            return
+        with open(scratch, "w", encoding="utf-8", newline="") as stream:
+            declared = "".join(f"##contig=<ID={contig}>\n" for contig in contigs)
+            stream.writelines([_DEFINITIONS, declared, header, "\n", *records])
+        with closing(cyvcf2.VCF(scratch)) as reader:
+            for number in numbers:
+                try:
+                    variant = next(reader)
+                except Exception:  # cyvcf2 raises nothing narrower
+                    cause = "a sample's genotype or allele depths cannot be read"
+                    raise source.error(number, cause, _DAMAGED) from None
+                yield number, variant
+
+
+def _fault(line: str, n_samples: int) -> str:
+    fields = line.split("\t")
+    if len(fields) != len(_FIXED) + n_samples:
+        return (
+            f"the line has {counted(len(fields), 'field')} between tabs, not {len(_FIXED)} and "
+            f"{counted(n_samples, 'sample')}"
+        )
+    if not re.fullmatch("[0-9]{1,18}", fields[1]):
+        return f"the position {quoted(fields[1])} is not a whole number"
+    if "" in fields:
+        return f"field {fields.index('') + 1} is empty"
+    return f"{quoted(fields[0])} is not the name of a chromosome"
+
+
+@contextmanager
+def _open_bcf(source: Source, cyvcf2: Any, scratch: str) -> Iterator[Any]:
+    if source.file is None:  # a pipe, whose first bytes are read already
+        with open(scratch, "wb") as copy:
+            copy.writelines(source.bcf or ())
+    # By its descriptor, since htslib would take some names for addresses.
+    with open(source.file or scratch, "rb", buffering=0) as stream:
+        is_compressed = stream.read(4) == _BGZF_END[:4]
+        stream.seek(max(0, os.fstat(stream.fileno()).st_size - len(_BGZF_END)))
+        if is_compressed and stream.read() != _BGZF_END:
+            raise source.error(None, "the BCF file is cut short", _DAMAGED)
+        stream.seek(0)
+        try:
+            reader = cyvcf2.VCF(stream.fileno())
+        except Exception:
+            raise source.error(None, "the BCF file's header cannot be read", _DAMAGED) from None
+        with closing(reader):
+            yield reader
+
+
+def _binary_variants(source: Source, reader: Any) -> Generator[tuple[int | None, Any], None, None]:
+    with source.progress_bar(unit=" sites") as bar:
+        for n_read in count(1):
+            try:
+                variant = next(reader, None)
+            except Exception:
+                raise source.error(None, f"record {n_read:,} is damaged", _DAMAGED) from None
+            if variant is None:
+                return
+            source.check_length(n_read)
+            bar.update()
+            yield None, variant

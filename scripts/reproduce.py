@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from command_line import parse
+from experiments import trial
 
 _FOLDER = Path(__file__).with_name("experiments")
 EXPERIMENTS = [
@@ -20,10 +21,16 @@ EXPERIMENTS = [
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    trial.add_arguments(parser)
     arguments, report = parse(parser, "experiment", EXPERIMENTS, argv)
     for name in arguments.names:
         start = time.perf_counter()
-        import_module(f"experiments.{name}").run(report)
+        if name == "trial":
+            trial.run(
+                report, arguments.models, arguments.parts, arguments.datasets, arguments.draws
+            )
+        else:
+            import_module(f"experiments.{name}").run(report)
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
     report.finish()
 

@@ -79,10 +79,7 @@ class Ricker(Simulator):
         if first is not None:
             seen, level = ~first[:, None].isnan(), first[:, None].nan_to_num() + 0.5
             start = start.where(~seen, level.log() + shocks[..., 0] * level.rsqrt())
-        # A compiled step rounds differently, and chaos would make that another path. `run_steps`
-        # does not compile while gradients are enabled.
-        with torch.enable_grad():
-            path = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps))
+        path = run_steps(_grow, start, shocks[..., 1:], *rates, keep=range(self.n_steps))
         means = path.exp()
         count = quantiles.relaxed_poisson if self.relax else quantiles.poisson
         # Time comes first in memory, and the filter runs twice as fast if it stays there.

@@ -9,23 +9,14 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from . import diagnostics, io, plot, quantiles, summaries
-    from ._draws import draw_uniforms
-    from ._inference import (
-        Draws,
-        Fit,
-        batch_infer,
-        batch_sample,
-        check_simulator,
-        infer,
-        learn_summary,
-        load,
-        sample,
-        simulate,
-    )
+    from ._api import batch_infer, batch_sample, check_simulator, infer, load, sample, simulate
+    from ._results import Draws, Fit
     from ._simulator import Simulator
     from ._solvers import Status
     from ._steps import run_steps
-    from .quantiles._icdf import icdf
+    from ._training import learn_summary
+    from ._uniforms import draw_uniforms
+    from .quantiles import icdf
 
 __all__ = [
     "Draws",
@@ -51,10 +42,13 @@ __all__ = [
 ]
 _MODULES = ("diagnostics", "io", "plot", "quantiles", "simulators", "summaries")
 _HOMES = {
+    "Draws": "._results",
+    "Fit": "._results",
     "Simulator": "._simulator",
     "Status": "._solvers",
-    "draw_uniforms": "._draws",
-    "icdf": ".quantiles._icdf",
+    "draw_uniforms": "._uniforms",
+    "icdf": ".quantiles",
+    "learn_summary": "._training",
     "run_steps": "._steps",
 }
 
@@ -64,7 +58,7 @@ def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return importlib.import_module(f".{name}", __name__)
     if name in __all__:
-        home = importlib.import_module(_HOMES.get(name, "._inference"), __name__)
+        home = importlib.import_module(_HOMES.get(name, "._api"), __name__)
         return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -4,7 +4,6 @@ import copy
 import functools
 import itertools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -115,17 +114,3 @@ def frozen_copy(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
     }
     return copy.deepcopy(module, moved).to(device, dtype).eval().requires_grad_(False)
-
-
-def on_numpy(function: Callable, *arguments: Any, **keywords: Tensor) -> Any:
-    """Call a function on NumPy views of CPU tensors: on a few numbers it is five times faster."""
-    with np.errstate(all="ignore"):
-        arrays = {name: tensor.numpy() for name, tensor in keywords.items()}
-        return _convert(function(*_convert(arguments, Tensor.numpy), **arrays), torch.from_numpy)
-
-
-def _convert(value: Any, convert: Callable) -> Any:
-    """Through tuples, named or not."""
-    if not isinstance(value, tuple):
-        return None if value is None else convert(value)
-    return getattr(value, "_make", tuple)([_convert(item, convert) for item in value])

@@ -10,30 +10,27 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ._compile import compiled
-
 State = TypeVar("State")
 
 
 @dataclass
-class StepMode:
-    """How the engine and `run_steps` talk past the simulator that lies between them."""
+class StepWatch:
+    """Tells the planner whether a simulator calls `run_steps`."""
 
-    compile: bool
     used: bool = False
 
 
-_mode: ContextVar[StepMode | None] = ContextVar("step_mode", default=None)
+_watch: ContextVar[StepWatch | None] = ContextVar("step_watch", default=None)
 
 
 @contextmanager
-def step_mode(compile: bool) -> Iterator[StepMode]:
-    mode = StepMode(compile)
-    token = _mode.set(mode)
+def watch_steps() -> Iterator[StepWatch]:
+    watch = StepWatch()
+    token = _watch.set(watch)
     try:
-        yield mode
+        yield watch
     finally:
-        _mode.reset(token)
+        _watch.reset(token)
 
 
 def run_steps(
@@ -45,9 +42,7 @@ def run_steps(
 ) -> State:
     """Run `state = step(state, noise[:, :, t], *parameters)` for every time t.
 
-    In a fit, the noise is laid out so that each step reads contiguous memory, and `compile=True`
-    compiles the step alone, which takes seconds where an unrolled loop would take minutes. Under
-    `torch.enable_grad()` the step is not compiled.
+    In a fit, the noise is laid out so that each step reads contiguous memory.
 
     Args:
         step: returns the next state, in the same structure.
@@ -70,24 +65,15 @@ def run_steps(
     if not times or min(times) < 0 or max(times) > n_times:
         raise ValueError(f"keep must list times from 0 to {n_times}, the noise's length: {times}.")
     batch = tuple(max(each.shape[axis] for each in inputs) for axis in (0, 1))
-    state = tree_map(lambda first: _spread(first, batch, inputs[0]), state)
+    state = tree_map(lambda first: _broadcast_state(first, batch, inputs[0]), state)
 
-    mode = None if torch.compiler.is_compiling() else _mode.get()
-    if mode is not None:
-        mode.used = True
-    fast = None
-    if mode is not None and mode.compile and batch[0] > 1 and not torch.is_grad_enabled():
-        owner: Any = getattr(step, "__code__", None) or type(step)
-        fast = compiled(_call, owner, n_dynamic=2)
+    if not torch.compiler.is_compiling() and (watch := _watch.get()) is not None:
+        watch.used = True
     wanted = set(times)
     kept = {0: state}
     slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
     for time, now in enumerate(zip(*slices, strict=True), 1):
-        arguments = (step, state, now[0] if isinstance(noise, Tensor) else now, parameters)
-        if fast is None:
-            state = _call(*arguments)
-        else:  # from the second step on, the state has the layout that the step gives it
-            state = fast(batch[0], *arguments) if time <= 2 else fast.again(*arguments)
+        state = step(state, now[0] if isinstance(noise, Tensor) else now, *parameters)
         if time in wanted:
             kept[time] = state
     if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
@@ -95,11 +81,7 @@ def run_steps(
     return tree_map(_stack_times, *(kept[time] for time in times))
 
 
-def _call(step: Callable, state: Any, noise: Any, parameters: tuple) -> Any:
-    return step(state, noise, *parameters)
-
-
-def _spread(first: Tensor | float, batch: tuple[int, ...], like: Tensor) -> Tensor:
+def _broadcast_state(first: Tensor | float, batch: tuple[int, ...], like: Tensor) -> Tensor:
     """One part of the first state, as a tensor (B, n_sim, ...)."""
     if not isinstance(first, Tensor):
         return like.new_full(batch, first)

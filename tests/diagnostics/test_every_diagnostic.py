@@ -9,7 +9,7 @@ from toys import Lifetimes
 
 import torchflimo
 from torchflimo import diagnostics
-from torchflimo.diagnostics import _source
+from torchflimo._results import _source
 
 
 def compare_with_itself(fit):

@@ -8,8 +8,7 @@ import pandas as pd
 import torch
 
 from .. import Draws, Fit, Status
-from .._inference._result import Result
-from .._inference._tables import status_names
+from .._results import Result, status_names
 from ._data import Datasets
 from ._messages import note, printable
 

@@ -1,37 +1,38 @@
 """From a simulator and data to batched losses."""
 
-from ._checks import Footprint, check_process, explained_failure
-from ._landscape import SQUARED_DISTANCES, Landscape, Terms
-from ._model import Context, Model, Process
-from ._noise import map_noise, share, take_rows
+from ._checks import DryRun, check_process
+from ._datasets import simulate_datasets
+from ._distances import SQUARED_DISTANCES, Distance, find_distance
+from ._landscape import Landscape, Objective
+from ._model import Context, Model
+from ._noise import share
 from ._pilot import Pilot, concatenate
+from ._smoothness import N_PROBES, Smoothness, probe_smoothness, typical_points
 from ._space import Space, resolve_bounds
-from ._texture import N_PROBES, Texture, probe_texture, typical_points
 from ._weights import Scatter, Weights, centre, inverse_covariance
 
 __all__ = [
     "N_PROBES",
     "SQUARED_DISTANCES",
     "Context",
-    "Footprint",
+    "Distance",
+    "DryRun",
     "Landscape",
     "Model",
+    "Objective",
     "Pilot",
-    "Process",
     "Scatter",
+    "Smoothness",
     "Space",
-    "Terms",
-    "Texture",
     "Weights",
     "centre",
     "check_process",
     "concatenate",
-    "explained_failure",
+    "find_distance",
     "inverse_covariance",
-    "map_noise",
-    "probe_texture",
+    "probe_smoothness",
     "resolve_bounds",
     "share",
-    "take_rows",
+    "simulate_datasets",
     "typical_points",
 ]

@@ -9,25 +9,24 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from .._draws import Stream, probe_uniforms
 from .._simulator import Noise
-from .._steps import step_mode
+from .._steps import watch_steps
+from .._uniforms import Stream, probe_uniforms
 from ._model import Context, Process
 
 
-class Footprint(NamedTuple):
+class DryRun(NamedTuple):
     """What a trial run showed. Sizes count the numbers of one simulation."""
 
     event: tuple[int, ...]
     n_summaries: int
     largest: int  # of the tensors that a simulation makes
     total: int  # of them all, which automatic differentiation keeps
-    n_operations: int
     stepwise: bool
     constant: list[int]  # the summaries that never changed
 
 
-def check_process(process: Process, theta: Tensor, context: Context) -> Footprint:
+def check_process(process: Process, theta: Tensor, context: Context) -> DryRun:
     """Run a few rows, from theta (2, p) and context (2, ...) each, and raise at a mistake."""
     # Lengths that differ from one another show up any mixing of axes.
     taken = (process.n_draw, theta.shape[1])
@@ -43,7 +42,7 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
 
     with torch.random.fork_rng([theta.device] if theta.is_cuda else []):
         watch = _Watch(R.clone())
-        with step_mode(compile=False) as steps:
+        with watch_steps() as steps:
             y, summaries = run(alike, watch.R, watch)
         # Only row 1 stays as it was, and of its simulations only the first two.
         kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
@@ -66,8 +65,13 @@ def check_process(process: Process, theta: Tensor, context: Context) -> Footprin
     total = max(watch.total // n_simulations, largest)
     unchanged = ((summaries == summaries[0, 0]) & (beside_others == summaries[0, 0])).all(0).all(0)
     constant = unchanged.nonzero()[:, 0].tolist()
-    return Footprint(
-        tuple(y.shape[2:]), summaries.shape[2], largest, total, watch.count, steps.used, constant
+    return DryRun(
+        event=tuple(y.shape[2:]),
+        n_summaries=summaries.shape[2],
+        largest=largest,
+        total=total,
+        stepwise=steps.used,
+        constant=constant,
     )
 
 
@@ -99,7 +103,7 @@ def _run(
         inputs = [theta, *tree_leaves(noise), *context.values()]
         before = [tensor.clone() for tensor in inputs]
         if watch is not None:  # the noise is prepared only once
-            watch.largest = watch.total = watch.count = 0
+            watch.largest = watch.total = 0
         with watching:
             y = process.simulate(theta, noise, context)
     if y.shape[:2] != batch or y.numel() == 0:
@@ -139,7 +143,7 @@ class _Watch(TorchFunctionMode):
 
     def __init__(self, R: Tensor) -> None:
         super().__init__()
-        self.R, self.largest, self.total, self.count = R, 0, 0, 0
+        self.R, self.largest, self.total = R, 0, 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.__getitem__ and args[0] is self.R:
@@ -148,7 +152,6 @@ class _Watch(TorchFunctionMode):
         if isinstance(result, Tensor) and result._base is None:
             self.largest = max(self.largest, result.numel())
             self.total += result.numel()
-            self.count += 1
         return result
 
     def _check_slice(self, index: Any) -> None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import as_tensor, frozen_copy, place
-from .._draws import check_count
 from .._hooks import Hook
 from .._simulator import Noise, Simulator
+from .._uniforms import check_count
 
 Context = Mapping[str, Tensor]
 

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._compile import compiled
-from .._draws import Stream, inside_unit, row_keys, subkeys, uniforms
 from .._simulator import Noise
-from .._steps import step_mode
-from ._landscape import Landscape, Terms
+from .._uniforms import Stream, inside_unit, row_keys, subkeys, uniforms
+from ._landscape import Landscape, Objective
 from ._model import Context
 from ._noise import map_noise, share, time_major
 from ._weights import Scatter, scatter
@@ -27,18 +25,18 @@ class Pilot:
     `capacity` is how many simulations may run in one call.
     """
 
-    def __init__(self, terms: Terms, n_cov: int, seed: int, capacity: int) -> None:
-        self.terms, self.n_cov, self.seed, self.capacity = terms, n_cov, seed, capacity
+    def __init__(self, objective: Objective, n_cov: int, seed: int, capacity: int) -> None:
+        self.objective, self.n_cov, self.seed, self.capacity = objective, n_cov, seed, capacity
         self._noises: dict[tuple, list[Noise]] = {}
 
     @cached_property
     def matched(self) -> bool:
         """Whether the uniforms are adjusted to give linear summaries their exact covariance."""
-        return self.terms.process.n_draw <= min(self.n_cov // 2, _MOST_MATCHED_DRAWS)
+        return self.objective.process.n_draw <= min(self.n_cov // 2, _MOST_MATCHED_DRAWS)
 
     def prepare(self, R: Tensor) -> Noise:
-        noise = self.terms.process.prepare(R)
-        return map_noise(time_major, noise) if self.terms.stepwise else noise
+        noise = self.objective.process.prepare(R)
+        return map_noise(time_major, noise) if self.objective.stepwise else noise
 
     def noise(self, n_sim: int) -> Noise:
         """Independent noise (1, n_sim, ...), or of fewer simulations if memory is short."""
@@ -70,29 +68,23 @@ class Pilot:
         """
         pieces = self._pieces(n_sim, n_blocks, scheme)
         size = max(1, self.capacity // (n_sim * n_blocks))
-        main = (n_sim, n_blocks) == (self.n_cov, 1)
         digests = []
         for start in range(0, len(x), size):
             rows = slice(start, start + size)
             inputs = {name: value[rows] for name, value in context.items()}
-            parts = [self._summaries(x[rows].contiguous(), piece, inputs, main) for piece in pieces]
+            parts = [self._summaries(x[rows].contiguous(), piece, inputs) for piece in pieces]
             digests.append(digest(concatenate(parts, 1), rows))
         return concatenate(digests)
 
-    def _summaries(self, x: Tensor, noise: Noise, context: Context, main: bool) -> Tensor:
-        terms = self.terms
-        inputs = (terms, x, share(noise, len(x)), context)
-        # Each other number of simulations would be compiled apart, and they are the small ones.
-        if terms.compile and not terms.stepwise and main:
-            return compiled(_simulate, terms.process.name)(len(x), *inputs)
-        with step_mode(terms.compile):
-            return _simulate(*inputs)
+    def _summaries(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+        theta = self.objective.space.to_theta(x)
+        return self.objective.process.summaries(theta, share(noise, len(x)), context)
 
     def _pieces(self, n_sim: int, n_blocks: int, scheme: str) -> list[Noise]:
         """The noise of n_blocks * n_sim simulations, in pieces that fit in memory."""
         request = (n_sim, n_blocks, scheme)
         if request not in self._noises:
-            like, n_draw = self.terms.space.lower, self.terms.process.n_draw
+            like, n_draw = self.objective.space.lower, self.objective.process.n_draw
             first = torch.zeros(1, dtype=torch.int64, device=like.device)
             key = row_keys(self.seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
             keys = subkeys(key, torch.arange(n_blocks, device=like.device))
@@ -108,10 +100,6 @@ def concatenate(parts: list[Any], axis: int = 0) -> Any:
     if len(parts) == 1:
         return parts[0]
     return tree_map(lambda *each: None if each[0] is None else torch.cat(each, axis), *parts)
-
-
-def _simulate(terms: Terms, x: Tensor, noise: Noise, context: Context) -> Tensor:
-    return terms.process.summaries(terms.space.to_theta(x), noise, context)
 
 
 def _match_moments(R: Tensor) -> Tensor:

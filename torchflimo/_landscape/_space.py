@@ -65,10 +65,10 @@ class Space:
         return theta if self._fixed is None else theta.index_select(-1, self.free)
 
     def centre(self) -> Tensor:
-        """(q,) the median of `spread`."""
-        return self.spread(torch.full_like(self.lower, 0.5))
+        """(q,) the median of `quantile`."""
+        return self.quantile(torch.full_like(self.lower, 0.5))
 
-    def spread(self, u: Tensor) -> Tensor:
+    def quantile(self, u: Tensor) -> Tensor:
         """Points x (..., q) from uniforms (..., q).
 
         They are uniform in a box, or in its logarithm if it is positive and spans decades.

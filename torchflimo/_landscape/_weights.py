@@ -46,7 +46,7 @@ class Weights(NamedTuple):
 class Scatter(NamedTuple):
     """How simulated summaries vary. Where there are too many, correlations are left out."""
 
-    spread: Tensor  # (B, m) standard deviations; for a constant summary, a stand-in
+    std: Tensor  # (B, m) standard deviations; for a constant summary, a stand-in
     correlation: Tensor | None  # (B, m, m), zero in the row and column of a constant summary
     lost: Tensor  # (B,) share of the simulations left out for not being finite
 
@@ -68,20 +68,20 @@ def scatter(summaries: Tensor, observed: Tensor, full: bool) -> Scatter:
     mean, deviations, lost = centre(summaries)
     covariance = deviations.mT @ deviations if full else None
     variance = deviations.square().sum(1) if covariance is None else covariance.diagonal(0, 1, 2)
-    spread = variance.sqrt()
-    constant = spread <= 4 * torch.finfo(spread.dtype).eps * mean.abs()
+    std = variance.sqrt()
+    constant = std <= 4 * torch.finfo(std.dtype).eps * mean.abs()
     # A summary that does not vary here may yet have to move: its mismatch gives it a scale.
     size = (mean - observed).abs().maximum(0.01 * observed.abs())
-    spread = spread.where(~constant, 0.1 * size.where(size > 0, 1.0))
+    std = std.where(~constant, 0.1 * size.where(size > 0, 1.0))
     if covariance is None:
-        return Scatter(spread, None, lost)
-    scale = ~constant / spread
-    return Scatter(spread, covariance * scale[:, None] * scale[..., None], lost)
+        return Scatter(std, None, lost)
+    scale = ~constant / std
+    return Scatter(std, covariance * scale[:, None] * scale[..., None], lost)
 
 
 def inverse_covariance(scatter: Scatter) -> Weights:
     """W = S^-1, or the inverse of its diagonal. A ridge lets summaries be collinear."""
-    scale = 1 / scatter.spread
+    scale = 1 / scatter.std
     if scatter.correlation is None:
         return Weights(scale)
     ridged = scatter.correlation.clone()

@@ -7,7 +7,6 @@ enough to beat rounding, a *wide* one by enough to beat the roughness of the pro
 import torch
 from torch import Tensor
 
-from ._linear import library
 from ._problem import Problem
 
 _MOST_ROUNDS = 12
@@ -22,7 +21,7 @@ def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 def move_inside(x: Tensor, spacing: Tensor, upper: Tensor) -> Tensor:
     """x (B, p) moved by the spacing (B, p): forwards, or backwards if the box ends first."""
     ahead = x + spacing
-    return library(x).where(ahead <= upper, ahead, x - spacing)
+    return torch.where(ahead <= upper, ahead, x - spacing)
 
 
 def forward_slopes(residuals: Tensor, x: Tensor, moved: Tensor) -> Tensor:
@@ -45,11 +44,12 @@ def next_fine_spacing(
 
     `steepness` (B, p) holds the norms of the slopes, and `size` (B,) that of the residual's terms.
     """
-    xp = library(x)
-    eps = float(xp.finfo(x.dtype).eps)
-    widest = xp.minimum(0.01 * xp.minimum(abs(x).clip(1.0), upper - lower), spacing * eps**-0.25)
+    eps = float(torch.finfo(x.dtype).eps)
+    widest = torch.minimum(
+        0.01 * torch.minimum(abs(x).clip(1.0), upper - lower), spacing * eps**-0.25
+    )
     ideal = (eps**0.5 * size)[:, None] / steepness
-    better = xp.maximum(xp.where(ideal < widest, ideal, widest), _least_spacing(x))
+    better = torch.maximum(torch.where(ideal < widest, ideal, widest), _least_spacing(x))
     change, slack = better / spacing, eps**-0.15
     return better, ((change < slack) & (change > 1 / slack)).all(-1)
 
@@ -128,12 +128,12 @@ def wide_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 def coarse(values: Tensor) -> Tensor:
     """Rounded to 12 bits (Veltkamp's splitting).
 
-    Chaos would amplify the last digits, which depend on the batch and on compilation.
+    Chaos would amplify the last digits, which depend on the batch.
     """
     scaled = values * (2**-11 / torch.finfo(values.dtype).eps + 1)
     return scaled - (scaled - values)
 
 
 def _least_spacing(x: Tensor) -> Tensor:
-    info = library(x).finfo(x.dtype)
+    info = torch.finfo(x.dtype)
     return (4 * info.eps * abs(x)).clip(info.tiny**0.5)

@@ -19,7 +19,7 @@ from ._differences import (
     next_fine_spacing,
     term_size,
 )
-from ._linear import damped_step, gram, library, model_gain
+from ._linear import damped_step, gram, model_gain
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
@@ -39,7 +39,7 @@ class State(NamedTuple):
     promised: Tensor  # (B,) fall of the loss that the model predicts at the trial point
     trial: Tensor  # (B, p)
     moved: Tensor  # (B, p), the trial moved by the spacing
-    ftol: Tensor  # (B,); as a number, each new value would be compiled anew
+    ftol: Tensor  # (B,)
     xtol: Tensor  # (B, 1)
 
 
@@ -105,8 +105,7 @@ def _advance(
     upper: Tensor,
 ) -> State:
     """Accept or reject the trial, whose residuals are (B, p + 1, m), and propose the next."""
-    xp = library(residuals)
-    where, info = xp.where, xp.finfo(residuals.dtype)
+    where, info = torch.where, torch.finfo(residuals.dtype)
     slopes = forward_slopes(residuals, state.trial, state.moved)
     loss, gradient, curvature = normal_equations(residuals[:, 0], slopes, penalty)
     diagonal = abs((slopes * slopes).sum(-1) if penalty is None else curvature.diagonal(0, 1, 2))
@@ -119,7 +118,7 @@ def _advance(
     x, loss = where(each, state.trial, state.x), where(accepted, loss, state.loss)
     gradient = where(each, gradient, state.gradient)
     curvature = where(each[..., None], curvature, state.curvature)
-    scale = where(each, xp.maximum(diagonal, 0.25 * state.scale), state.scale)
+    scale = where(each, torch.maximum(diagonal, 0.25 * state.scale), state.scale)
     height, steepness = abs(loss), where(each, diagonal, scale) ** 0.5
     length = height**0.5
     size = term_size(magnitude, length, steepness, x)

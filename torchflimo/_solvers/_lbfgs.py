@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient
-from ._descent import Direction, State
+from ._line_search import Direction, State
 from ._problem import Problem
 
 _N_PAIRS = 10

@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from ._brent import Brent
-from ._descent import Descent
 from ._gauss_newton import GaussNewton
 from ._lbfgs import LBFGS
+from ._line_search import LineSearch
 from ._loop import Solution, minimize
 from ._nelder_mead import NelderMead
 from ._newton import Newton
@@ -27,8 +27,8 @@ class Method(NamedTuple):
 _METHODS = {
     "gauss-newton": Method(partial(minimize, GaussNewton()), needs_residual=True),
     "secant": Method(partial(minimize, Secant()), needs_residual=True),
-    "newton": Method(partial(minimize, Descent(Newton())), needs_gradient=True),
-    "l-bfgs": Method(partial(minimize, Descent(LBFGS())), needs_gradient=True),
+    "newton": Method(partial(minimize, LineSearch(Newton())), needs_gradient=True),
+    "l-bfgs": Method(partial(minimize, LineSearch(LBFGS())), needs_gradient=True),
     "nelder-mead": Method(partial(minimize, NelderMead())),
     "brent": Method(partial(minimize, Brent()), one_variable=True),
 }

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
-from ._descent import Direction, State
+from ._line_search import Direction, State
 from ._linear import solve_positive
 from ._problem import Problem
 

@@ -51,8 +51,5 @@ class Problem(ABC):
         return self.residuals(moved[:, None].where(index[:, None] == index[1:], x[:, None]))
 
     def fuse(self, function: Callable) -> Callable:
-        """A faster form of a function of tensors, of which only keywords lack the axis B.
-
-        It may be compiled, or be given NumPy arrays in place of the tensors.
-        """
+        """A faster form of a function of tensors, of which only keywords lack the axis B."""
         return function

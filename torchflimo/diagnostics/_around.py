@@ -7,12 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._inference import Fit
-from .._inference._engine import Engine
-from .._inference._uncertainty import assess
+from .._estimation import assess
 from .._landscape import Landscape, concatenate
-from ._frames import free_columns
-from ._source import chunks, job_of, require
+from .._planning import Engine
+from .._results import Fit, chunks, free_columns, job_of
 
 
 class Site(NamedTuple):
@@ -27,10 +25,6 @@ class Site(NamedTuple):
     def on_bound(self) -> Tensor:
         """(B, q) the parameters that a bound holds in place."""
         return (self.x <= self.landscape.lower) | (self.x >= self.landscape.upper)
-
-
-def require_fit(fit: Fit) -> None:
-    require(fit, Fit, "infer or batch_infer")
 
 
 @torch.no_grad()
@@ -54,7 +48,7 @@ def measure(
         inputs = replace(inputs, R=None) if own_uniforms else inputs
         restarts = good[datasets].long().argmax(1)
         landscape = engine.landscape(inputs, engine.observe(inputs), datasets, restarts)
-        x = engine.terms.space.to_free(fit.estimate[rows][datasets])
+        x = engine.objective.space.to_free(fit.estimate[rows][datasets])
         site = Site(engine, landscape, x, good[datasets].sum(1), rows.start + datasets)
         parts.append(tuple(function(site)))
         positions.append(site.datasets)

@@ -13,15 +13,14 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._draws import Stream, row_keys
-from .._inference import Fit
-from .._inference._engine import Engine
-from .._inference._search import search
-from .._landscape import Weights, inverse_covariance
+from .._estimation import search
+from .._landscape import Weights, find_distance, inverse_covariance
+from .._planning import Engine
+from .._results import Fit, chunks, free_columns, job_of, require_fit, rerun
 from .._solvers import succeeded
-from ._around import Site, measure, require_fit, with_uncertainty
-from ._frames import frame, free_columns
-from ._source import chunks, job_of, rerun
+from .._uniforms import Stream, row_keys
+from ._around import Site, measure, with_uncertainty
+from ._frames import frame
 
 _N_SIM = 256  # so that a vague model loses little to its own simulation noise
 
@@ -113,17 +112,16 @@ def _check_alike(fits: Mapping[str, Fit]) -> None:
 
 def _refitter(engine: Engine) -> Engine:
     """For plain least squares on the mean of many simulations."""
-    settings, plan = engine.settings, engine.plan
-    n_sim = max(_N_SIM, settings.n_sim)
-    method = "secant" if plan.rough else "gauss-newton"
+    plan = engine.plan
+    n_sim = max(_N_SIM, plan.n_sim)
+    rows = max(1, plan.rows_at_once * plan.n_sim // n_sim)
     return rerun(
         engine,
-        {"method": method, "rows_at_once": max(1, plan.rows_at_once * settings.n_sim // n_sim)},
-        distance="optimal",
+        {"method": plan.least_squares_method, "n_sim": n_sim, "rows_at_once": rows},
+        distance=find_distance("optimal"),
         reduce="mean",
         penalty=None,
         method="auto",
         max_iter=None,
-        n_sim=n_sim,
         scheme="antithetic",
     )

@@ -7,18 +7,9 @@ import numpy as np
 import pandas
 from torch import Tensor
 
-from .._inference._result import Result
+from .._results import Result
 
 Columns = Mapping[str, Tensor]
-
-
-def free_columns(result: Result) -> list[int]:
-    """The positions of the parameters that are not fixed."""
-    return [index for index, (lower, upper) in enumerate(result.bounds.values()) if lower < upper]
-
-
-def free_names(result: Result) -> list[str]:
-    return [result.names[index] for index in free_columns(result)]
 
 
 def frame(

@@ -13,15 +13,13 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._draws import Stream, check_count, resolve_seed, row_keys, uniforms
-from .._inference import Fit
-from .._inference._infer import run_fit
-from .._inference._result import Job
+from .._api import run_fit
 from .._landscape import concatenate
-from ._around import require_fit, with_uncertainty
-from ._frames import frame, free_columns, free_names
-from ._order import ignores_order, rearranged, shuffles
-from ._source import chunks, job_of, rerun
+from .._planning import Job, ignores_order, rearranged, shuffles
+from .._results import Fit, chunks, free_columns, free_names, job_of, require_fit, rerun
+from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
+from ._around import with_uncertainty
+from ._frames import frame
 
 
 @torch.no_grad()
@@ -54,9 +52,11 @@ def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.
     count = min(n_groups, n_obs // size)
     # The refits differ little, so the model's own looser tolerances would blur them.
     changes = {"n_restarts": 1, "n_starts": 1, "ftol": None, "xtol": None, "max_iter": None}
-    engine = rerun(job.engine, {"uncertainty": False}, **changes)
+    engine = rerun(job.engine, {"uncertainty": False, "n_starts": 1}, **changes)
     key = row_keys(seed, Stream.FIT, torch.zeros(1, dtype=torch.int64, device=settings.device))
-    R = uniforms(key, settings.n_sim, engine.terms.process.n_draw, settings.dtype, settings.scheme)
+    R = uniforms(
+        key, engine.plan.n_sim, engine.objective.process.n_draw, settings.dtype, settings.scheme
+    )
 
     parts = []
     for rows, inputs in chunks(job, count):
@@ -72,13 +72,13 @@ def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.
         refits = replace(rearranged(inputs, orders), R=R[None])
         theta = run_fit(Job(engine, refits)).estimate.unflatten(0, (-1, count))
         theta = theta.where(whole.estimate[rows, None].isfinite(), math.nan)
-        parts.append(_spread(theta[..., free], groups, n_obs))
+        parts.append(_jackknife_columns(theta[..., free], groups, n_obs))
     columns = {"estimate": whole.estimate[:, free], "stderr": with_uncertainty(fit).stderr[:, free]}
     columns |= concatenate(parts)
     return frame(fit, "parameter", free_names(fit), columns, observation="Int64", failed="int64")
 
 
-def _spread(theta: Tensor, groups: Tensor, n_obs: int) -> dict[str, Tensor]:
+def _jackknife_columns(theta: Tensor, groups: Tensor, n_obs: int) -> dict[str, Tensor]:
     """The columns (D, q), from the refits (D, g, q) that replace each of the groups (g, size)."""
     count, size = groups.shape
     found = theta.isfinite().sum(1).to(theta.dtype)

@@ -11,12 +11,11 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._inference import Fit
-from .._inference._uncertainty import linearise, ridge_inverse
+from .._estimation import linearise, ridge_inverse
 from .._landscape import centre
-from ._around import Site, measure, require_fit, with_uncertainty
+from .._results import Fit, job_of, require_fit
+from ._around import Site, measure, with_uncertainty
 from ._frames import frame
-from ._source import job_of
 
 _LEAST_SPARE = 0.01  # of a summary's standard deviation, that fitting must leave for a test
 
@@ -70,10 +69,10 @@ def _each_summary(site: Site) -> tuple[Tensor, ...]:
         left = unexplained((landscape.observed[rows] - mean)[:, None], rows)[:, 0]
         return left, unexplained(deviations, rows).norm(dim=1), deviations.norm(dim=1)
 
-    left, spare, spread = engine.pilot.simulate(digest, landscape.context, x, engine.plan.n_cov)
+    left, spare, std = engine.pilot.simulate(digest, landscape.context, x, engine.plan.n_cov)
     observed, simulated = landscape.observed, landscape.simulated(x[:, None])[:, 0]
     rounding = 4 * torch.finfo(x.dtype).eps * simulated.abs()
-    tested = (spare > _LEAST_SPARE * spread) & (spread > rounding)
+    tested = (spare > _LEAST_SPARE * std) & (std > rounding)
     gap = observed - simulated
-    plain = (gap / spread).masked_fill(gap.abs() <= rounding, 0.0)
+    plain = (gap / std).masked_fill(gap.abs() <= rounding, 0.0)
     return observed, simulated, (left / spare).where(tested, plain), tested

@@ -12,13 +12,21 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._draws import check_count, resolve_seed
-from .._inference import Draws, Fit
-from .._inference._engine import build_model
-from .._inference._result import Result, check_level
 from .._landscape import Context, concatenate
+from .._planning import build_model
+from .._results import (
+    Draws,
+    Fit,
+    Result,
+    check_level,
+    chunks,
+    job_of,
+    plausible_theta,
+    replicate,
+    require,
+)
+from .._uniforms import check_count, resolve_seed
 from ._frames import frame
-from ._source import chunks, job_of, plausible_theta, replicate, require
 
 _GENERAL = ("mean", "std", "min", "max", "skewness", "autocorrelation")
 

@@ -7,16 +7,11 @@ from typing import Any
 import pandas
 from torch import Tensor
 
+from .._api import plan_job, run_fit, simulate
 from .._devices import as_tensor
-from .._draws import resolve_seed
-from .._inference import Draws, Fit, simulate
-from .._inference._infer import plan_job, run_fit
-from .._inference._inputs import read_theta
-from .._inference._result import Result
-from .._inference._settings import resolve_settings
-from .._inference._tables import counted, failures
-from ._frames import free_columns, free_names
-from ._source import require
+from .._planning import read_theta, resolve_settings
+from .._results import Draws, Fit, Result, counted, failures, free_columns, free_names, require
+from .._uniforms import resolve_seed
 
 _N_DATASETS = 200
 _SHARED_OPTIONS = ("context", "bounds", "n_draw", "seed", "device", "dtype")

@@ -8,9 +8,9 @@ import math
 import pandas
 import torch
 
-from .._inference import Fit
-from ._around import require_fit, with_uncertainty
-from ._frames import frame, free_columns, free_names
+from .._results import Fit, free_columns, free_names, require_fit
+from ._around import with_uncertainty
+from ._frames import frame
 
 
 def simulation_error(fit: Fit, *, tolerance: float = 0.01) -> pandas.DataFrame:

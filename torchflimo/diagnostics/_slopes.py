@@ -11,11 +11,10 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._inference import Fit
-from .._inference._uncertainty import influence, linearise
-from ._around import Site, measure, require_fit, with_uncertainty
-from ._frames import frame, free_columns, free_names
-from ._source import job_of
+from .._estimation import influence_matrix, linearise
+from .._results import Fit, free_columns, free_names, job_of, require_fit
+from ._around import Site, measure, with_uncertainty
+from ._frames import frame
 
 _NEGLIGIBLE = 1e-4  # a parameter's part in a combination, against the largest
 
@@ -79,7 +78,7 @@ def sensitivity(fit: Fit, *, standardised: bool = True) -> pandas.DataFrame:
     require_fit(fit)
     engine, names = job_of(fit).engine, free_names(fit)
     m = engine.plan.n_summaries
-    if not engine.settings.squared and m > len(names):
+    if not engine.settings.distance.squared and m > len(names):
         raise ValueError(
             "Sensitivities are known only for a sum of squares. Fit with distance='optimal', "
             "'euclidean' or 'relative'."
@@ -88,14 +87,14 @@ def sensitivity(fit: Fit, *, standardised: bool = True) -> pandas.DataFrame:
     def derivatives(site: Site) -> tuple[Tensor]:
         local, held = linearise(*site[:3]), site.on_bound()[..., None]
         local = local._replace(slopes=local.slopes.masked_fill(held, 0.0))
-        lever, identified = influence(site.landscape, local, site.x)
+        influence, identified = influence_matrix(site.landscape, local, site.x)
         scale, mixing = local.whitening
-        lever = lever if mixing is None else lever @ mixing
-        lever = lever if standardised else lever * scale[:, None]
-        return (lever.where(identified[..., None], math.nan).masked_fill(held, 0.0),)
+        influence = influence if mixing is None else influence @ mixing
+        influence = influence if standardised else influence * scale[:, None]
+        return (influence.where(identified[..., None], math.nan).masked_fill(held, 0.0),)
 
-    (lever,) = measure(fit, derivatives, [(len(names), m)])
+    (influence,) = measure(fit, derivatives, [(len(names), m)])
     if standardised:
         stderr = with_uncertainty(fit).stderr[:, free_columns(fit), None]
-        lever = (lever / stderr).masked_fill(lever == 0, 0.0)
-    return frame(fit, "summary", range(m), dict(zip(names, lever.unbind(1), strict=True)))
+        influence = (influence / stderr).masked_fill(influence == 0, 0.0)
+    return frame(fit, "summary", range(m), dict(zip(names, influence.unbind(1), strict=True)))

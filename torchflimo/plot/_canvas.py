@@ -9,9 +9,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._inference._inputs import read_theta
-from .._inference._result import Result
-from ..diagnostics._frames import free_names
+from .._planning import read_theta
+from .._results import Result, free_names
 
 # They differ in lightness, and always come with a marker or line style of their own.
 INK, ACCENT, PALE, GREY = "#1b1b1b", "#1f6fb2", "#c3d9ec", "#8c8c8c"

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._inference import Draws
-from ..diagnostics._source import require
+from .._results import Draws, require
 from ._canvas import (
     ACCENT,
     INK,

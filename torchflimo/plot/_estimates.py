@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._inference import Draws, Fit
-from .._inference._result import Result
-from ..diagnostics._source import require
+from .._results import Draws, Fit, Result, require
 from ._canvas import (
     ACCENT,
     INK,

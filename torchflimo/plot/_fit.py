@@ -7,24 +7,20 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from .._inference import Draws, Fit
-from .._inference._engine import Engine
-from .._inference._inputs import Inputs
-from .._inference._result import Result, check_level
-from .._solvers import Status
-from ..diagnostics._order import ignores_order
-from ..diagnostics._source import chunks, job_of, plausible_theta, replicate, require
-from ._canvas import (
-    ACCENT,
-    INK,
-    PALE,
-    array,
-    legend,
-    one_axes,
-    one_dataset,
-    remark,
-    whole_ticks,
+from .._planning import Engine, Inputs, ignores_order
+from .._results import (
+    Draws,
+    Fit,
+    Result,
+    check_level,
+    chunks,
+    job_of,
+    plausible_theta,
+    replicate,
+    require,
 )
+from .._solvers import Status
+from ._canvas import ACCENT, INK, PALE, array, legend, one_axes, one_dataset, remark, whole_ticks
 
 _KINDS = ("sample", "series", "frequencies", "summaries")
 _MOST_MARKERS = 120

@@ -10,13 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from torch import Tensor
 
-from .._draws import check_count
-from .._inference import Fit
-from .._inference._engine import Engine
 from .._landscape import Landscape, inverse_covariance
-from ..diagnostics._around import require_fit
-from ..diagnostics._frames import free_names
-from ..diagnostics._source import chunks, job_of
+from .._planning import Engine
+from .._results import Fit, chunks, free_names, job_of, require_fit
+from .._uniforms import check_count
 from ._canvas import (
     PALE,
     Names,
@@ -74,7 +71,7 @@ def landscape(
     check_count("n_points", n_points, 3)
 
     engine, row, x = _row(fit, restart)
-    centre, ranges = array(engine.terms.space.to_theta(x)[0]), []
+    centre, ranges = array(engine.objective.space.to_theta(x)[0]), []
     for axis, (name, column) in enumerate(zip(names, columns, strict=True)):
         wanted = (limits or {}).get(name)
         if wanted is None and ax is not None and any(a.get_gid() == _GROUP for a in ax.lines):
@@ -92,7 +89,7 @@ def landscape(
         ax.plot(ticks[0], loss, lw=1.4, label=label, **style)
         end = (centre[columns[0]], _losses(engine, row, x)[0])
         ax.set(xlim=ranges[0], xlabel=plain(names[0]), ylabel="loss")
-        if engine.settings.distance == "optimal" and np.nanmax(loss, initial=0) > _HIGH_LOSS:
+        if engine.settings.distance.simulates_weights and np.nanmax(loss, initial=0) > _HIGH_LOSS:
             ax.set_yscale("symlog", linthresh=10)  # or the confidence region would be a flat line
     else:
         _contours(ax, ticks, loss, label or "loss above its minimum", style)
@@ -111,13 +108,13 @@ def _row(fit: Fit, restart: int) -> tuple[Engine, Landscape, Tensor]:
     """The restart's landscape, under the weights of the point (1, q) where it ended or began."""
     job = job_of(fit)
     engine, inputs = job.engine, next(chunks(job)).inputs
-    seen, space = engine.observe(inputs), engine.terms.space
+    observations, space = engine.observe(inputs), engine.objective.space
     first = torch.zeros(1, dtype=torch.int64, device=inputs.data.device)
-    row = engine.landscape(inputs, seen, first, first + restart).with_terms(compile=False)
+    row = engine.landscape(inputs, observations, first, first + restart)
     x = space.to_free(fit.theta[restart][None])
-    for fallback in (seen.start, space.centre()):
+    for fallback in (observations.start, space.centre()):
         x = x if fallback is None else x.where(x.isfinite(), fallback)
-    if engine.settings.distance == "optimal":
+    if engine.settings.distance.simulates_weights:
         weights = inverse_covariance(engine.pilot.scatter(row, x, engine.plan.full_covariance))
         row = row.whitened(weights) if weights.scale.isfinite().all() else row
     return engine, row, x

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import binom
 
+from .._results import require
 from ..diagnostics import Recovery
-from ..diagnostics._source import require
 from ._canvas import (
     ACCENT,
     GREY,

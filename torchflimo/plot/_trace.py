@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._inference import Fit
-from ..diagnostics._around import require_fit
+from .._results import Fit, require_fit
 from ._canvas import ACCENT, INK, Names, array, chosen, legend, panels, plain, remark, whole_ticks
 
 _MOST_PATHS = 50

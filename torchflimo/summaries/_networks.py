@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._archive import Archive, current_versions, write_archive
-from .._draws import check_count
+from .._uniforms import check_count
 from ._scaling import Profile, Squash
 
 _FILTERS = 16

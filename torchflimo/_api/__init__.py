@@ -1,0 +1,20 @@
+"""The public functions: arguments in, result out."""
+
+from ._check_simulator import check_simulator
+from ._infer import batch_infer, infer
+from ._jobs import plan_job, run_fit
+from ._load import load
+from ._sample import batch_sample, sample
+from ._simulate import simulate
+
+__all__ = [
+    "batch_infer",
+    "batch_sample",
+    "check_simulator",
+    "infer",
+    "load",
+    "plan_job",
+    "run_fit",
+    "sample",
+    "simulate",
+]

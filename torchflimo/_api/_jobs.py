@@ -1,0 +1,87 @@
+"""From arguments to a planned job, and from a job to a `Fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .._estimation import chunk_fitter
+from .._planning import Engine, Inputs, Job, read_inputs, read_uniforms, resolve_settings
+from .._results import Fit
+from .._running import ChunkedJob, recorded_seed, refuse_if_too_large, run_chunks
+
+_DATA_AT_ONCE = 2**23  # numbers of raw data in a chunk
+
+
+@torch.no_grad()
+def plan_job(
+    simulator: Any, data: Any, options: Mapping[str, Any], single: bool, for_draws: bool = False
+) -> Job:
+    """Check everything that can be checked before the work starts."""
+    options = dict(options)
+    R = read_uniforms(options.pop("R", None), simulator, options)
+    context, init = options.pop("context", None), options.pop("init", None)
+    if options.get("seed", 0) is None:
+        options["seed"] = recorded_seed(options.get("checkpoint"))
+    settings = resolve_settings(simulator, data, options)
+    inputs = read_inputs(data, context, init, R, settings, single)
+    engine = Engine.for_inputs(simulator, settings, inputs, for_draws=for_draws)
+    p = len(settings.bounds)
+    each = settings.n_restarts * (p + 3 + engine.plan.trace_length * (p + 1))
+    each += p * (p + 3) * engine.plan.uncertainty
+    refuse_if_too_large(len(inputs) * each, engine, "Fit fewer data sets or restarts in one call.")
+    if settings.distance.divides_by_observed:
+        _refuse_zero_summaries(engine, inputs)
+    return Job(engine, inputs)
+
+
+def run_fit(job: Job) -> Fit:
+    engine, inputs = job
+    settings = engine.settings
+    size = min(engine.plan.rows_at_once // settings.n_restarts, _datasets_at_once(inputs))
+    results: dict[str, Any] = run_chunks(
+        ChunkedJob(
+            engine=engine,
+            inputs=inputs,
+            runner=chunk_fitter,
+            arguments=lambda start, stop: (inputs.part(start, stop),),
+            total=len(inputs),
+            size=max(1, size),
+            unit="data sets",
+        )
+    )
+    if settings.trace:
+        steps = int((~results["trace"][..., -1].isnan()).sum(-1).max())
+        results["trace"] = results["trace"][:, :, :steps].clone()
+    return Fit(
+        names=tuple(settings.bounds),
+        bounds=dict(settings.bounds),
+        method=engine.plan.method,
+        settings=record_settings(engine),
+        _job=job,
+        **results,
+    )
+
+
+def record_settings(engine: Engine) -> dict[str, Any]:
+    model = engine.model
+    decided = {"n_sim": engine.plan.n_sim, "n_cov": engine.plan.n_cov, "n_draw": model.raw.n_draw}
+    return {"simulator": model.raw.name, **engine.settings.record(), **decided}
+
+
+def _datasets_at_once(inputs: Inputs) -> int:
+    return max(1, _DATA_AT_ONCE // inputs.data[0].numel())
+
+
+def _refuse_zero_summaries(engine: Engine, inputs: Inputs) -> None:
+    settings, size = engine.settings, _datasets_at_once(inputs)
+    for start in range(0, len(inputs), size):
+        part = inputs.part(start, start + size).to(settings.device, settings.dtype)
+        zeros = (engine.observe(part).summaries == 0).nonzero()
+        if len(zeros):
+            dataset, summary = zeros[0].tolist()
+            raise ValueError(
+                f"The relative distance divides by the observed summaries, and summary {summary} "
+                f"of data set {start + dataset} is zero (0). Use distance='optimal', or drop that "
+                "summary."
+            )

@@ -1,0 +1,20 @@
+"""Point estimates: starts, weights and standard errors."""
+
+from ._estimates import chunk_fitter, median_of
+from ._minimisation import ROOT_LOSS, Minimum, solve
+from ._standard_errors import assess, influence_matrix, linearise, ridge_inverse
+from ._starts import random_points, search
+
+__all__ = [
+    "ROOT_LOSS",
+    "Minimum",
+    "assess",
+    "chunk_fitter",
+    "influence_matrix",
+    "linearise",
+    "median_of",
+    "random_points",
+    "ridge_inverse",
+    "search",
+    "solve",
+]

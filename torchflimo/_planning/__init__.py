@@ -1,0 +1,35 @@
+"""Options, inputs, and every automatic choice."""
+
+from ._engine import Engine, Job, Observations, build_model, build_objective
+from ._exchangeability import ignores_order, rearranged, shuffles
+from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta, read_uniforms
+from ._plan import Plan, choose_stopping, plan_for_draws
+from ._prior import Prior
+from ._probing import N_DATASETS_PROBED, check_model, probe_points
+from ._settings import Settings, resolve_settings
+
+__all__ = [
+    "N_DATASETS_PROBED",
+    "Engine",
+    "Inputs",
+    "Job",
+    "Observations",
+    "Plan",
+    "Prior",
+    "Settings",
+    "build_model",
+    "build_objective",
+    "check_inside",
+    "check_model",
+    "choose_stopping",
+    "ignores_order",
+    "plan_for_draws",
+    "probe_points",
+    "read_context",
+    "read_inputs",
+    "read_theta",
+    "read_uniforms",
+    "rearranged",
+    "resolve_settings",
+    "shuffles",
+]

@@ -1,0 +1,121 @@
+"""What the chunks of one fit have in common, and how a chunk's rows become a landscape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from .._devices import frozen_copy, keep_freed_memory
+from .._landscape import Context, Landscape, Model, Objective, Pilot, Space, share
+from .._uniforms import Stream, inside_unit, row_keys, uniforms
+from ._inputs import Inputs
+from ._plan import Plan, make_plan
+from ._probing import context_and_start
+from ._settings import Settings
+
+
+class Observations(NamedTuple):
+    """Data sets, reduced to what fitting needs."""
+
+    summaries: Tensor  # (D, m)
+    context: Context  # each (D, ...)
+    start: Tensor | None  # (D, q), NaN where the engine is to choose
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A plan, with the user's functions ready on the device to carry it out."""
+
+    simulator: Any  # as the user gave it
+    settings: Settings
+    plan: Plan
+    model: Model
+    unplanned: Objective  # before the plan has said how to evaluate it
+
+    @classmethod
+    def for_inputs(
+        cls, simulator: Any, settings: Settings, inputs: Inputs, *, for_draws: bool = False
+    ) -> Self:
+        """With a new plan."""
+        model = build_model(simulator, settings)
+        model.check_context(inputs.context)
+        objective = build_objective(model, settings)
+        plan = make_plan(model, objective, inputs, settings, for_draws=for_draws)
+        return cls(simulator, settings, plan, model, objective)
+
+    @classmethod
+    def for_plan(cls, simulator: Any, settings: Settings, plan: Plan) -> Self:
+        """With a plan made earlier, perhaps in another process or for another device."""
+        model = build_model(simulator, settings)
+        return cls(simulator, settings, plan, model, build_objective(model, settings))
+
+    @cached_property
+    def objective(self) -> Objective:
+        return replace(self.unplanned, stepwise=self.plan.stepwise, stack_points=self.plan.lone_row)
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        plan = self.plan
+        return Pilot(self.objective, plan.n_cov, self.settings.seed, plan.simulations_at_once)
+
+    def observe(self, inputs: Inputs) -> Observations:
+        """From inputs on the device."""
+        context, start = context_and_start(self.model, self.objective.space, inputs)
+        return Observations(self.model.observe(inputs.data, context), context, start)
+
+    def landscape(
+        self, inputs: Inputs, observations: Observations, datasets: Tensor, restarts: Tensor
+    ) -> Landscape:
+        """The rows at these positions (B,) within the inputs, before any simulated weights."""
+        if inputs.R is None:
+            keys = row_keys(self.settings.seed, Stream.FIT, inputs.offset + datasets, restarts)
+            noise = self.noise(keys, self.plan.n_sim, self.settings.scheme)
+        elif inputs.R.shape[:2] == (1, 1) and len(datasets) > 1:
+            noise = share(self.pilot.prepare(inside_unit(inputs.R[0])), len(datasets))
+        else:
+            noise = self.pilot.prepare(inside_unit(inputs.R[datasets % len(inputs.R), restarts]))
+        return self.rows(noise, observations, datasets, self.plan.n_sim)
+
+    def noise(self, keys: Tensor, n_sim: int, scheme: str = "independent") -> Any:
+        """The noise of the rows with these keys (B,)."""
+        n_draw = self.objective.process.n_draw
+        return self.pilot.prepare(uniforms(keys, n_sim, n_draw, self.settings.dtype, scheme))
+
+    def rows(
+        self, noise: Any, observations: Observations, datasets: Tensor, n_sim: int
+    ) -> Landscape:
+        """A landscape that sets this noise against these data sets (B,)."""
+        observed = observations.summaries[datasets]
+        return Landscape(
+            objective=self.objective,
+            noise=noise,
+            context={name: value[datasets] for name, value in observations.context.items()},
+            observed=observed,
+            weights=self.objective.distance.weights(observed),
+            resolution=observed.new_full((len(observed),), self.plan.resolution(n_sim)),
+            noise_size=observed.new_zeros(len(observed)),
+        )
+
+
+class Job(NamedTuple):
+    """A planned call and its inputs. A result keeps it for diagnostics, but does not save it."""
+
+    engine: Engine
+    inputs: Inputs
+
+
+def build_model(simulator: Any, settings: Settings) -> Model:
+    keep_freed_memory()
+    return Model(simulator, settings.summary, settings.n_draw, settings.device, settings.dtype)
+
+
+def build_objective(model: Model, settings: Settings) -> Objective:
+    device, dtype = settings.device, settings.dtype
+    return Objective(
+        model.fitted,
+        Space(settings.bounds, device, dtype),
+        settings.distance.to(device, dtype),
+        settings.reduce,
+        frozen_copy(settings.penalty, device, dtype),
+    )

@@ -1,0 +1,188 @@
+"""The plan: every automatic choice of a call, made once, before any chunk runs.
+
+An option that the user or the simulator set is taken as it is. The later stages read the plan.
+"""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._landscape import Model, Objective, Smoothness, probe_smoothness, typical_points
+from .._solvers import Stopping, find_method
+from ._inputs import Inputs
+from ._probing import check_functions, check_model, probe_points, warn_of_constants
+from ._settings import Settings
+from ._sizes import batch_sizes, draws_at_once
+
+_DEFAULT_N_SIM = 50  # simulation error then widens an interval by 1%
+_SIMULATIONS_A_SPARE_SUMMARY = 4
+_MOST_CHOSEN_SIMULATIONS = 400
+_DEFAULT_N_STARTS = 6
+# The pilot estimates a standard deviation to 2% from 1000 simulations, and needs many for each
+# summary to invert their covariance.
+_PILOT_SIMULATIONS_A_SUMMARY = 40
+_LEAST_N_COV, _MOST_N_COV = 1000, 4000
+_LEAST_PILOT_SIMULATIONS_A_SUMMARY = 4
+# Above these, matrices for each row cost more than the fit.
+_MOST_CORRELATED_SUMMARIES = 256
+_MOST_PARAMETERS_WITH_UNCERTAINTY = 256
+_MOST_PARAMETERS_BY_DIFFERENCES = 32  # a Jacobian costs a simulation for each; a gradient, a few
+_MOST_PARAMETERS_BY_SIMPLEX = 12  # Nelder-Mead slows sharply with the dimension
+_LEAST_ROOM_TO_STACK = 32  # rows, for a lone row's points to be simulated in one call
+_FTOL_POWER = 0.64  # of the machine epsilon: 1e-10 in float64, and 4e-5 in float32
+_LEAST_FTOL, _DEFAULT_XTOL = 100, 4  # in machine epsilons, to stay clear of rounding
+_LONGEST_TRACE = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    method: str
+    smoothness: Smoothness | None  # None if nothing needed the probe
+    rough: bool  # the landscape is treated as piecewise constant or chaotic
+    n_summaries: int
+    n_sim: int
+    n_cov: int
+    n_starts: int
+    full_covariance: bool  # else there are too many summaries to estimate their correlations
+    uncertainty: bool
+    stopping: Stopping
+    trace_length: int
+    stepwise: bool  # the simulator calls run_steps
+    rows_at_once: int
+    simulations_at_once: int
+    lone_row: bool
+
+    @property
+    def least_squares_method(self) -> str:
+        """The solver for a sum of squares on this landscape, whatever the distance."""
+        return "secant" if self.rough else "gauss-newton"
+
+    def resolution(self, n_sim: int) -> float:
+        """A change of the whitened residual that stands out from a rough landscape's noise.
+
+        Two unrelated means of n_sim simulations lie sqrt(2 m / n_sim) apart. This is twice that,
+        beyond two standard deviations of the data.
+        """
+        return 2 + 2 * math.sqrt(2 * self.n_summaries / n_sim)
+
+
+def make_plan(
+    model: Model, objective: Objective, inputs: Inputs, settings: Settings, *, for_draws: bool
+) -> Plan:
+    """Check the simulator against the data, and choose whatever the settings leave open."""
+    stopping = choose_stopping(settings)
+    x, context = probe_points(model, objective, inputs, settings)
+    theta = objective.space.to_theta(typical_points(objective, x)[0])
+    dry_run = check_model(model, theta, context, inputs)
+    check_functions(objective, theta, dry_run.n_summaries)
+    if dry_run.constant:
+        warn_of_constants(objective, dry_run.constant, x, context)
+
+    rough, smoothness = _assumed_roughness(settings), None
+    if rough is None or for_draws:
+        smoothness = probe_smoothness(objective, x, context)
+        rough = smoothness.rough if rough is None else rough
+    method = choose_method(settings, smoothness, objective.process.name)
+    m = dry_run.n_summaries
+    n_cov, full_covariance = choose_n_cov(settings, m)
+    n_sim = choose_n_sim(settings, m, full_covariance)
+    uncertainty = settings.uncertainty
+    if uncertainty is None:
+        uncertainty = settings.n_free <= _MOST_PARAMETERS_WITH_UNCERTAINTY
+    rows, simulations = batch_sizes(
+        dry_run,
+        settings,
+        n_draw=model.fitted.n_draw,
+        n_sim=n_sim,
+        n_cov=n_cov,
+        method=method,
+        full_covariance=full_covariance,
+        uncertainty=uncertainty,
+    )
+    return Plan(
+        method=method,
+        smoothness=smoothness,
+        rough=rough,
+        n_summaries=m,
+        n_sim=n_sim,
+        n_cov=n_cov,
+        n_starts=settings.n_starts or _DEFAULT_N_STARTS,
+        full_covariance=full_covariance,
+        uncertainty=uncertainty,
+        stopping=stopping,
+        trace_length=1 + (settings.max_iter or _LONGEST_TRACE) if settings.trace else 0,
+        stepwise=dry_run.stepwise,
+        rows_at_once=rows,
+        simulations_at_once=simulations,
+        lone_row=len(inputs) * settings.n_restarts == 1 and rows >= _LEAST_ROOM_TO_STACK,
+    )
+
+
+def choose_n_sim(settings: Settings, m: int, full_covariance: bool) -> int:
+    """The simulations in a landscape, for m summaries."""
+    if settings.n_sim is not None:
+        return settings.n_sim
+    if not (settings.distance.simulates_weights and full_covariance):
+        return _DEFAULT_N_SIM
+    # Every spare summary adds simulation noise to the slopes, which passes for information.
+    wanted = _SIMULATIONS_A_SPARE_SUMMARY * (m - settings.n_free)
+    return max(_DEFAULT_N_SIM, min(wanted, _MOST_CHOSEN_SIMULATIONS))
+
+
+def choose_n_cov(settings: Settings, m: int) -> tuple[int, bool]:
+    """The pilot's simulations, and whether they estimate the correlations of m summaries."""
+    if m > _MOST_CORRELATED_SUMMARIES:
+        return settings.n_cov or _LEAST_N_COV, False
+    n_cov = settings.n_cov or min(max(_PILOT_SIMULATIONS_A_SUMMARY * m, _LEAST_N_COV), _MOST_N_COV)
+    least = _LEAST_PILOT_SIMULATIONS_A_SUMMARY * m
+    if n_cov < least and settings.distance.simulates_weights:
+        raise ValueError(f"n_cov is {n_cov}, too few to weigh {m} summaries. Use {least} or more.")
+    return n_cov, n_cov >= least
+
+
+def choose_stopping(settings: Settings) -> Stopping:
+    """The time limit runs from this call."""
+    eps = torch.finfo(settings.dtype).eps
+    ftol = max(eps**_FTOL_POWER, _LEAST_FTOL * eps) if settings.ftol is None else settings.ftol
+    xtol = _DEFAULT_XTOL * eps if settings.xtol is None else settings.xtol
+    deadline = math.inf if settings.time_limit is None else time.time() + settings.time_limit
+    return Stopping(float(ftol), float(xtol), settings.max_iter, deadline)
+
+
+def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: str) -> str:
+    if smoothness is None:
+        return settings.method
+    if settings.method != "auto":
+        if find_method(settings.method).needs_gradient and not smoothness.differentiable:
+            raise ValueError(
+                f"method={settings.method!r} needs gradients, and none reach theta through "
+                f"{simulator}. Use method='auto', or write it in PyTorch with relaxed draws."
+            )
+        return settings.method
+    smooth = smoothness.differentiable and not smoothness.rough
+    if settings.distance.squared and smoothness.smooth_penalty:
+        if not smooth:
+            return "secant"
+        return "gauss-newton" if settings.n_free <= _MOST_PARAMETERS_BY_DIFFERENCES else "l-bfgs"
+    if settings.n_free == 1:
+        return "brent"
+    return "l-bfgs" if smooth and settings.n_free > _MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"
+
+
+def _assumed_roughness(settings: Settings) -> bool | None:
+    """What the user's method says of the landscape; None if only the probe can tell."""
+    if settings.method == "secant":
+        return True
+    if settings.method == "gauss-newton" and settings.uncertainty is False:
+        return False  # only standard errors would need to know
+    return None
+
+
+def plan_for_draws(plan: Plan, settings: Settings, n_matched: int) -> Plan:
+    """The plan for rows of one simulation, which match so many summaries."""
+    m = plan.n_summaries
+    matrices = m * (m * plan.full_covariance + settings.n_free)
+    rows = draws_at_once(plan.rows_at_once * plan.n_sim, matrices, settings.device)
+    return replace(plan, n_sim=1, n_summaries=n_matched, rows_at_once=rows, lone_row=False)

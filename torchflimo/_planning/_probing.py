@@ -1,0 +1,115 @@
+"""Trying the simulator on the first data sets, before a fit: where, and what is checked."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._landscape import N_PROBES, Context, DryRun, Model, Objective, Space, check_process
+from .._uniforms import Stream, probe_uniforms
+from ._inputs import Inputs
+from ._settings import Settings
+
+N_DATASETS_PROBED = 4 * N_PROBES  # enough to find sound ones among
+
+
+def context_and_start(model: Model, space: Space, inputs: Inputs) -> tuple[Context, Tensor | None]:
+    """The full context, and a start (D, q) from `init` and the simulator's guess."""
+    context = model.full_context(inputs.data, inputs.context)
+    if inputs.random_init:
+        return context, None
+    start = inputs.init
+    if start is None or start.isnan().any():
+        guess = model.guess(inputs.data, context, len(space.names))
+        if guess is not None:
+            guess = guess.where(guess.isfinite(), math.nan)
+            start = guess if start is None else start.where(~start.isnan(), guess)
+    return context, None if start is None else space.to_free(start).clamp(space.lower, space.upper)
+
+
+def probe_points(
+    model: Model, objective: Objective, inputs: Inputs, settings: Settings
+) -> tuple[Tensor, Context]:
+    """Starting points (N_PROBES, q) and context of the first data sets, sound ones first."""
+    inputs = replace(inputs.part(0, N_DATASETS_PROBED), R=None, random_init=False)
+    inputs = inputs.to(settings.device, settings.dtype)
+    space = objective.space
+    try:
+        context, start = context_and_start(model, space, inputs)
+    except (IndexError, RuntimeError) as error:
+        raise ValueError(
+            f"{model.raw.name} could not read data sets of shape {tuple(inputs.data.shape[1:])}: "
+            f"{error}\nbatch_infer takes data (D, *event); infer takes one data set."
+        ) from error
+    centre = space.centre().expand(len(inputs), -1)
+    start = centre if start is None else start
+    unsound = start.isnan().any(1) | inputs.data.reshape(len(inputs), -1).isnan().any(1)
+    rows = torch.arange(N_PROBES, device=centre.device) % (~unsound).sum().clamp(min=1)
+    rows = unsound.long().argsort(stable=True)[rows]
+    start = start.where(~start.isnan(), centre)
+    return start[rows], {name: value[rows] for name, value in context.items()}
+
+
+def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -> DryRun:
+    pair = theta[:2], {name: value[:2] for name, value in context.items()}
+    dry_run = check_process(model.raw, *pair)
+    event = tuple(inputs.data.shape[1:])
+    if dry_run.event != event:
+        hint = "Make n_draw and the simulator match the data, which have shape (D, *event)."
+        if dry_run.event == tuple(inputs.data.shape):
+            hint = "For a single data set, call infer or sample, or add a leading axis."
+        elif dry_run.event == event[1:]:
+            hint = "For several data sets, call batch_infer or batch_sample."
+        given = f"have shape {event}" if event else "are single numbers"
+        raise ValueError(
+            f"{model.raw.name} simulates data sets of shape {dry_run.event}, but those given "
+            f"{given}. {hint}"
+        )
+    if model.fitted is model.raw:
+        return dry_run
+    shortcut = check_process(model.fitted, *pair)
+    if shortcut.n_summaries != dry_run.n_summaries:
+        raise ValueError(
+            f"{model.raw.name} has {dry_run.n_summaries} summaries and its shortcut has "
+            f"{shortcut.n_summaries}. They must compute the same ones."
+        )
+    return shortcut
+
+
+def check_functions(objective: Objective, theta: Tensor, m: int) -> None:
+    summaries = theta.new_ones(len(theta), m)
+    for name, function, arguments in (
+        ("penalty", objective.penalty, (theta,)),
+        ("distance", objective.distance.option, (summaries, 2 * summaries)),
+    ):
+        if callable(function) and getattr(function(*arguments), "shape", None) != (len(theta),):
+            shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
+            raise ValueError(
+                f"{name} must return one number a row: from shapes {shapes}, a tensor "
+                f"({len(theta)},). Sum over the last axis only."
+            )
+
+
+def warn_of_constants(
+    objective: Objective, suspects: list[int], x: Tensor, context: Context
+) -> None:
+    """A few simulations may miss a rare event, so look again, all over the bounds."""
+    rows = torch.arange(8 * len(x), device=x.device)
+    u = probe_uniforms((len(rows), 1, x.shape[1]), x, Stream.STARTS)
+    scattered = objective.space.quantile(u[:, 0])
+    R = probe_uniforms((len(rows), 4, objective.process.n_draw), x, Stream.STARTS)
+    summaries = objective.process.summaries(
+        objective.space.to_theta(torch.cat([x, scattered[len(x) :]])),
+        objective.process.prepare(R),
+        {name: value[rows % len(x)] for name, value in context.items()},
+    ).flatten(0, 1)
+    same = ((summaries == summaries[0]) | summaries.isnan()).all(0).tolist()
+    if constant := [index for index in suspects if same[index]]:
+        named = ", ".join(f"{index} (always {float(summaries[0, index]):g})" for index in constant)
+        warnings.warn(
+            f"Constant summary at index {named[:200]}: it says nothing of the parameters, and "
+            "can be removed.",
+            stacklevel=6,
+        )

@@ -1,0 +1,62 @@
+"""How many rows and simulations run at once, from the sizes that a dry run showed."""
+
+import torch
+
+from .._devices import free_memory
+from .._landscape import DryRun
+from .._solvers import find_method
+from ._settings import Settings
+
+# Numbers in the largest tensor of a call. On a CPU it should stay in the cache.
+_CPU_TENSOR = 2**20
+_CPU_PILOT_TENSOR = 2**18
+_GPU_TENSOR = 2**28  # a larger one keeps a GPU no busier
+_GPU_TENSORS_ALIVE = 64  # room left for a simulator's temporaries
+_STEPWISE_DISCOUNT = 8  # a time loop touches one slice of its tensors at a time
+_KEPT_TENSORS_DISCOUNT = 16  # what automatic differentiation keeps need not stay in the cache
+_LEAST_ROW = 16  # numbers that a solver's own state takes
+_LEAST_PILOT_SIMULATIONS = 256  # with fewer in a call, the call's fixed cost dominates
+_COPIES_ALIVE = 4  # of the largest tensors, even in a frugal simulator
+_DRAW_MATRICES = 2**22  # numbers in the weights and Jacobians of a batch of draws
+_MOST_CPU_DRAWS = 2**16  # beyond it, the solver's state leaves the cache
+
+
+def batch_sizes(
+    dry_run: DryRun,
+    settings: Settings,
+    *,
+    n_draw: int,
+    n_sim: int,
+    n_cov: int,
+    method: str,
+    full_covariance: bool,
+    uncertainty: bool,
+) -> tuple[int, int]:
+    """How many rows of the fit, and how many simulations of the pilot, run at once."""
+    free = free_memory(settings.device) // settings.dtype.itemsize
+    on_cpu = settings.device.type == "cpu"
+    budget = _CPU_TENSOR if on_cpu else min(free // _GPU_TENSORS_ALIVE, _GPU_TENSOR)
+    m, p = dry_run.n_summaries, settings.n_free
+    largest = max(dry_run.largest, n_draw) / (_STEPWISE_DISCOUNT if dry_run.stepwise else 1)
+    if find_method(method).needs_gradient:
+        largest = max(largest, dry_run.total / _KEPT_TENSORS_DISCOUNT)
+    matrices = m * m * full_covariance + (p * (m + p) if uncertainty or method != "l-bfgs" else 0)
+    row = max(n_sim * largest, matrices / 2, _LEAST_ROW)
+
+    pilot = n_cov * (n_draw + m) if uncertainty or settings.distance.simulates_weights else 0
+    needed = _COPIES_ALIVE * (n_sim * max(dry_run.largest, n_draw) + matrices + pilot)
+    if needed > free:
+        gigabytes = settings.dtype.itemsize / 1e9
+        raise MemoryError(
+            f"One inference needs about {needed * gigabytes:,.0f} GB, and {settings.device} has "
+            f"{free * gigabytes:,.0f} GB. Lower n_sim ({n_sim:,}), n_cov ({n_cov:,}) or "
+            f"n_draw ({n_draw:,}), or pass uncertainty=False."
+        )
+    pilot_budget = _CPU_PILOT_TENSOR if on_cpu and not dry_run.stepwise else budget
+    return max(1, int(budget / row)), max(_LEAST_PILOT_SIMULATIONS, int(pilot_budget / largest))
+
+
+def draws_at_once(simulations: int, matrices: int, device: torch.device) -> int:
+    """Given room for so many simulations, and so many numbers in each draw's matrices."""
+    room = min(simulations, _DRAW_MATRICES // max(1, matrices))
+    return max(1, min(room, _MOST_CPU_DRAWS) if device.type == "cpu" else room)

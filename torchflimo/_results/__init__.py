@@ -1,0 +1,26 @@
+"""`Fit` and `Draws`: their tables, their remarks, and what they were made from."""
+
+from ._draws import Draws
+from ._fit import Fit
+from ._result import Result, check_level, free_columns, free_names
+from ._source import chunks, job_of, plausible_theta, replicate, require, require_fit, rerun
+from ._tables import counted, failures, status_names
+
+__all__ = [
+    "Draws",
+    "Fit",
+    "Result",
+    "check_level",
+    "chunks",
+    "counted",
+    "failures",
+    "free_columns",
+    "free_names",
+    "job_of",
+    "plausible_theta",
+    "replicate",
+    "require",
+    "require_fit",
+    "rerun",
+    "status_names",
+]

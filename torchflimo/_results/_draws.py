@@ -1,0 +1,115 @@
+"""The result of `batch_sample` and `sample`."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
+from ._result import Result, check_level
+from ._tables import counted, failures, status_names, table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Draws(Result):
+    """Weighted draws of p parameters for D data sets. From `sample`, or as `draws[i]`, it has no D.
+
+    Attributes:
+        names: the p parameters.
+        bounds: each parameter's (lower, upper).
+        theta: (D, n_samples, p). A failed draw holds where its search ended, or NaN.
+        weights: (D, n_samples), summing to 1. A failed draw has weight 0; if all of a data set's
+            failed, its weights are NaN.
+        loss: (D, n_samples).
+        status: (D, n_samples) values of `Status`.
+        method: the solver that was used.
+        settings: the options that determine the result, the seed and the prior among them.
+    """
+
+    weights: Tensor
+
+    @property
+    def ess(self) -> Tensor:
+        """(D,) the effective sample size; 0 where every draw failed."""
+        return self.weights.square().sum(-1).reciprocal().nan_to_num(nan=0.0)
+
+    def quantile(self, level: float) -> Tensor:
+        """(D, p) the weighted quantile of each parameter."""
+        check_level(level)
+        theta, order = self.theta.mT.sort(-1)  # (D, p, n_samples)
+        mass = self.weights[..., None, :].expand_as(theta).gather(-1, order).cumsum(-1)
+        index = (mass < level * mass[..., -1:]).sum(-1, keepdim=True)
+        return theta.gather(-1, index)[..., 0].where(self.ess[..., None] > 0, math.nan)
+
+    def interval(self, level: float = 0.95) -> Tensor:
+        """(D, p, 2) equal-tailed intervals."""
+        check_level(level)
+        return torch.stack([self.quantile(0.5 - level / 2), self.quantile(0.5 + level / 2)], -1)
+
+    def resample(self, n_samples: int | None = None, *, seed: int | None = 0) -> Tensor:
+        """(D, n_samples, p) draws of equal weight, by systematic resampling, in random order."""
+        draws = self._batched()
+        n_samples = draws.weights.shape[1] if n_samples is None else n_samples
+        check_count("n_samples", n_samples)
+        mass = draws.weights.nan_to_num(nan=1.0).cumsum(1)
+        datasets = torch.arange(len(mass), device=mass.device)
+        keys = row_keys(resolve_seed(seed), Stream.CHOICE, datasets)
+        u = uniforms(keys, 1, n_samples + 1, mass.dtype)[:, 0]
+        targets = (u[:, 1:].argsort(1) + u[:, :1]) / n_samples * mass[:, -1:]
+        index = torch.searchsorted(mass, targets.minimum(mass[:, -1:]))
+        theta = draws.theta.take_along_dim(index[..., None], 1)
+        theta = theta.where(draws.ess[:, None, None] > 0, math.nan)
+        return theta if draws is self else theta[0]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A line a draw, failed ones too: status, loss, weight and the parameters."""
+        import pandas
+
+        draws = self._batched()
+        columns = {
+            "status": status_names(draws.status.flatten()),
+            "loss": draws.loss.flatten().cpu().numpy(),
+            "weight": draws.weights.flatten().cpu().numpy(),
+        }
+        if taken := [name for name in self.names if name in columns]:
+            raise ValueError(f"Two columns would be named {taken[0]!r}. Rename that parameter.")
+        columns |= dict(zip(self.names, draws.theta.flatten(0, 1).T.cpu().numpy(), strict=True))
+        axes = [range(length) for length in draws.status.shape]
+        index = pandas.MultiIndex.from_product(axes, names=["dataset", "draw"])
+        return pandas.DataFrame(columns, index)
+
+    def to_arviz(self, *, seed: int | None = 0) -> Any:
+        """The draws as one ArviZ chain. ArviZ knows no weights, so they are resampled.
+
+        Several data sets lie along the dimension "dataset". Judge the size by `ess`, not by ArviZ.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("Exporting needs ArviZ: install the extra 'arviz'.") from error
+        theta = self.resample(seed=seed).movedim(-2, 0)[None].cpu().numpy()  # (1, draws, D, p)
+        posterior = {name: theta[..., index] for index, name in enumerate(self.names)}
+        dims = {name: ["dataset"] for name in self.names} if theta.ndim == 4 else None
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            return arviz.from_dict({"posterior": posterior}, dims=dims)
+        return arviz.from_dict(posterior=posterior, dims=dims)
+
+    def __repr__(self) -> str:
+        draws = self._batched()
+        n_datasets, n_samples = draws.status.shape
+        kind = "Confidence distribution" if self.settings["prior"] is None else "Posterior"
+        head = (
+            f"{kind} for {counted(n_datasets, 'data set')}: {counted(n_samples, 'draw')} by "
+            f"{self.method}, effective size {float(draws.ess.median()):,.0f}"
+        )
+        columns = {
+            title: draws.quantile(level).nanmedian(0).values
+            for title, level in (("median", 0.5), ("95% lower", 0.025), ("95% upper", 0.975))
+        }
+        over = ["Each figure is the median over data sets."] * (n_datasets > 1)
+        return "\n".join([head, *table(self.names, columns), *over, *failures(self.status, "draw")])

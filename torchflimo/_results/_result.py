@@ -1,0 +1,104 @@
+"""What results of every kind have in common."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._archive import Archive, current_versions, write_archive
+from .._planning import Job
+from .._solvers import succeeded
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Every tensor has a leading axis D, or, for one data set, none has."""
+
+    names: tuple[str, ...]
+    bounds: dict[str, tuple[float, float]]
+    theta: Tensor  # (D, rows, p)
+    loss: Tensor  # (D, rows)
+    status: Tensor  # (D, rows)
+    method: str
+    settings: dict[str, Any]
+    versions: dict[str, str] = field(default_factory=current_versions)  # that computed it
+    _job: Job | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """Shaped like `status`: whether each inference succeeded, on a bound or not."""
+        return succeeded(self.status)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result at exactly this path, atomically. `torchflimo.load` reads it back."""
+        content = {
+            "names": list(self.names),
+            "bounds": [
+                [end if math.isfinite(end) else str(end) for end in self.bounds[name]]
+                for name in self.names
+            ],
+            "method": self.method,
+            "settings": self.settings,
+        }
+        kind = type(self).__name__.lower()
+        write_archive(path, Archive(kind, content, self._tensors(), self.versions))
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        """Arrays that a later release has added are left out."""
+        content, known = archive.content, {each.name for each in fields(cls)}
+        names = tuple(content["names"])
+        bounds = [(float(lower), float(upper)) for lower, upper in content["bounds"]]
+        tensors: dict[str, Any] = {
+            name: tensor for name, tensor in archive.tensors.items() if name in known
+        }
+        if tensors["theta"].shape != (*tensors["status"].shape, len(names)):
+            raise ValueError("the shapes of theta and status do not match the parameters")
+        return cls(
+            names=names,
+            bounds=dict(zip(names, bounds, strict=True)),
+            method=content["method"],
+            settings=content["settings"],
+            versions=archive.versions,
+            **tensors,
+        )
+
+    def __getitem__(self, index: int) -> Self:
+        """The result for one data set, without the D axis."""
+        if self.status.ndim == 1:
+            raise TypeError("This is the result for one data set already.")
+        index = range(len(self.status))[index]
+        job = self._job and self._job._replace(inputs=self._job.inputs.part(index, index + 1))
+        return replace(self._map(lambda tensor: tensor[index]), _job=job)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_job": None}  # a simulator may not pickle, and data are large
+
+    def _batched(self) -> Self:
+        """With the D axis."""
+        return self if self.status.ndim == 2 else self._map(lambda tensor: tensor[None])
+
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if torch.is_tensor(value)}
+
+    def _map(self, function: Callable[[Tensor], Any]) -> Self:
+        return replace(self, **{name: function(value) for name, value in self._tensors().items()})
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")
+
+
+def free_columns(result: Result) -> list[int]:
+    """The positions of the parameters that are not fixed."""
+    return [index for index, (lower, upper) in enumerate(result.bounds.values()) if lower < upper]
+
+
+def free_names(result: Result) -> list[str]:
+    return [result.names[index] for index in free_columns(result)]

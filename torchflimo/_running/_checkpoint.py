@@ -1,0 +1,115 @@
+"""A folder that keeps a job's fingerprint and its finished chunks, a file each.
+
+A chunk's name and header carry the digest of the fingerprint, so no other file is ever read as
+one, replaced or removed.
+"""
+
+import os
+import re
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._archive import Archive, current_versions, damaged, read_archive, write_archive
+from .._solvers import Status
+from ._backlog import ChunkedJob, Results, Span
+from ._fingerprint import Fingerprint, differences, take_fingerprint
+
+_MANIFEST = "torchflimo-checkpoint.flimo"
+_MOST_DIFFERENCES_NAMED = 6
+
+
+class Checkpoint:
+    """Opening one starts it, or else raises a ValueError unless it belongs to this very job."""
+
+    def __init__(self, folder: str | os.PathLike, job: ChunkedJob) -> None:
+        self.folder, self.job = Path(folder).expanduser(), job
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"checkpoint must name a folder, and {folder} is a file.")
+        current = take_fingerprint(job)
+        if (self.folder / _MANIFEST).exists():
+            self.run, stored = _read_manifest(self.folder)
+            self._refuse_changes(stored, current)
+        else:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.run = current.digest()[:16]
+            content = {"run": self.run, **current._asdict(), "probes": list(current.probes)}
+            probes = {f"probe{index}": each for index, each in enumerate(current.probes.values())}
+            self._write(_MANIFEST, Archive("checkpoint", content, probes, current_versions()))
+
+    def finished(self) -> Iterator[tuple[Span, Results]]:
+        """The stored chunks, on the CPU. They may overlap."""
+        unreadable = []
+        for path in sorted(self.folder.iterdir()):
+            if match := re.fullmatch(rf"chunk-{self.run}-([0-9]+)-([0-9]+)\.flimo", path.name):
+                span = Span(int(match[1]), int(match[2]))
+                try:
+                    archive = read_archive(path)
+                except ValueError:
+                    archive = None
+                if archive and archive.content == self._label(span):
+                    yield span, dict(archive.tensors)
+                else:
+                    unreadable.append(path.name)
+                    path.unlink(missing_ok=True)
+        if unreadable:
+            warnings.warn(
+                f"Damaged chunks in {self.folder} are computed again: {len(unreadable)} in all, "
+                f"the first being {unreadable[0]}.",
+                stacklevel=2,
+            )
+
+    def store(self, span: Span, chunk: Results) -> None:
+        """Keep a chunk, unless the time limit may have cut it short."""
+        # The limit also ends further starts and standard errors, which leaves no status.
+        late = time.time() > self.job.engine.plan.stopping.deadline
+        if not late and not (chunk["status"] == Status.TIME_LIMIT).any():
+            archive = Archive("chunk", self._label(span), chunk, current_versions())
+            self._write(f"chunk-{self.run}-{span.start}-{span.stop}.flimo", archive)
+
+    def _label(self, span: Span) -> dict[str, object]:
+        return {"run": self.run, "start": span.start, "stop": span.stop}
+
+    def _write(self, name: str, archive: Archive) -> None:
+        try:
+            write_archive(self.folder / name, archive)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write to the checkpoint {self.folder}: {error.strerror}. The chunks "
+                "stored so far are safe. Make room or move the folder, and run again to resume.",
+            ) from error
+
+    def _refuse_changes(self, stored: Fingerprint, current: Fingerprint) -> None:
+        changed = differences(stored, current, self.job.engine.plan.rough)
+        if not changed:
+            return
+        named = "; ".join(changed[:_MOST_DIFFERENCES_NAMED])
+        more = "; and more" * (len(changed) > _MOST_DIFFERENCES_NAMED)
+        seed = stored.facts["seed"]
+        remedy = "Undo the change" if seed == current.facts["seed"] else f"Pass seed={seed}"
+        raise ValueError(
+            f"The checkpoint {self.folder} belongs to another run, which differs in: {named}"
+            f"{more}. {remedy} to resume it, or name a new folder to start afresh."
+        )
+
+
+def recorded_seed(folder: str | os.PathLike | None) -> int | None:
+    """The seed of the run in this folder, if there is one: what `seed=None` resumes with."""
+    if folder is None or not (Path(folder).expanduser() / _MANIFEST).exists():
+        return None
+    return _read_manifest(Path(folder).expanduser())[1].facts["seed"]
+
+
+def _read_manifest(folder: Path) -> tuple[str, Fingerprint]:
+    archive = read_archive(folder / _MANIFEST)
+    content = archive.content
+    try:
+        if archive.kind != "checkpoint" or not re.fullmatch("[0-9a-f]+", content["run"]):
+            raise ValueError("it describes no run")
+        probes = dict(zip(content["probes"], archive.tensors.values(), strict=True))
+        stored = Fingerprint(content["facts"], content["attributes"], content["platform"], probes)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(folder / _MANIFEST, error) from error
+    return content["run"], stored

@@ -1,0 +1,94 @@
+"""Running a long job in chunks: here or on workers, resumably, and smaller when memory runs out."""
+
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .._devices import free_memory
+from .._planning import Engine
+from ._backlog import Backlog, ChunkedJob, Results, Span, attempt
+from ._checkpoint import Checkpoint
+from ._executors import Pool, run_on_pool
+
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+
+def run_chunks(job: ChunkedJob) -> Results:
+    """The tensors of all the chunks, joined along their first axis on the device asked for."""
+    settings = job.engine.settings
+    pool = None if settings.executor is None else Pool(settings.executor)
+    checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, job)
+    results: Results = {}
+    finished = []
+    for span, chunk in checkpoint.finished() if checkpoint else ():
+        _gather(results, chunk, span, job)
+        finished.append(span)
+    backlog = Backlog(job.total, settings.chunk_size or job.size, finished)
+    chunks = _run_here(job, backlog) if pool is None else run_on_pool(job, backlog, pool)
+    with closing(chunks), _progress_bar(job, backlog) as bar:
+        for span, chunk in chunks:
+            if checkpoint:
+                checkpoint.store(span, chunk)
+            _gather(results, chunk, span, job)
+            bar.update(span.length)
+    return results
+
+
+def _run_here(job: ChunkedJob, backlog: Backlog) -> Generator[tuple[Span, Results]]:
+    run = job.runner(job.engine)
+    while backlog:
+        span = backlog.take()
+        if (chunk := attempt(run, span, *job.arguments(*span))) is None:
+            backlog.halve(span)
+        else:
+            yield span, chunk
+
+
+def _gather(results: Results, chunk: Results, span: Span, job: ChunkedJob) -> None:
+    device = job.engine.settings.device
+    for name, values in chunk.items():
+        if span.length == job.total:
+            results[name] = values.to(device)
+            continue
+        if name not in results:
+            results[name] = values.new_empty(job.total, *values.shape[1:], device=device)
+        results[name][span.start : span.stop] = values.to(device)
+
+
+def _progress_bar(job: ChunkedJob, backlog: Backlog) -> Any:
+    """By default it appears on a terminal or in a notebook, once the work proves long."""
+    settings = job.engine.settings
+    one_chunk = len(backlog) <= backlog.size and settings.executor is None
+    if settings.progress is False or (settings.progress is None and one_chunk):
+        return _Silent()
+    return tqdm(
+        total=job.total,
+        initial=job.total - len(backlog),
+        unit=f" {job.unit}",
+        delay=0.0 if settings.progress else _SECONDS_BEFORE_PROGRESS,
+        disable=False if settings.progress else None,
+    )
+
+
+class _Silent:
+    def __enter__(self) -> "_Silent":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def update(self, count: int) -> None:
+        pass
+
+
+def refuse_if_too_large(numbers: int, engine: Engine, remedy: str) -> None:
+    """Raise at once if results of this many numbers cannot fit in memory."""
+    settings = engine.settings
+    needed, free = numbers * settings.dtype.itemsize, free_memory(settings.device)
+    if needed > free:
+        raise MemoryError(
+            f"The results alone need {needed / 1e9:,.0f} GB, and {settings.device} has "
+            f"{free / 1e9:,.0f} GB. {remedy}"
+        )

@@ -1,0 +1,242 @@
+"""LineSearch on a box along the directions of a curvature model, which Newton and L-BFGS supply.
+
+The trial point is clamp(x + t d). Variables that the gradient presses against a near bound go
+straight to it, and the model moves the others (Bertsekas's projected Newton method). An iteration
+evaluates one trial: if the loss falls enough a new direction starts there, otherwise t shrinks.
+A row ends when the model expects no more, and a step down the gradient alone confirms it.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ._box import inward, off_bounds, room, tolerance, typical_size
+from ._derivatives import value_gradient
+from ._loop import Stopping, running_status
+from ._problem import Problem
+from ._status import RUNNING, Status
+
+_GOLDEN_ANGLE = 2.39996  # its multiples never line up
+
+
+class Direction(NamedTuple):
+    move: Tensor  # (B, p)
+    gain: Tensor  # (B,) the fall of the loss that the move is worth
+    convex: Tensor  # (B,): the model has seen that the loss curves upwards
+
+
+class Curvature(Protocol):
+    """What is known of the second derivatives, held in a `memory` tensor (B, ...)."""
+
+    patience: int  # successive idle iterations that end a row
+
+    def default_max_iter(self, p: int) -> int: ...
+
+    def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss (B,), gradient (B, p) and memory at x (B, p)."""
+
+    def visit(
+        self, problem: Problem, trial: Tensor, state: "State"
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss (B,) and gradient (B, p) at the trial (B, p), and the memory it leads to."""
+
+    def diagonal(self, memory: Tensor) -> Tensor:
+        """The size (B, p) of the Hessian's diagonal."""
+
+    def direction(self, memory: Tensor, gradient: Tensor, free: Tensor, size: Tensor) -> Direction:
+        """A way down that moves only `free` (B, p). `size` (B, p) is signed towards more room."""
+
+
+class State(NamedTuple):
+    x: Tensor  # (B, p)
+    loss: Tensor  # (B,)
+    status: Tensor  # (B,)
+    gradient: Tensor  # (B, p)
+    memory: Tensor  # (B, ...)
+    origin: Tensor  # (B, p), the start
+    lower: Tensor  # (B, p): the box, less a hair where the loss is undefined on the bound
+    upper: Tensor  # (B, p)
+    move: Tensor  # (B, p)
+    reach: Tensor  # (B, p), how far each variable may go along the move
+    gain: Tensor  # (B,)
+    settled: Tensor  # (B,): the model expects nothing more
+    length: Tensor  # (B,) t
+    idle: Tensor  # (B,)
+
+
+class LineSearch:
+    def __init__(self, curvature: Curvature) -> None:
+        self.curvature = curvature
+
+    def default_max_iter(self, p: int) -> int:
+        return self.curvature.default_max_iter(p)
+
+    def start(self, problem: Problem, x: Tensor, stopping: Stopping) -> State:
+        lower, upper = problem.lower.expand_as(x), problem.upper.expand_as(x)
+        defined = _finite(*value_gradient(problem.loss, x))
+        x = x.where(defined[:, None], off_bounds(x, lower, upper))
+        loss, gradient, memory = self.curvature.start(problem, x, typical_size(x, x, lower, upper))
+        status = running_status(loss).where(_finite(loss, gradient, memory), Status.NON_FINITE)
+        unset = torch.zeros_like(loss)
+        state = State(x, loss, status, gradient, memory, x, lower, upper, x, x, *[unset] * 4)
+        return self._aim(problem, state, torch.ones_like(loss), stopping)
+
+    def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
+        eps = torch.finfo(state.x.dtype).eps
+        trial = _trial(state)
+        loss, gradient, memory = self.curvature.visit(problem, trial, state)
+        finite = _finite(loss, gradient, memory)
+        taken = trial - state.x
+        slope, end_slope = (state.gradient * taken).sum(-1), (gradient * taken).sum(-1)
+        rise, rounding = loss - state.loss, 4 * eps * state.loss.abs()
+        # Where rounding hides the fall of the loss, the slopes at both ends still show it.
+        hidden_fall = (rise <= rounding) & (slope < 0) & (end_slope < -0.8 * slope)
+        accepted = finite & ((rise < 1e-4 * slope.clamp(max=0)) | hidden_fall)
+        arrived = ((trial == state.lower) | (trial == state.upper)) & (taken != 0)
+        steep = accepted & (end_slope < 0.9 * slope) & ~arrived.any(-1)
+        spent = (state.length * state.gain <= rounding) | _within(state, taken, 64 * eps)
+        failed = ~accepted & (spent | (state.settled & finite))
+        idle = torch.where(accepted & (steep | ~state.settled), 0, state.idle + (accepted | failed))
+
+        x = trial.where(accepted[:, None], state.x)
+        lower, upper, retry = _narrow(problem, state, x, trial, arrived & ~finite[:, None])
+        learnt = (accepted | (failed & finite)).view(-1, *[1] * (memory.ndim - 1))
+        moved = state._replace(
+            x=x,
+            loss=loss.where(accepted, state.loss),
+            gradient=gradient.where(accepted[:, None], state.gradient),
+            memory=memory.where(learnt, state.memory),
+            lower=lower,
+            upper=upper,
+            idle=idle,
+        )
+        concave = steep & (end_slope <= slope)
+        length = (4 * state.length).clamp(min=1).where(concave, 1.0)
+        aimed = self._aim(problem, moved, length, stopping)
+        shorter = _shorter(state, slope, rise.where(finite, torch.nan))
+        fresh = accepted | failed | retry
+        outcome = _outcome(problem, aimed, state, gradient)
+        return aimed._replace(
+            status=outcome.where(idle >= self.curvature.patience, RUNNING),
+            move=aimed.move.where(fresh[:, None], state.move),
+            reach=aimed.reach.where(fresh[:, None], state.reach),
+            length=aimed.length.where(fresh, shorter),
+        )
+
+    def _aim(self, problem: Problem, state: State, length: Tensor, stopping: Stopping) -> State:
+        """The state with a new direction, to be tried first at about this length (B,)."""
+        x, gradient, lower, upper = state.x, state.gradient, state.lower, state.upper
+        eps = torch.finfo(x.dtype).eps
+        size = typical_size(x, state.origin, lower, upper)
+        roomy = size.where(upper - x >= x - lower, -size)
+        downhill = room(x, -gradient, lower, upper)
+        pressed = downhill * self.curvature.diagonal(state.memory) < gradient.abs()
+        held = pressed & (downhill <= 1e-3 * size)
+        landing = (-gradient.sign() * downhill).where(held, 0.0)
+
+        move, gain, convex = self.curvature.direction(state.memory, gradient, ~held, roomy)
+        gain = gain - (gradient * landing).sum(-1)
+        negligible = stopping.ftol * state.loss.abs() + _rounding(problem, state.loss)
+        small = (gain <= negligible) | _within(state, move + landing, stopping.xtol)
+        settled = small & (convex | held.all(-1))
+        blocked = (room(x, move, lower, upper) == 0) & (move != 0)
+        move = self.curvature.direction(state.memory, gradient, ~held & ~blocked, roomy).move
+        # Curvature met at a singularity can hide a slope, so the last step does without it.
+        last = settled & (state.idle == self.curvature.patience - 1)
+        move = _steepest(gradient.where(~held, 0.0), size, 10 * negligible).where(
+            last[:, None], move
+        )
+        move = (move + landing).nan_to_num(0.0, 0.0, 0.0)
+
+        # Without any slope, only a look around tells a minimum from a plateau.
+        level = ((gradient == 0) & (move == 0)).all(-1, keepdim=True)
+        turn = state.idle[:, None] + 1
+        pattern = (_GOLDEN_ANGLE * turn * torch.ones_like(x).cumsum(-1)).cos()
+        look = inward(x, 1e-4 * 10**turn * pattern * size, lower, upper) - x
+        move = look.where(level, move)
+
+        # A move must be long enough to change x, and short enough to stay in sight.
+        stretch = (tolerance(x, state.origin, 16 * eps) / move.abs()).amin(-1, keepdim=True)
+        move = move * stretch.nan_to_num(posinf=1.0).clamp(min=1)
+        longest = ((1e3 * size).minimum(upper - lower) / move.abs()).amin(-1)
+        # Models often degenerate on a bound, so it is approached before it is touched.
+        distance = room(x, move, lower, upper)
+        hair = room(x, move, problem.lower, problem.upper) - distance
+        touch = (distance <= (100 * hair).where(hair > 0, 0.02 * size)) | settled[:, None]
+        reach = distance.where(touch, 0.9 * distance)
+        return state._replace(
+            move=move, reach=reach, gain=gain, settled=settled, length=length.minimum(longest)
+        )
+
+
+def _steepest(gradient: Tensor, size: Tensor, gain: Tensor) -> Tensor:
+    """The move (B, p) down the gradient, in units of `size`, whose slope promises the gain (B,)."""
+    slopes = gradient * size
+    steepness = slopes.norm(dim=-1, keepdim=True)
+    return -size * (slopes / steepness) * (gain[:, None] / steepness).clamp(max=0.01)
+
+
+def _finite(*tensors: Tensor) -> Tensor:
+    """The rows (B,) in which all of the tensors (B, ...) are finite."""
+    return torch.stack([(0 * t[..., None]).flatten(1).sum(1) for t in tensors]).sum(0) == 0
+
+
+def _rounding(problem: Problem, loss: Tensor) -> Tensor:
+    """The rounding error (B,) of a loss (B,), which does not vanish with it."""
+    eps = torch.finfo(loss.dtype).eps
+    error = 4 * eps * problem.magnitude
+    return eps * loss.abs() + error * (error + loss.abs().sqrt())
+
+
+def _within(state: State, move: Tensor, xtol: float) -> Tensor:
+    return (move.abs() <= tolerance(state.x, state.origin, xtol)).all(-1)
+
+
+def _trial(state: State) -> Tensor:
+    """The point (B, p) to evaluate. A step that reaches a bound up to rounding lands on it."""
+    step = (state.length[:, None] * state.move).clamp(-state.reach, state.reach)
+    distance = room(state.x, step, state.lower, state.upper)
+    reached = (step.abs() >= (1 - 8 * torch.finfo(step.dtype).eps) * distance) & (step != 0)
+    inside = (state.x + step).clamp(state.lower, state.upper)
+    return state.lower.where(step < 0, state.upper).where(reached, inside)
+
+
+def _shorter(state: State, slope: Tensor, rise: Tensor) -> Tensor:
+    """The length (B,) after a rejection: a parabola's minimum, or the first bound if it is near."""
+    fraction = (0.5 * slope / (slope - rise)).nan_to_num(nan=0.25).clamp(0.1, 0.5)
+    length = fraction * state.length
+    to_bound = (state.reach / state.move.abs()).where(state.reach > 0, torch.inf).amin(-1)
+    bent = (to_bound < 0.99 * state.length) & (to_bound > 0.1 * length) & rise.isfinite()
+    # A loss that soars at the bound says little about the way there.
+    ended_there = (to_bound - state.length).abs() <= 0.01 * state.length
+    return to_bound.where(bent, (0.5 * to_bound).where(ended_there, length))
+
+
+def _narrow(
+    problem: Problem, state: State, x: Tensor, trial: Tensor, undefined: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The box (B, p) kept a hair off the bounds where a trial was `undefined` (B, p).
+
+    Also the rows (B,) for which that is new. A bound comes back once x moves away from it.
+    """
+    eps = torch.finfo(x.dtype).eps
+    hair = eps**0.8 * (state.origin - trial).abs() + 2 * eps * trial.abs()
+    hair = hair.minimum((x - trial).abs())
+    low, high = undefined & (trial == problem.lower), undefined & (trial == problem.upper)
+    lower = state.lower.where(x <= state.x, problem.lower)
+    upper = state.upper.where(x >= state.x, problem.upper)
+    lower, upper = (trial + hair).where(low, lower), (trial - hair).where(high, upper)
+    return lower.minimum(x), upper.maximum(x), ((low | high) & (hair > 0)).any(-1)
+
+
+def _outcome(problem: Problem, state: State, before: State, trial_gradient: Tensor) -> Tensor:
+    """The status (B,) of a row that ends here."""
+    eps = torch.finfo(state.x.dtype).eps
+    loss = state.loss
+    noise = eps**0.5 * loss.abs() + 100 * _rounding(problem, loss)
+    found = before.settled | state.settled | (state.gain <= noise)
+    flat = ((before.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
+    on_bound = ((state.x == state.lower) | (state.x == state.upper)).any(-1)
+    success = torch.where(on_bound, Status.AT_BOUND, Status.CONVERGED)
+    return success.where(found, Status.STALLED).masked_fill(flat, Status.FLAT)

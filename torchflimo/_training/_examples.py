@@ -1,0 +1,136 @@
+"""Training examples for a summary network: random parameters, and data simulated from them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._devices import as_tensor, place
+from .._landscape import Space, simulate_datasets
+from .._planning import Prior, Settings, build_model, read_context
+from ..summaries import Squash
+
+_MOST_REJECTION_ROUNDS = 1000
+_SURE_DIFFERENCE = 6.0  # standard errors
+
+
+class Examples(NamedTuple):
+    x: Tensor  # (N, q) the free parameters
+    data: Tensor  # (N, *event)
+    context: dict[str, Tensor]  # each (N, ...)
+
+    def take(self, rows: Tensor) -> "Examples":
+        context = {name: value[rows] for name, value in self.context.items()}
+        return Examples(self.x[rows], self.data[rows], context)
+
+
+class Source:
+    """Fresh examples at each call. It draws from torch's global generator, so fork that first."""
+
+    def __init__(
+        self, simulator: Any, prior: Any, context: Mapping[str, Any] | None, settings: Settings
+    ) -> None:
+        self.settings = settings
+        self.prior = Prior({} if prior is None else prior, settings.bounds)
+        self.space = Space(settings.bounds, settings.device, settings.dtype)
+        self.n_drawn = self.n_dropped = 0
+        if not self.space.n_free:
+            raise ValueError("Every parameter is fixed, so there is nothing to learn. Free one.")
+        covered = {column for _, columns in self.prior.factors for column in columns}
+        if endless := [
+            name
+            for column, (name, (lower, upper)) in enumerate(settings.bounds.items())
+            if column not in covered and upper - lower == torch.inf
+        ]:
+            raise ValueError(
+                f"Training needs a range for {endless}, whose bounds are infinite. Pass finite "
+                "bounds= that hold the plausible values, or a prior=."
+            )
+        entries = context.items() if isinstance(context, Mapping) else ()
+        shapes = [as_tensor(value, f"context[{name!r}]").shape for name, value in entries]
+        self.n_contexts = max((shape[0] for shape in shapes if shape), default=1)
+        self.context = {
+            name: place(value, settings.device, settings.dtype)
+            for name, value in read_context(context, self.n_contexts).items()
+        }
+        self.model = build_model(simulator, settings)
+        self.model.check_context(self.context)
+
+    def draw(self, count: int) -> Examples:
+        """At most `count`: data sets that are not finite are dropped."""
+        settings, space = self.settings, self.space
+        u = torch.rand(count, space.n_free, device="cpu", dtype=settings.dtype)
+        theta = space.to_theta(space.quantile(u.to(settings.device)))
+        for distribution, columns in self.prior.factors:
+            theta[:, columns] = self._truncated(distribution, columns, count).to(theta)
+        x = space.to_free(theta).clamp(space.lower, space.upper)
+        rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
+        context = {name: value[rows] for name, value in self.context.items()}
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        data = simulate_datasets(self.model.raw, space.to_theta(x), context, seed)
+        sound = data.reshape(count, -1).isfinite().all(1).nonzero()[:, 0]
+        self.n_drawn += count
+        self.n_dropped += count - len(sound)
+        if self.n_dropped > self.n_drawn / 2:
+            raise ValueError(
+                f"{self.n_dropped:,} of {self.n_drawn:,} simulated data sets hold NaN or infinity. "
+                "Narrow the bounds or the prior to where the simulator works."
+            )
+        examples = Examples(x, data, context)
+        return examples if len(sound) == count else examples.take(sound)
+
+    def _truncated(self, distribution: Distribution, columns: list[int], count: int) -> Tensor:
+        """(count, len(columns)) draws inside the bounds."""
+        bounds, kept = list(self.settings.bounds.values()), []
+        for _ in range(_MOST_REJECTION_ROUNDS):
+            values = distribution.sample((count,)).reshape(count, -1)
+            lower, upper = values.new_tensor([bounds[column] for column in columns]).T
+            inside = ((values >= lower) & (values <= upper) & values.isfinite()) | (lower == upper)
+            kept.append(values[inside.all(1)])
+            if sum(map(len, kept)) >= count:
+                return torch.cat(kept)[:count]
+        raise ValueError(
+            f"The prior of {[self.space.names[column] for column in columns]} has almost no mass "
+            "inside the bounds. Make the two agree."
+        )
+
+
+class Targets:
+    """What the network learns to predict: each parameter, or its logarithm if it spans decades."""
+
+    def __init__(self, x: Tensor, lower: Tensor) -> None:
+        low, high = x.quantile(x.new_tensor([0.25, 0.75]), 0)
+        self.logarithmic = (lower >= 0) & (high > 5 * low)
+        self.squash = Squash(x.shape[1])
+        self.squash.calibrate(self._stretch(x))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(N, q) -> (N, q), with interquartile ranges near 1."""
+        return self.squash(self._stretch(x))
+
+    def _stretch(self, x: Tensor) -> Tensor:
+        return x.clamp(min=torch.finfo(x.dtype).tiny).log().where(self.logarithmic, x)
+
+
+def order_matters(data: Tensor) -> bool:
+    """Whether data sets (N, n, ...) differ from shuffled ones: by position, or in neighbours."""
+    if data.ndim < 2 or data.shape[1] < 2:
+        return False
+    y = data.reshape(*data.shape[:2], -1)
+    y = y - y.median(1, keepdim=True).values
+    y = (y / y.abs().mean(1, keepdim=True)).tanh().nan_to_num()
+    order = torch.rand(y.shape[:2], device="cpu").argsort(1).to(y.device)
+
+    def evidence(values: Tensor) -> Tensor:
+        values = torch.cat([values, values.abs()], -1)
+        values = values - values.mean(1, keepdim=True)
+        lags = range(1, min(5, values.shape[1]))
+        products = torch.stack([(values[:, lag:] * values[:, :-lag]).mean(1) for lag in lags], 1)
+        trend = values.cumsum(1).square().mean(1, keepdim=True)
+        return torch.cat([values, products, products.abs(), trend], 1).flatten(1)
+
+    gaps = evidence(y) - evidence(y.take_along_dim(order[..., None], 1))
+    error = gaps.std(0) / len(gaps) ** 0.5 + torch.finfo(y.dtype).eps ** 0.5
+    return bool((gaps.mean(0).abs() > _SURE_DIFFERENCE * error).any())

@@ -1,8 +1,9 @@
 """Point estimates: starts, weights and standard errors."""
 
 from ._estimates import chunk_fitter, median_of
+from ._linearisation import influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
-from ._standard_errors import assess, influence_matrix, linearise, ridge_inverse
+from ._standard_errors import assess
 from ._starts import random_points, search
 
 __all__ = [

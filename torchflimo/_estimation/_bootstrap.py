@@ -11,8 +11,9 @@ from .._landscape import Landscape, centre
 from .._planning import Engine
 from .._solvers import Problem, find_method
 
-_N_BOOTSTRAP = 128
+_N_BOOTSTRAP = 128  # they give a standard deviation to 6%, and this ratio of two better
 _ORIGIN = 10.0  # variables count standard errors from here, so a simplex starts at a useful size
+_TOLERANCE = 1e-3  # of each refit: far below the noise of the bootstrap
 
 
 def stderr_ratio(
@@ -23,7 +24,7 @@ def stderr_ratio(
     Both fit the same simulated data sets. `slopes` and `influence` (B, q, m) are the Jacobian of
     the summaries and the influence of least squares at x (B, q).
     """
-    stopping = replace(engine.plan.stopping, ftol=1e-3, xtol=1e-3, max_iter=None)
+    stopping = replace(engine.plan.stopping, ftol=_TOLERANCE, xtol=_TOLERANCE, max_iter=None)
 
     def ratio(summaries: Tensor, rows: slice) -> Tensor:
         mean, deviations, _ = centre(summaries)

@@ -67,6 +67,36 @@ def fit_chunk(engine: Engine, inputs: Inputs) -> Results:
     return results
 
 
+def blank_fit(engine: Engine, n_datasets: int) -> Results:
+    """Every array of a chunk, holding the value that says nothing is known.
+
+    A stored chunk that lacks an array takes it from here, so list each new one.
+    """
+    like, p = engine.objective.space.lower, len(engine.settings.bounds)
+    rows = (n_datasets, engine.settings.n_restarts)
+    blank = {
+        "estimate": like.new_full((n_datasets, p), math.nan),
+        "theta": like.new_full((*rows, p), math.nan),
+        "loss": like.new_full(rows, math.nan),
+        "status": like.new_full(rows, Status.INVALID_DATA, dtype=torch.int64),
+        "n_iter": like.new_zeros(rows, dtype=torch.int64),
+    }
+    if engine.settings.trace:
+        blank["trace"] = like.new_full((*rows, engine.plan.trace_length, p + 1), math.nan)
+    return blank | (_blank_uncertainty(engine, n_datasets) if engine.plan.uncertainty else {})
+
+
+def _blank_uncertainty(engine: Engine, n_datasets: int) -> Results:
+    like, p = engine.objective.space.lower, len(engine.settings.bounds)
+    return {
+        "covariance": like.new_full((n_datasets, p, p), math.nan),
+        "simulation_stderr": like.new_full((n_datasets, p), math.nan),
+        "nonlinearity": like.new_full((n_datasets, p), math.nan),
+        "misfit": like.new_full((n_datasets,), math.nan),
+        "misfit_dof": like.new_full((n_datasets,), math.nan),
+    }
+
+
 def median_of(x: Tensor, good: Tensor) -> Tensor:
     """The median (D, q) of x (D, n_restarts, q) over the good restarts (D, n_restarts), or NaN."""
     x = x.where(good[..., None], math.nan)
@@ -102,13 +132,7 @@ def _uncertainty(
     """For estimates (D, q); `landscape` has a row for each data set, if it is at hand."""
     space = engine.objective.space
     n_datasets, p = len(estimate), len(space.names)
-    results = {
-        "covariance": estimate.new_full((n_datasets, p, p), math.nan),
-        "simulation_stderr": estimate.new_full((n_datasets, p), math.nan),
-        "nonlinearity": estimate.new_full((n_datasets, p), math.nan),
-        "misfit": estimate.new_full((n_datasets,), math.nan),
-        "misfit_dof": estimate.new_full((n_datasets,), math.nan),
-    }
+    results = _blank_uncertainty(engine, n_datasets)
     rows = good.any(1).nonzero()[:, 0]
     if not len(rows):
         return results

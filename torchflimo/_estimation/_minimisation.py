@@ -17,10 +17,13 @@ from .._landscape import Landscape, Weights, find_distance, inverse_covariance
 from .._planning import Engine
 from .._solvers import Solution, Status, Stopping, find_method, succeeded
 
-N_SIM_FOR_SCALES = 32
+N_SIM_FOR_SCALES = 32  # they give a standard deviation to 13%
 ROOT_LOSS = 1e-6  # a whitened loss that counts as an exact match
-_MOST_UPDATES = 4
-_FIRST_STEP_FTOL = 1e-3
+_MOST_UPDATES = 4  # of the weights, which could otherwise alternate without end
+_FIRST_STEP_FTOL = 1e-3  # its answer only says where to simulate the weights
+_SETTLED_MOVE = 2  # new weights may move the estimate by q + this, in squared standard errors
+_NEAR_ZERO = 1e-3  # weighted summaries this small may be far below the terms that make them up
+_EXACT_POWER = 0.55  # of the machine epsilon: about the accuracy that forward differences reach
 
 
 class Minimum(NamedTuple):
@@ -57,7 +60,9 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> M
         update = update._replace(score=update.loss - part.weights.log_determinant())
         _continue(result, rows, update)
         # The fall of the loss is the squared length of the move, in standard errors.
-        rows = rows[(before - update.loss > q + 2) & (update.status != Status.TIME_LIMIT)]
+        rows = rows[
+            (before - update.loss > q + _SETTLED_MOVE) & (update.status != Status.TIME_LIMIT)
+        ]
     return result
 
 
@@ -86,7 +91,7 @@ def _run(
     if not settings.distance.simulates_weights:
         # These weights give the residual no unit. Secants need one, and so do tolerances where the
         # observed summaries are too near zero to show the size of rounding errors.
-        near_zero = landscape.magnitude < 1e-3
+        near_zero = landscape.magnitude < _NEAR_ZERO
         if method == "secant" or near_zero.any():
             scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
             unit = (scales.std * landscape.weights.scale).square().mean(-1).sqrt().nan_to_num()
@@ -96,7 +101,7 @@ def _run(
     steps = engine.plan.trace_length
     trace = solution.trace[:, :steps]
     trace = torch.nn.functional.pad(trace, (0, 0, 0, steps - trace.shape[1]), value=math.nan)
-    tolerance = torch.finfo(x.dtype).eps ** 0.55 * landscape.magnitude
+    tolerance = torch.finfo(x.dtype).eps ** _EXACT_POWER * landscape.magnitude
     exact = succeeded(solution.status) & (solution.loss.abs() <= tolerance.square())
     return Minimum(*solution[:4], trace, solution.loss.clone(), exact)
 

@@ -13,11 +13,15 @@ from .._solvers import Status, succeeded
 from .._uniforms import Branch, branch_keys, subkeys, uniforms
 from ._minimisation import ROOT_LOSS, Minimum, descend
 
+# Screening costs about one evaluation of the landscape, and needs only to rank the points.
 _N_CANDIDATES = 16
 _N_SIM_FOR_CANDIDATES = 4
-_MOST_SCREENED_PARAMETERS = 32
+_MOST_SCREENED_PARAMETERS = 32  # among more, a random point is no better than the centre
 _SPARE_ROWS = 256  # so few rows cost about what one does, so further starts run side by side
 _SURPRISE = 1e-4  # a loss that a right model reaches this rarely calls for another start
+_MEDIAN_VARIANCE = math.pi / 2  # of a median over that of a mean: the noisier way to reduce
+_TIE = 1e-6  # share of the loss within which two starts have found the same minimum
+_CLEARLY_LOWER = 2  # a factor between two losses that other weights do not explain
 
 
 def search(
@@ -105,7 +109,7 @@ def _satisfied(engine: Engine, result: Minimum) -> Tensor:
     if settings.loss_threshold is not None:
         limit = settings.loss_threshold
     elif settings.distance.simulates_weights:
-        noise = 1 + math.pi / 2 / engine.plan.n_sim
+        noise = 1 + _MEDIAN_VARIANCE / engine.plan.n_sim
         limit = ROOT_LOSS if expects_root else noise * float(chdtri(max(spare, 1), _SURPRISE))
     elif expects_root or settings.n_starts is not None:
         limit = -math.inf  # only an exact match shows that no other start can do better
@@ -118,9 +122,9 @@ def _keep_better(engine: Engine, result: Minimum, rows: Tensor, other: Minimum) 
     """Put `other` into these rows (B',) of the result, where they still need it and it wins."""
     held = Minimum(*(field[rows] for field in result))
     needed = ~_satisfied(engine, held)
-    lower = other.score < held.score.nan_to_num(nan=math.inf) - 1e-6 * held.loss.abs().nan_to_num()
+    lower = other.score < held.score.nan_to_num(nan=math.inf) - _TIE * held.loss.abs().nan_to_num()
     # A converged local minimum must not hide that an unfinished descent went clearly lower.
-    unfinished_wins = ~(other.loss <= 2 * held.loss) & ~lower & held.loss.isfinite()
+    unfinished_wins = ~(other.loss <= _CLEARLY_LOWER * held.loss) & ~lower & held.loss.isfinite()
     wins = torch.where(
         succeeded(held.status),
         lower & succeeded(other.status),

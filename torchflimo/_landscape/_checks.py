@@ -14,6 +14,8 @@ from .._steps import watch_steps
 from .._uniforms import Stream, probe_uniforms
 from ._model import Context, Process
 
+_SAME_POWER = 0.75  # of the machine epsilon: rounding may differ with the position in a batch
+
 
 class DryRun(NamedTuple):
     """What a trial run showed. Sizes count the numbers of one simulation."""
@@ -134,7 +136,7 @@ def _check_noise(process: Process, noise: Noise, n_rows: int) -> None:
 def _same(first: Tensor, second: Tensor) -> bool:
     if torch.equal(first, second):
         return True
-    tolerance = torch.finfo(first.dtype).eps ** 0.75 if first.is_floating_point() else 0.0
+    tolerance = torch.finfo(first.dtype).eps ** _SAME_POWER if first.is_floating_point() else 0.0
     return torch.allclose(first, second, rtol=tolerance, atol=0.0, equal_nan=True)
 
 

@@ -16,7 +16,8 @@ from ._model import Context
 from ._noise import map_noise, share, time_major
 from ._weights import Scatter, scatter
 
-_MOST_MATCHED_DRAWS = 500
+_MOST_MATCHED_DRAWS = 500  # matching factorises a matrix of this size
+_LEAST_DRAWS_TO_RESTORE = 20  # fewer lengths are hardly narrowed, and too unequal to swap
 
 
 class Pilot:
@@ -110,7 +111,7 @@ def _match_moments(R: Tensor) -> Tensor:
     """
     scores = torch.special.ndtri(R)
     lengths = scores.norm(dim=1, keepdim=True)
-    restore = R.shape[1] >= 20  # fewer lengths are hardly narrowed, and too unequal to swap
+    restore = R.shape[1] >= _LEAST_DRAWS_TO_RESTORE
     for _ in range(1 + restore):
         scores = scores - scores.mean(0)
         factor = torch.linalg.cholesky(scores.T @ scores)

@@ -6,14 +6,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._simulator import Noise
 from .._uniforms import Stream, probe_uniforms
 from ._landscape import Objective
 from ._model import Context
 from ._noise import map_noise, take_rows
 
-N_PROBES = 4
-_N_SIM = 8
+N_PROBES = 4  # points; half of them must find the landscape rough
+_N_SIM = 8  # enough for a standard deviation, and few enough to leave the steps of counts visible
 _MOST_PROBED_PARAMETERS = 8
+# Moves, as shares of a parameter's size: one that shows the trend with little curvature, and one
+# that crosses a step of even a small count.
+_MODERATE_MOVE, _WIDE_MOVE = 0.02, 0.3
+# Curvature alone keeps a slope within this share of the trend, plus these standard deviations.
+_SLOPE_TOLERANCE, _SLOPE_FLOOR = 0.3, 0.01
+_NOTICEABLE = 1e-3  # standard deviations by which a summary must change to count as moved
+_LEAST_STD = 1e3  # in tiny moves of the mean: a scale for a summary without noise
+_ROUNDING = 8  # machine epsilons in a difference of two means
+_JITTER = 0.2  # of a parameter's size, to leave special values such as 0 and 1
+_ROOM_BELOW, _ROOM_ABOVE = 0.05, 0.35  # a little more than the moves need
 
 
 class Smoothness(NamedTuple):
@@ -31,9 +42,27 @@ def probe_smoothness(objective: Objective, x: Tensor, context: Context) -> Smoot
     noise = process.prepare(probe_uniforms((len(x), _N_SIM, process.n_draw), x, Stream.STARTS))
     x, size = typical_points(objective, x)
 
-    eps = torch.finfo(x.dtype).eps
-    fine, moderate, wide = eps**0.5, 0.02, 0.3
-    moves = x.new_tensor([0.0, fine, -moderate, moderate, wide])
+    summaries = _moved_summaries(objective, x, size, noise, context)
+    return Smoothness(
+        rough=_is_rough(summaries),
+        differentiable=_differentiable(lambda x: objective.reduced(x, noise, context), x),
+        smooth_penalty=objective.penalty is None
+        or _differentiable(objective.penalty, space.to_theta(x)),
+        chaotic=_is_chaotic(summaries),
+    )
+
+
+def _tiny_move(like: Tensor) -> float:
+    """The usual step of a forward difference."""
+    return torch.finfo(like.dtype).eps ** 0.5
+
+
+def _moved_summaries(
+    objective: Objective, x: Tensor, size: Tensor, noise: Noise, context: Context
+) -> Tensor:
+    """(q, probes, 5, n_sim, m): unmoved, then after a tiny, two moderate and a wide move."""
+    space, process = objective.space, objective.process
+    moves = x.new_tensor([0.0, _tiny_move(x), -_MODERATE_MOVE, _MODERATE_MOVE, _WIDE_MOVE])
     probed = torch.arange(min(space.n_free, _MOST_PROBED_PARAMETERS), device=x.device)
     own = probed[:, None] == torch.arange(space.n_free, device=x.device)
     along = (size[:, None] * own).unbind(1)
@@ -44,34 +73,44 @@ def probe_smoothness(objective: Objective, x: Tensor, context: Context) -> Smoot
         process.summaries(space.to_theta(points.flatten(0, 1)), repeated, inputs)
         for points in (x[:, None] + moves[:, None] * step[:, None] for step in along)
     ]
-    summaries = torch.stack(runs).unflatten(1, (len(x), len(moves)))  # (q, probes, moves, n_sim, m)
-    centre, near, low, high, far = summaries.mean(3).unbind(2)  # (q, probes, m) each
-    std = summaries[:, :, 0].std(2) + 1e3 * fine * centre.abs() + torch.finfo(x.dtype).tiny
+    return torch.stack(runs).unflatten(1, (len(x), len(moves)))
 
-    local = (near - centre) / fine / std
-    trend = (high - low) / (2 * moderate) / std
-    rounding = 8 * eps * centre.abs() / fine / std
+
+def _std(unmoved: Tensor) -> Tensor:
+    """(q, probes, n_sim, m) -> a positive standard deviation (q, probes, m)."""
+    least = _LEAST_STD * _tiny_move(unmoved) * unmoved.mean(2).abs()
+    return unmoved.std(2) + least + torch.finfo(unmoved.dtype).tiny
+
+
+def _is_rough(summaries: Tensor) -> bool:
+    """Whether half of the probes find a slope unlike the trend, or a change only by steps."""
+    centre, near, low, high, far = summaries.mean(3).unbind(2)  # (q, probes, m) each
+    std, tiny = _std(summaries[:, :, 0]), _tiny_move(summaries)
+    local = (near - centre) / tiny / std
+    trend = (high - low) / (2 * _MODERATE_MOVE) / std
+    rounding = _ROUNDING * torch.finfo(std.dtype).eps * centre.abs() / tiny / std
     mismatch = ((local - trend).abs() - rounding).clamp(min=0.0).norm(dim=-1)
-    disagrees = mismatch > 0.3 * trend.norm(dim=-1) + 0.01
-    still, moved = near == centre, ((far - centre).abs() + (high - low).abs()) > 1e-3 * std
+    disagrees = mismatch > _SLOPE_TOLERANCE * trend.norm(dim=-1) + _SLOPE_FLOOR
+    still, moved = near == centre, ((far - centre).abs() + (high - low).abs()) > _NOTICEABLE * std
     stepped_parameter = still.all(-1) & moved.any(-1)  # (q, probes)
     stepped_summary = still.all(0) & moved.any(0)  # (probes, m)
     votes = torch.cat([disagrees | stepped_parameter, stepped_summary.T]).sum(1).max()
-    scrambled = (summaries[:, :, 3] - summaries[:, :, 0]).std(2) > std  # (q, probes, m)
-    return Smoothness(
-        bool(2 * votes >= len(x)),
-        _differentiable(lambda x: objective.reduced(x, noise, context), x),
-        objective.penalty is None or _differentiable(objective.penalty, space.to_theta(x)),
-        bool((scrambled.to(x.dtype).mean((1, 2)) > 0.5).any()),
-    )
+    return bool(2 * votes >= summaries.shape[1])
+
+
+def _is_chaotic(summaries: Tensor) -> bool:
+    """Whether a moderate move of some parameter decorrelates most of the summaries."""
+    unmoved, moved = summaries[:, :, 0], summaries[:, :, 3]
+    scrambled = (moved - unmoved).std(2) > _std(unmoved)  # (q, probes, m)
+    return bool((scrambled.to(summaries.dtype).mean((1, 2)) > 0.5).any())
 
 
 def typical_points(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
     """Points near x (B, q) that avoid bounds and special values, and a size (B, q) for moves."""
     lower, upper = objective.space.lower, objective.space.upper
     size = x.abs().where(x != 0, 1.0).minimum(0.5 * (upper - lower))
-    x = x + 0.2 * size * (probe_uniforms((len(x), 1, x.shape[1]), x, Stream.CHOICE)[:, 0] - 0.5)
-    return x.clamp(lower + 0.05 * size, upper - 0.35 * size), size
+    x = x + _JITTER * size * (probe_uniforms((len(x), 1, x.shape[1]), x, Stream.CHOICE)[:, 0] - 0.5)
+    return x.clamp(lower + _ROOM_BELOW * size, upper - _ROOM_ABOVE * size), size
 
 
 def _differentiable(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:

@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LOGARITHMIC_RATIO = 100  # of the bounds, from which even points would miss the lower decades
+_OPEN_END_SCALE = 2  # of the logarithm: 95% of the points lie within a factor of 50 of the median
+
 
 def resolve_bounds(own: Any, given: Any) -> dict[str, tuple[float, float]]:
     """The simulator's bounds (or None), overridden by name by the call's (or None)."""
@@ -75,13 +78,13 @@ class Space:
         Towards an open end they cover several orders of magnitude.
         """
         lower, upper = self.lower, self.upper
-        score = torch.special.ndtri(u)
-        decades = (lower > 0) & (upper >= 100 * lower)
+        score = _OPEN_END_SCALE * torch.special.ndtri(u)
+        decades = (lower > 0) & (upper >= _LOGARITHMIC_RATIO * lower)
         boxed = (lower * (upper / lower) ** u).where(decades, lower + (upper - lower) * u)
-        above = lower + lower.abs().clamp(min=1.0) * (2 * score).exp()
-        below = upper - upper.abs().clamp(min=1.0) * (-2 * score).exp()
+        above = lower + lower.abs().clamp(min=1.0) * score.exp()
+        below = upper - upper.abs().clamp(min=1.0) * (-score).exp()
         return torch.where(
             lower.isfinite(),
             boxed.where(upper.isfinite(), above),
-            below.where(upper.isfinite(), (2 * score).sinh()),
+            below.where(upper.isfinite(), score.sinh()),
         )

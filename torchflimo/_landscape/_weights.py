@@ -5,6 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_ROUNDING = 4  # machine epsilons of its mean, within which a summary counts as constant
+# A constant summary's stand-in standard deviation puts it ten from the observed value, and is at
+# least a thousandth of that value.
+_STAND_IN_SHARE, _LEAST_MISMATCH = 0.1, 0.01
+_RIDGE_POWER = 0.6  # of the machine epsilon: well above the rounding of a correlation
+
 
 class Weights(NamedTuple):
     """C = mixing @ diag(scale)."""
@@ -69,10 +75,10 @@ def scatter(summaries: Tensor, observed: Tensor, full: bool) -> Scatter:
     covariance = deviations.mT @ deviations if full else None
     variance = deviations.square().sum(1) if covariance is None else covariance.diagonal(0, 1, 2)
     std = variance.sqrt()
-    constant = std <= 4 * torch.finfo(std.dtype).eps * mean.abs()
+    constant = std <= _ROUNDING * torch.finfo(std.dtype).eps * mean.abs()
     # A summary that does not vary here may yet have to move: its mismatch gives it a scale.
-    size = (mean - observed).abs().maximum(0.01 * observed.abs())
-    std = std.where(~constant, 0.1 * size.where(size > 0, 1.0))
+    size = (mean - observed).abs().maximum(_LEAST_MISMATCH * observed.abs())
+    std = std.where(~constant, _STAND_IN_SHARE * size.where(size > 0, 1.0))
     if covariance is None:
         return Scatter(std, None, lost)
     scale = ~constant / std
@@ -85,7 +91,7 @@ def inverse_covariance(scatter: Scatter) -> Weights:
     if scatter.correlation is None:
         return Weights(scale)
     ridged = scatter.correlation.clone()
-    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(scale.dtype).eps ** 0.6)
+    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER)
     identity = torch.eye(scale.shape[1], device=scale.device, dtype=scale.dtype)
     factor, failed = torch.linalg.cholesky_ex(ridged)
     factor = factor.where((failed == 0)[:, None, None], identity)

@@ -13,6 +13,8 @@ from ._inputs import Inputs
 from ._settings import Settings
 
 N_DATASETS_PROBED = 4 * N_PROBES  # enough to find sound ones among
+# A second look for constant summaries: points for each probe, and simulations at each.
+_POINTS_A_PROBE, _N_SIM_A_POINT = 8, 4
 
 
 def context_and_start(model: Model, space: Space, inputs: Inputs) -> tuple[Context, Tensor | None]:
@@ -96,10 +98,10 @@ def warn_of_constants(
     objective: Objective, suspects: list[int], x: Tensor, context: Context
 ) -> None:
     """A few simulations may miss a rare event, so look again, all over the bounds."""
-    rows = torch.arange(8 * len(x), device=x.device)
+    rows = torch.arange(_POINTS_A_PROBE * len(x), device=x.device)
     u = probe_uniforms((len(rows), 1, x.shape[1]), x, Stream.STARTS)
     scattered = objective.space.quantile(u[:, 0])
-    R = probe_uniforms((len(rows), 4, objective.process.n_draw), x, Stream.STARTS)
+    R = probe_uniforms((len(rows), _N_SIM_A_POINT, objective.process.n_draw), x, Stream.STARTS)
     summaries = objective.process.summaries(
         objective.space.to_theta(torch.cat([x, scattered[len(x) :]])),
         objective.process.prepare(R),

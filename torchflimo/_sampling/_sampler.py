@@ -1,9 +1,4 @@
-"""Draws for one chunk: each is an inference from a single simulation.
-
-Unweighted, they are a confidence distribution. For a posterior, each exact root counts with the
-weight prior / |det J|, J being the Jacobian of that draw's summaries (Meeds and Welling 2015).
-A draw with several roots keeps one, chosen by weight, and carries the weight of them all.
-"""
+"""Draws for one chunk: each is an inference from a single simulation."""
 
 import math
 from dataclasses import replace
@@ -11,15 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._estimation import ROOT_LOSS, Minimum, random_points, ridge_inverse, search, solve
-from .._landscape import Landscape, concatenate
+from .._landscape import Landscape
 from .._planning import Engine, Inputs, Prior, plan_for_draws
 from .._running import Results
-from .._solvers import Status, fine_slopes, succeeded, wide_slopes
-from .._uniforms import Branch, Stream, branch_keys, inside_unit, row_keys, subkeys, uniforms
-from ._warm_start import N_MODES, WarmStart, find_warm_start, is_plausible
-
-_N_STARTS_WITH_MODES = 12
+from .._solvers import Status
+from .._uniforms import Branch, Stream, branch_keys, inside_unit, row_keys
+from ._roots import N_STARTS_WITH_MODES, solve_modes, solve_one_mode
+from ._warm_start import WarmStart, find_warm_start
 
 
 def projects(engine: Engine) -> bool:
@@ -78,8 +71,8 @@ class Sampler:
         valid = landscape.observed.isfinite().all(-1)
         several = valid & (False if modes is None else ~modes[datasets, 0, 0].isnan())
         results = blank_draws(drawing, len(keys))
-        block = max(1, drawing.plan.rows_at_once // _N_STARTS_WITH_MODES)
-        routes = ((_one_mode, valid & ~several, len(keys)), (_modes, several, block))
+        block = max(1, drawing.plan.rows_at_once // N_STARTS_WITH_MODES)
+        routes = ((solve_one_mode, valid & ~several, len(keys)), (solve_modes, several, block))
         for draw, chosen, size in routes:
             for rows in chosen.nonzero()[:, 0].split(size):
                 if not len(rows):
@@ -103,104 +96,3 @@ def blank_draws(engine: Engine, count: int) -> Results:
         "status": like.new_full((count,), Status.INVALID_DATA, dtype=torch.int64),
         "log_weight": like.new_full((count,), -math.inf),
     }
-
-
-def _one_mode(
-    engine: Engine,
-    warm_start: WarmStart,
-    prior: Prior | None,
-    landscape: Landscape,
-    datasets: Tensor,
-    keys: Tensor,
-) -> tuple[Tensor, ...]:
-    """x (B, q), loss, status and log weight (B,), from the warm start and others if it fails."""
-    found = search(engine, landscape, warm_start.x[datasets], keys, reweigh=False)
-    if prior is None:
-        astray = ~is_plausible(warm_start, landscape, datasets, found.x) & found.loss.isfinite()
-        if len(rows := astray.nonzero()[:, 0]):  # a further start found a spurious match
-            warm = solve(
-                engine, landscape.take(rows), warm_start.x[datasets[rows]], engine.plan.stopping
-            )
-            for field, values in zip(found, warm, strict=True):
-                field[rows] = values
-        log_weight = torch.zeros_like(found.loss).where(succeeded(found.status), -math.inf)
-        return found.x, found.loss, found.status, log_weight
-    x = found.x.where(found.x.isfinite(), warm_start.x[datasets])
-    slopes = fine_slopes(landscape, x)[1]
-    return found.x, found.loss, *_weigh(warm_start, prior, landscape, datasets, found, x, slopes)
-
-
-def _modes(
-    engine: Engine,
-    warm_start: WarmStart,
-    prior: Prior | None,
-    landscape: Landscape,
-    datasets: Tensor,
-    keys: Tensor,
-) -> tuple[Tensor, ...]:
-    """The same, from every known mode and some random starts."""
-    assert warm_start.modes is not None
-    n_rows, n_starts = len(keys), max(engine.settings.n_starts or 0, _N_STARTS_WITH_MODES)
-    attempts = torch.arange(n_starts, device=keys.device)
-    start = random_points(engine, subkeys(keys[:, None], attempts).flatten())
-    known = torch.cat([warm_start.x[:, None], warm_start.modes], 1)[datasets]
-    start = concatenate([known, start.view(n_rows, n_starts, -1)[:, 1 + N_MODES :]], 1).flatten(
-        0, 1
-    )
-    rows = torch.arange(n_rows * n_starts, device=keys.device) // n_starts
-    landscape, datasets = landscape.take(rows), datasets[rows]
-    found = solve(engine, landscape, start, engine.plan.stopping)
-    x = found.x.where(found.x.isfinite(), start)
-
-    def by_draw(values: Tensor) -> Tensor:
-        return values.unflatten(0, (n_rows, n_starts))
-
-    rough = engine.plan.rough
-    if prior is None:
-        whitened = landscape.whitened(warm_start.whitening.take(datasets))
-        slopes = (wide_slopes if rough else fine_slopes)(whitened, x)[1]
-        usable = by_draw(is_plausible(warm_start, landscape, datasets, x)) | (attempts == 0)
-        usable &= by_draw(succeeded(found.status))
-        status, loss = found.status, by_draw(found.loss).where(usable, math.inf)
-        best = loss.amin(1, keepdim=True)
-        tie = (1e-5 * by_draw(landscape.magnitude)).square() + (1.0 if rough else 1e-6) * best.abs()
-        if rough and engine.settings.distance.simulates_weights:
-            tie = tie + 1
-        log_weight = torch.zeros_like(loss).where((loss <= best + tie) & loss.isfinite(), -math.inf)
-    else:
-        slopes = fine_slopes(landscape, x)[1]
-        status, log_weight = _weigh(warm_start, prior, landscape, datasets, found, x, slopes)
-        log_weight = by_draw(log_weight)
-
-    # Several starts end at each root, and it counts once.
-    gaps = (by_draw(x)[:, None] - by_draw(x)[:, :, None]) @ by_draw(slopes)  # (B, i, j, m)
-    same = gaps.norm(dim=-1) < (landscape.resolution[0] if rough else 0.01)
-    repeated = (same & log_weight.isfinite()[..., None] & (attempts[:, None] < attempts)).any(1)
-    log_weight = log_weight.masked_fill(repeated, -math.inf)
-    u = uniforms(branch_keys(keys, Branch.NEXT_STAGE), 1, n_starts, x.dtype)[:, 0]
-    choice = (log_weight - (-u.log()).log()).argmax(1) + n_starts * rows[::n_starts]  # Gumbel-max
-    total = log_weight.logsumexp(1) if prior is not None else log_weight.amax(1)
-    return found.x[choice], found.loss[choice], status[choice], total
-
-
-def _weigh(
-    warm_start: WarmStart,
-    prior: Prior,
-    landscape: Landscape,
-    datasets: Tensor,
-    found: Minimum,
-    x: Tensor,
-    slopes: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The status and log weight (B,) of ends x (B, q), where the Jacobians are (B, q, q)."""
-    log_prior = prior.log_density(landscape.objective.space.to_theta(x))
-    root = (found.exact | (found.loss <= ROOT_LOSS)) & (log_prior > -math.inf)
-    root &= is_plausible(warm_start, landscape, datasets, x)
-    regular = ridge_inverse(slopes @ slopes.mT)[1].all(-1)
-    log_weight = log_prior - torch.linalg.slogdet(slopes).logabsdet
-    regular &= log_weight.isfinite()
-    # A descent that ends short of a root has shown that there is none nearby, however it ended.
-    searched = found.loss.isfinite() & (found.status != Status.TIME_LIMIT)
-    status = found.status.masked_fill(searched, Status.NO_ROOT)
-    status = status.where(~root, torch.where(regular, Status.CONVERGED, Status.FLAT))
-    return status, log_weight.where(root & regular, -math.inf)

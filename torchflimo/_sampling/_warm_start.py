@@ -7,16 +7,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation import linearise, random_points, search, solve
+from .._estimation import Minimum, linearise, random_points, search, solve
 from .._landscape import Landscape, Weights, inverse_covariance
 from .._planning import Engine, Inputs, Observations
 from .._solvers import succeeded
 from .._uniforms import Branch, Stream, branch_keys, row_keys, subkeys
 
+# The search for other modes costs 48 draws a data set, and keeps six of their ends.
 N_MODES = 6
 _N_TRIAL_DRAWS = 4
 _N_TRIAL_STARTS = 12
 _COMPETITIVE = 10.0  # a mode whose loss is this close to the best one wins some of the draws
+_TRIAL_MAX_ITER = 40  # a trial only looks for modes, so slow ones may be given up
+RESIDUAL_ACCURACY = 1e-5  # share of its terms to which a solved residual can be trusted
+_BETWEEN = 0.38  # the golden section: midway between symmetric modes there may be a third
+_RIDGE_HEIGHT = 1.5  # times the higher of two minima
+# One simulation's whitened loss averages the misfit plus 2 m. A draw may reach this multiple of
+# that, plus a margin for summaries with heavy tails.
+_PLAUSIBLE_FACTOR, _PLAUSIBLE_MARGIN = 4, 100
+_LEAST_EXTENT = 1e-30  # keeps a division finite, in float32 too
 
 
 class WarmStart(NamedTuple):
@@ -61,7 +70,7 @@ def find_warm_start(
         weights = whitening if settings.distance.simulates_weights else None
     # Projected summaries can also match far away, where the summaries themselves do not.
     misfit = landscape.whitened(whitening).residual(x).square().sum(-1)
-    plausible = 4 * (misfit + 2 * engine.plan.n_summaries) + 100
+    plausible = _PLAUSIBLE_FACTOR * (misfit + 2 * engine.plan.n_summaries) + _PLAUSIBLE_MARGIN
     warm_start = WarmStart(
         observations, x, whitening, weights, plausible if project else plausible + math.inf
     )
@@ -94,29 +103,37 @@ def _other_modes(engine: Engine, warm_start: WarmStart, keys: Tensor) -> Tensor:
         engine, subkeys(branch_keys(draw_keys[draws], Branch.NEXT_STAGE), attempts)
     )
     start = start.where((attempts > 0)[:, None], warm_start.x[owners[draws]])
-    stopping = replace(engine.plan.stopping, max_iter=engine.plan.stopping.max_iter or 40)
+    stopping = replace(
+        engine.plan.stopping, max_iter=engine.plan.stopping.max_iter or _TRIAL_MAX_ITER
+    )
     found = solve(engine, landscape, start, stopping)
 
-    warm = draws * shape[2]
     x = found.x.where(found.x.isfinite(), start)
-    loss, warm_loss = found.loss, found.loss[warm].nan_to_num(nan=math.inf)
-    noise = (1e-5 * landscape.magnitude).square()
-    if engine.plan.rough:
-        noise = (
-            landscape.resolution.square() if engine.settings.distance.simulates_weights else loss
-        )
-    margin = _COMPETITIVE if engine.settings.distance.simulates_weights else warm_loss
-    exact_only = engine.plan.n_summaries <= q
-    good = succeeded(found.status) & (loss <= warm_loss + noise + (0 if exact_only else margin))
-    ridge = ~(landscape.loss(x.lerp(x[warm], 0.38)) <= 1.5 * loss.maximum(warm_loss) + noise)
-    other = good & ridge & is_plausible(warm_start, landscape, owners[draws], x)
+    other = _is_another_mode(engine, landscape, found, x, warm=draws * _N_TRIAL_STARTS)
+    other &= is_plausible(warm_start, landscape, owners[draws], x)
     return _far_apart(warm_start.x, x.view(n_datasets, -1, q), other.view(n_datasets, -1))
+
+
+def _is_another_mode(
+    engine: Engine, landscape: Landscape, found: Minimum, x: Tensor, warm: Tensor
+) -> Tensor:
+    """Which ends x (B, q) are about as low as that of the row `warm` (B,), beyond a ridge."""
+    chi_square = engine.settings.distance.simulates_weights
+    loss, warm_loss = found.loss, found.loss[warm].nan_to_num(nan=math.inf)
+    noise = (RESIDUAL_ACCURACY * landscape.magnitude).square()
+    if engine.plan.rough:
+        noise = landscape.resolution.square() if chi_square else loss
+    margin = _COMPETITIVE if chi_square else warm_loss
+    exact_only = engine.plan.n_summaries <= x.shape[1]
+    good = succeeded(found.status) & (loss <= warm_loss + noise + (0 if exact_only else margin))
+    between = landscape.loss(x.lerp(x[warm], _BETWEEN))
+    return good & ~(between <= _RIDGE_HEIGHT * loss.maximum(warm_loss) + noise)
 
 
 def _far_apart(first: Tensor, points: Tensor, usable: Tensor) -> Tensor:
     """N_MODES of the usable (D, K) points (D, K, q), each far from `first` (D, q) and the rest."""
     points = points.where(usable[..., None], first[:, None])
-    extent = (points - first[:, None]).abs().amax(1, keepdim=True).clamp(min=1e-30)
+    extent = (points - first[:, None]).abs().amax(1, keepdim=True).clamp(min=_LEAST_EXTENT)
     gap, chosen = ((points - first[:, None]) / extent).norm(dim=-1), []
     for _ in range(N_MODES):
         chosen.append(points.take_along_dim(gap.argmax(1)[:, None, None], 1))

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+_OFF_BOUND = 1e-3  # of its size: clear of a singularity on the bound, yet near the start
+ROUNDING = 4  # machine epsilons: the error of a value that took a few operations
+
 
 def typical_size(x: Tensor, origin: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """A positive length (B, p) for each variable, from where it is and how far it has come."""
@@ -13,7 +16,7 @@ def typical_size(x: Tensor, origin: Tensor, lower: Tensor, upper: Tensor) -> Ten
 def tolerance(x: Tensor, origin: Tensor, xtol: float) -> Tensor:
     """The move (B, p) that is too small to matter, also where the minimum is at zero."""
     info = torch.finfo(x.dtype)
-    return max(xtol, 4 * info.eps) * x.abs() + info.eps * (x - origin).abs() + info.tiny**0.5
+    return max(xtol, ROUNDING * info.eps) * x.abs() + info.eps * (x - origin).abs() + info.tiny**0.5
 
 
 def inward(x: Tensor, move: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -30,5 +33,5 @@ def room(x: Tensor, direction: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def off_bounds(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """x (B, p) with the variables that are on a bound moved a little inside."""
-    move = 1e-3 * typical_size(x, x, lower, upper)
+    move = _OFF_BOUND * typical_size(x, x, lower, upper)
     return inward(x, move, lower, upper).where((x == lower) | (x == upper), x)

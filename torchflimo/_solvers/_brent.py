@@ -17,6 +17,19 @@ from ._status import RUNNING, Status
 
 _N_EVEN, _N_LOGARITHMIC = 17, 14
 _GOLDEN = (3 - 5**0.5) / 2
+# The scan, in units of the start's size: its neighbours, and how far each grid goes towards an
+# open end. The logarithmic one comes within these shares of its width, and of the size, of zero.
+_NEIGHBOURS, _EVEN_REACH, _LOGARITHMIC_REACH = (-0.2, -0.02, 0.02, 0.2), 8, 1e4
+_FINEST_OF_WIDTH, _FINEST_OF_SIZE = 1e-6, 1e-3
+_RISE_POWER = 0.75  # of the machine epsilon: a rise of the loss that is more than rounding
+_LEAST_XTOL_POWER = 0.8  # of the machine epsilon: two points must stay distinct
+_SIZE_AT_ZERO = 1e-3  # of the first bracket: the scale for a minimum at zero
+# A parabola says how far x can move unfelt. It is trusted over a quarter of its span, and a tenth
+# of that distance is the least step.
+_TRUSTED_SPAN, _UNFELT_SHARE = 0.25, 0.1
+_PLATEAU_ACCURACY = 1e-3  # of its extent, to which the ends of a plateau are found
+_SECTION_AT_BOUND = 0.1  # a best point on a bound is likely the minimum, so cut near it
+_EXPANSION = 4  # of the step, while the bracket is open
 
 
 class State(NamedTuple):
@@ -42,7 +55,7 @@ class Brent:
         loss, best = values.min(1, keepdim=True)
         x = points.gather(1, best)
         # Two points of the scan may nearly coincide, so rounding alone must not end the bracket.
-        higher = values > loss + torch.finfo(x.dtype).eps ** 0.75 * loss.abs()
+        higher = values > loss + torch.finfo(x.dtype).eps ** _RISE_POWER * loss.abs()
         low, left = points.where(higher & (points < x), lower).max(1, keepdim=True)
         high, right = points.where(higher & (points > x), upper).min(1, keepdim=True)
         tied = points.where((values == loss) & (points >= low) & (points <= high), x)
@@ -105,13 +118,13 @@ def _scan(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         low, high = x - distance, x + distance
         return lower.where(lower.isfinite(), low), upper.where(upper.isfinite(), high)
 
-    even = between(*ends(8 * size), _N_EVEN)
+    even = between(*ends(_EVEN_REACH * size), _N_EVEN)
     # asinh(x / unit) is a logarithm on either side of zero.
-    low, high = ends(1e4 * reach)
-    unit = (1e-6 * (high - low)).minimum(1e-3 * reach)
+    low, high = ends(_LOGARITHMIC_REACH * reach)
+    unit = (_FINEST_OF_WIDTH * (high - low)).minimum(_FINEST_OF_SIZE * reach)
     unit = unit.minimum(low.abs().minimum(high.abs()).where(low * high > 0, unit))
     decades = between((low / unit).asinh(), (high / unit).asinh(), _N_LOGARITHMIC + 2)[:, 1:-1]
-    near = [x + part * size for part in (-0.2, -0.02, 0.02, 0.2)]
+    near = [x + part * size for part in _NEIGHBOURS]
     return torch.cat([x, *near, even, unit * decades.sinh()], 1).clamp(lower, upper)
 
 
@@ -120,9 +133,11 @@ def _least_step(state: State, stopping: Stopping) -> Tensor:
     x, loss = state.x, state.loss[:, None]
     eps = torch.finfo(x.dtype).eps
     share = (stopping.ftol * loss.abs() / (state.other_values - loss)).sqrt()
-    unfelt = (state.others - x).abs() * share.nan_to_num(0.0, 0.0).clamp(max=0.25)
-    least = max(stopping.xtol, eps**0.8) * (x.abs() + 1e-3 * state.width[:, None])
-    return least.maximum(0.1 * unfelt.amin(1, keepdim=True))
+    unfelt = (state.others - x).abs() * share.nan_to_num(0.0, 0.0).clamp(max=_TRUSTED_SPAN)
+    least = max(stopping.xtol, eps**_LEAST_XTOL_POWER) * (
+        x.abs() + _SIZE_AT_ZERO * state.width[:, None]
+    )
+    return least.maximum(_UNFELT_SHARE * unfelt.amin(1, keepdim=True))
 
 
 def _propose(
@@ -132,21 +147,21 @@ def _propose(
     x, plateau = state.x, state.plateau
     extent = plateau.diff(dim=1)
     gaps = (state.bracket - plateau).abs()
-    closed = gaps <= (2 * least).maximum(1e-3 * extent.minimum(plateau.abs()))
+    closed = gaps <= (2 * least).maximum(_PLATEAU_ACCURACY * extent.minimum(plateau.abs()))
     closed = closed | (gaps.isinf() & (extent > 0))
     gap, side = gaps.masked_fill(closed, 0.0).max(1, keepdim=True)
     edge, sign = plateau.gather(1, side), 2 * side - 1
     on_bound = (edge == lower) | (edge == upper)
-    section = (_GOLDEN * gap).where(~on_bound, 0.1 * gap)
+    section = (_GOLDEN * gap).where(~on_bound, _SECTION_AT_BOUND * gap)
     section = section.minimum(2 * extent).where(extent > 0, section)
-    section = section.where(gap.isfinite(), 4 * state.steps[:, :1].maximum(x.abs()))
+    section = section.where(gap.isfinite(), _EXPANSION * state.steps[:, :1].maximum(x.abs()))
 
     offsets = state.others - x
     slopes = (state.other_values - state.loss[:, None]) / offsets
-    bend = slopes.diff(dim=1) / offsets.diff(dim=1)
-    jump = 0.5 * (offsets[:, :1] - slopes[:, :1] / bend)
+    curvature = slopes.diff(dim=1) / offsets.diff(dim=1)
+    jump = 0.5 * (offsets[:, :1] - slopes[:, :1] / curvature)
     inside = (x + jump > state.bracket[:, :1]) & (x + jump < state.bracket[:, 1:])
-    parabolic = (bend > 0) & inside & (jump.abs() < 0.5 * state.steps[:, 1:]) & gap.isfinite()
+    parabolic = (curvature > 0) & inside & (jump.abs() < 0.5 * state.steps[:, 1:]) & gap.isfinite()
     parabolic = parabolic & (extent <= 4 * least) & (state.steps[:, 1:] > least)
     # A jump too short to tell anything, or into a closed gap, becomes a test of the open one.
     cramped = (jump.abs() < least + extent) | closed.gather(1, (jump > 0).long())

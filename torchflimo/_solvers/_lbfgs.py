@@ -12,7 +12,12 @@ from ._derivatives import value_gradient
 from ._line_search import Direction, State
 from ._problem import Problem
 
-_N_PAIRS = 10
+_N_PAIRS = 10  # Nocedal and Wright (2006, section 7.2) advise 3 to 20
+_FIRST_STEP = (1e-6, 0.1)  # shares of a variable's size; no curvature is known yet
+_LEAST_SLOPE = 1e-3  # of the steepest variable's, so that a level one gets a finite diagonal
+_OVERFLOW_POWER = 0.8  # of the largest number: room to multiply the diagonal by a gradient
+_LINEAR_GROWTH = 10  # of the step, in a variable that has shown no curvature
+_LEAST_FREE_CURVATURE = 0.1  # share of a pair's s'y that the free variables must hold
 
 
 class LBFGS:
@@ -31,14 +36,17 @@ class LBFGS:
         info = torch.finfo(x.dtype)
         # The first step moves each variable by a part of its size: less if the loss is steep in
         # it, and more if it is so near zero that the loss would not notice.
+        least, most = _FIRST_STEP
         whole = (loss[:, None] / gradient).abs().nan_to_num(info.max)
         noticed = (info.eps**0.5 * whole).minimum(
-            0.1 * (problem.upper - problem.lower).clamp(max=1)
+            most * (problem.upper - problem.lower).clamp(max=1)
         )
-        step = whole.clamp(1e-6 * size, 0.1 * size).maximum(noticed)
+        step = whole.clamp(least * size, most * size).maximum(noticed)
         level = (step * gradient).abs().amax(-1, keepdim=True)
         level = level.where(level > 0, 1.0)
-        diagonal = (step / gradient.abs().maximum(1e-3 * level / step)).clamp(max=info.max**0.8)
+        diagonal = (step / gradient.abs().maximum(_LEAST_SLOPE * level / step)).clamp(
+            max=info.max**_OVERFLOW_POWER
+        )
         pairs = x.new_zeros(len(x), 2 * _N_PAIRS, x.shape[1])
         return loss, gradient, torch.cat([diagonal[:, None], pairs], 1)
 
@@ -46,15 +54,19 @@ class LBFGS:
         loss, gradient = value_gradient(problem.loss, trial)
         diagonal, steps, changes = state.memory.split([1, _N_PAIRS, _N_PAIRS], 1)
         step, change = (trial - state.x)[:, None], (gradient - state.gradient)[:, None]
-        bend = (step * change).sum(-1, keepdim=True)
-        steps = torch.cat([steps[:, 1:], step * bend.rsqrt()], 1)
-        changes = torch.cat([changes[:, 1:], change * bend.rsqrt()], 1)
+        curvature = (step * change).sum(-1, keepdim=True)
+        steps = torch.cat([steps[:, 1:], step * curvature.rsqrt()], 1)
+        changes = torch.cat([changes[:, 1:], change * curvature.rsqrt()], 1)
         ratio = (steps.square().sum(1, keepdim=True) / changes.square().sum(1, keepdim=True)).sqrt()
         # A variable whose gradient never changes is linear as far as it has gone.
-        diagonal = (10 * diagonal).where(ratio.isinf() & (step != 0), diagonal)
+        diagonal = (_LINEAR_GROWTH * diagonal).where(ratio.isinf() & (step != 0), diagonal)
         diagonal = ratio.where((ratio > 0) & (ratio < torch.inf), diagonal)
         memory = torch.cat([diagonal, steps, changes], 1)
-        return loss, gradient, memory.where(bend > torch.finfo(bend.dtype).tiny, state.memory)
+        return (
+            loss,
+            gradient,
+            memory.where(curvature > torch.finfo(curvature.dtype).tiny, state.memory),
+        )
 
     def diagonal(self, memory: Tensor) -> Tensor:
         return 1 / memory[:, 0]
@@ -62,14 +74,16 @@ class LBFGS:
     def direction(self, memory: Tensor, gradient: Tensor, free: Tensor, size: Tensor) -> Direction:
         diagonal, steps, changes = (memory * free[:, None]).split([1, _N_PAIRS, _N_PAIRS], 1)
         products = steps @ changes.mT  # (B, k, k)
-        bends = products.diagonal(dim1=1, dim2=2)[:, None]  # (B, 1, k)
+        curvatures = products.diagonal(dim1=1, dim2=2)[:, None]  # (B, 1, k)
         # A pair that owes its curvature to variables now held says little about the others.
-        usable = bends > 0.1
-        upper = products.where(usable & usable.mT, torch.diag_embed(torch.ones_like(bends[:, 0])))
+        usable = curvatures > _LEAST_FREE_CURVATURE
+        upper = products.where(
+            usable & usable.mT, torch.diag_embed(torch.ones_like(curvatures[:, 0]))
+        )
         gradient = gradient.where(free, 0.0)[:, None]
         first = _solve(upper.mT, (gradient @ steps.mT) * usable, upper=False)
         partial = diagonal * (gradient - first @ changes)
-        second = _solve(upper, (first * bends - partial @ changes.mT) * usable, upper=True)
+        second = _solve(upper, (first * curvatures - partial @ changes.mT) * usable, upper=True)
         move = -(partial + second @ steps)
         return Direction(move[:, 0], -(gradient * move).sum((1, 2)), usable.any(-1)[:, 0])
 

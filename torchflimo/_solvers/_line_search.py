@@ -11,13 +11,33 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ._box import inward, off_bounds, room, tolerance, typical_size
+from ._box import ROUNDING, inward, off_bounds, room, tolerance, typical_size
 from ._derivatives import value_gradient
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
 _GOLDEN_ANGLE = 2.39996  # its multiples never line up
+# The tests of a step: sufficient decrease and curvature (Nocedal and Wright 2006, section 3.1),
+# and the approximate Wolfe condition of Hager and Zhang (2005).
+_ARMIJO, _WOLFE, _APPROXIMATE_WOLFE = 1e-4, 0.9, 0.8
+_EXPANSION = 4  # of the length, after a step along which the loss is concave
+_BACKTRACK = (0.1, 0.5)  # the usual safeguards on a parabola's share of the length
+_BLIND_BACKTRACK = 0.25  # where the loss was not finite
+_SAME_LENGTH = 0.01  # share within which a step has ended on a bound
+# In machine epsilons of x: a move that survives rounding, a step not worth shortening, and the
+# error of a step that was aimed at a bound.
+_LEAST_MOVE, _SPENT_MOVE, _LANDING_ERROR = 16, 64, 8
+# In units of a variable's size.
+_LONGEST_MOVE = 1e3  # a nearly flat model must not throw x out of sight
+_ACTIVE_MARGIN = 1e-3  # a bound this near can hold a variable (Bertsekas 1982)
+_FIRST_LOOK = 1e-4  # ten times further at each idle iteration
+_LONGEST_CHECK = 0.01  # the last step only tests the slope, so it stays local
+_CHECK_GAIN = 10  # times the negligible gain, so that a real slope shows
+# A step covers most of the way to a bound, and all of it only from this near.
+_APPROACH, _TOUCH_SHARE, _TOUCH_HAIRS = 0.9, 0.02, 100
+_HAIR_POWER = 0.8  # of the machine epsilon: the gap left to a bound where the loss is undefined
+_NOISE_IN_ROUNDINGS = 100  # a promised gain below this is no sign of a stall
 
 
 class Direction(NamedTuple):
@@ -88,14 +108,12 @@ class LineSearch:
         loss, gradient, memory = self.curvature.visit(problem, trial, state)
         finite = _finite(loss, gradient, memory)
         taken = trial - state.x
-        slope, end_slope = (state.gradient * taken).sum(-1), (gradient * taken).sum(-1)
-        rise, rounding = loss - state.loss, 4 * eps * state.loss.abs()
-        # Where rounding hides the fall of the loss, the slopes at both ends still show it.
-        hidden_fall = (rise <= rounding) & (slope < 0) & (end_slope < -0.8 * slope)
-        accepted = finite & ((rise < 1e-4 * slope.clamp(max=0)) | hidden_fall)
         arrived = ((trial == state.lower) | (trial == state.upper)) & (taken != 0)
-        steep = accepted & (end_slope < 0.9 * slope) & ~arrived.any(-1)
-        spent = (state.length * state.gain <= rounding) | _within(state, taken, 64 * eps)
+        slope, end_slope = (state.gradient * taken).sum(-1), (gradient * taken).sum(-1)
+        rise, rounding = loss - state.loss, ROUNDING * eps * state.loss.abs()
+        accepted = finite & _falls_enough(rise, rounding, slope, end_slope)
+        steep = accepted & (end_slope < _WOLFE * slope) & ~arrived.any(-1)
+        spent = (state.length * state.gain <= rounding) | _within(state, taken, _SPENT_MOVE * eps)
         failed = ~accepted & (spent | (state.settled & finite))
         idle = torch.where(accepted & (steep | ~state.settled), 0, state.idle + (accepted | failed))
 
@@ -112,7 +130,7 @@ class LineSearch:
             idle=idle,
         )
         concave = steep & (end_slope <= slope)
-        length = (4 * state.length).clamp(min=1).where(concave, 1.0)
+        length = (_EXPANSION * state.length).clamp(min=1).where(concave, 1.0)
         aimed = self._aim(problem, moved, length, stopping)
         shorter = _shorter(state, slope, rise.where(finite, torch.nan))
         fresh = accepted | failed | retry
@@ -132,7 +150,7 @@ class LineSearch:
         roomy = size.where(upper - x >= x - lower, -size)
         downhill = room(x, -gradient, lower, upper)
         pressed = downhill * self.curvature.diagonal(state.memory) < gradient.abs()
-        held = pressed & (downhill <= 1e-3 * size)
+        held = pressed & (downhill <= _ACTIVE_MARGIN * size)
         landing = (-gradient.sign() * downhill).where(held, 0.0)
 
         move, gain, convex = self.curvature.direction(state.memory, gradient, ~held, roomy)
@@ -144,37 +162,54 @@ class LineSearch:
         move = self.curvature.direction(state.memory, gradient, ~held & ~blocked, roomy).move
         # Curvature met at a singularity can hide a slope, so the last step does without it.
         last = settled & (state.idle == self.curvature.patience - 1)
-        move = _steepest(gradient.where(~held, 0.0), size, 10 * negligible).where(
+        move = _steepest(gradient.where(~held, 0.0), size, _CHECK_GAIN * negligible).where(
             last[:, None], move
         )
         move = (move + landing).nan_to_num(0.0, 0.0, 0.0)
 
-        # Without any slope, only a look around tells a minimum from a plateau.
-        level = ((gradient == 0) & (move == 0)).all(-1, keepdim=True)
-        turn = state.idle[:, None] + 1
-        pattern = (_GOLDEN_ANGLE * turn * torch.ones_like(x).cumsum(-1)).cos()
-        look = inward(x, 1e-4 * 10**turn * pattern * size, lower, upper) - x
-        move = look.where(level, move)
-
+        move = _look_around(state, move, size)
         # A move must be long enough to change x, and short enough to stay in sight.
-        stretch = (tolerance(x, state.origin, 16 * eps) / move.abs()).amin(-1, keepdim=True)
+        least = tolerance(x, state.origin, _LEAST_MOVE * eps)
+        stretch = (least / move.abs()).amin(-1, keepdim=True)
         move = move * stretch.nan_to_num(posinf=1.0).clamp(min=1)
-        longest = ((1e3 * size).minimum(upper - lower) / move.abs()).amin(-1)
-        # Models often degenerate on a bound, so it is approached before it is touched.
-        distance = room(x, move, lower, upper)
-        hair = room(x, move, problem.lower, problem.upper) - distance
-        touch = (distance <= (100 * hair).where(hair > 0, 0.02 * size)) | settled[:, None]
-        reach = distance.where(touch, 0.9 * distance)
+        longest = ((_LONGEST_MOVE * size).minimum(upper - lower) / move.abs()).amin(-1)
+        reach = _reach(problem, state, move, size, settled)
         return state._replace(
             move=move, reach=reach, gain=gain, settled=settled, length=length.minimum(longest)
         )
+
+
+def _falls_enough(rise: Tensor, rounding: Tensor, slope: Tensor, end_slope: Tensor) -> Tensor:
+    """Armijo's test (B,). Where rounding hides the fall, the slopes at both ends still show it."""
+    hidden_fall = (rise <= rounding) & (slope < 0) & (end_slope < -_APPROXIMATE_WOLFE * slope)
+    return (rise < _ARMIJO * slope.clamp(max=0)) | hidden_fall
+
+
+def _look_around(state: State, move: Tensor, size: Tensor) -> Tensor:
+    """The move (B, p). Without any slope, only a look around tells a minimum from a plateau."""
+    x, turn = state.x, state.idle[:, None] + 1
+    level = ((state.gradient == 0) & (move == 0)).all(-1, keepdim=True)
+    pattern = (_GOLDEN_ANGLE * turn * torch.ones_like(x).cumsum(-1)).cos()
+    look = inward(x, _FIRST_LOOK * 10**turn * pattern * size, state.lower, state.upper) - x
+    return look.where(level, move)
+
+
+def _reach(problem: Problem, state: State, move: Tensor, size: Tensor, settled: Tensor) -> Tensor:
+    """How far (B, p) each variable may go.
+
+    Models often degenerate on a bound, so it is approached before it is touched.
+    """
+    distance = room(state.x, move, state.lower, state.upper)
+    hair = room(state.x, move, problem.lower, problem.upper) - distance
+    near = (_TOUCH_HAIRS * hair).where(hair > 0, _TOUCH_SHARE * size)
+    return distance.where((distance <= near) | settled[:, None], _APPROACH * distance)
 
 
 def _steepest(gradient: Tensor, size: Tensor, gain: Tensor) -> Tensor:
     """The move (B, p) down the gradient, in units of `size`, whose slope promises the gain (B,)."""
     slopes = gradient * size
     steepness = slopes.norm(dim=-1, keepdim=True)
-    return -size * (slopes / steepness) * (gain[:, None] / steepness).clamp(max=0.01)
+    return -size * (slopes / steepness) * (gain[:, None] / steepness).clamp(max=_LONGEST_CHECK)
 
 
 def _finite(*tensors: Tensor) -> Tensor:
@@ -185,7 +220,7 @@ def _finite(*tensors: Tensor) -> Tensor:
 def _rounding(problem: Problem, loss: Tensor) -> Tensor:
     """The rounding error (B,) of a loss (B,), which does not vanish with it."""
     eps = torch.finfo(loss.dtype).eps
-    error = 4 * eps * problem.magnitude
+    error = ROUNDING * eps * problem.magnitude
     return eps * loss.abs() + error * (error + loss.abs().sqrt())
 
 
@@ -197,20 +232,24 @@ def _trial(state: State) -> Tensor:
     """The point (B, p) to evaluate. A step that reaches a bound up to rounding lands on it."""
     step = (state.length[:, None] * state.move).clamp(-state.reach, state.reach)
     distance = room(state.x, step, state.lower, state.upper)
-    reached = (step.abs() >= (1 - 8 * torch.finfo(step.dtype).eps) * distance) & (step != 0)
+    reached = (step.abs() >= (1 - _LANDING_ERROR * torch.finfo(step.dtype).eps) * distance) & (
+        step != 0
+    )
     inside = (state.x + step).clamp(state.lower, state.upper)
     return state.lower.where(step < 0, state.upper).where(reached, inside)
 
 
 def _shorter(state: State, slope: Tensor, rise: Tensor) -> Tensor:
     """The length (B,) after a rejection: a parabola's minimum, or the first bound if it is near."""
-    fraction = (0.5 * slope / (slope - rise)).nan_to_num(nan=0.25).clamp(0.1, 0.5)
+    least, most = _BACKTRACK
+    fraction = (0.5 * slope / (slope - rise)).nan_to_num(nan=_BLIND_BACKTRACK).clamp(least, most)
     length = fraction * state.length
     to_bound = (state.reach / state.move.abs()).where(state.reach > 0, torch.inf).amin(-1)
-    bent = (to_bound < 0.99 * state.length) & (to_bound > 0.1 * length) & rise.isfinite()
+    cut_short = to_bound < (1 - _SAME_LENGTH) * state.length
+    bent = cut_short & (to_bound > least * length) & rise.isfinite()
     # A loss that soars at the bound says little about the way there.
-    ended_there = (to_bound - state.length).abs() <= 0.01 * state.length
-    return to_bound.where(bent, (0.5 * to_bound).where(ended_there, length))
+    ended_there = (to_bound - state.length).abs() <= _SAME_LENGTH * state.length
+    return to_bound.where(bent, (most * to_bound).where(ended_there, length))
 
 
 def _narrow(
@@ -221,7 +260,7 @@ def _narrow(
     Also the rows (B,) for which that is new. A bound comes back once x moves away from it.
     """
     eps = torch.finfo(x.dtype).eps
-    hair = eps**0.8 * (state.origin - trial).abs() + 2 * eps * trial.abs()
+    hair = eps**_HAIR_POWER * (state.origin - trial).abs() + 2 * eps * trial.abs()
     hair = hair.minimum((x - trial).abs())
     low, high = undefined & (trial == problem.lower), undefined & (trial == problem.upper)
     lower = state.lower.where(x <= state.x, problem.lower)
@@ -234,7 +273,7 @@ def _outcome(problem: Problem, state: State, before: State, trial_gradient: Tens
     """The status (B,) of a row that ends here."""
     eps = torch.finfo(state.x.dtype).eps
     loss = state.loss
-    noise = eps**0.5 * loss.abs() + 100 * _rounding(problem, loss)
+    noise = eps**0.5 * loss.abs() + _NOISE_IN_ROUNDINGS * _rounding(problem, loss)
     found = before.settled | state.settled | (state.gain <= noise)
     flat = ((before.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
     on_bound = ((state.x == state.lower) | (state.x == state.upper)).any(-1)

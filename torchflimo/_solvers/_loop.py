@@ -11,6 +11,8 @@ from torch import Tensor
 from ._problem import Problem
 from ._status import RUNNING, Status
 
+_ON_BOUND_POWER = 0.75  # of the machine epsilon: wider than the gap that solvers leave there
+
 
 @dataclass(frozen=True)
 class Stopping:
@@ -97,7 +99,7 @@ def running_status(loss: Tensor) -> Tensor:
 
 def _near(x: Tensor, bound: Tensor, start: Tensor) -> Tensor:
     """Rows (B,) with a variable on this bound, or as near as a loss undefined there allows."""
-    slack = torch.finfo(x.dtype).eps ** 0.75 * (start - bound).abs()
+    slack = torch.finfo(x.dtype).eps ** _ON_BOUND_POWER * (start - bound).abs()
     return (((x - bound).abs() <= slack) & bound.isfinite()).any(-1)
 
 

@@ -12,13 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._box import inward, off_bounds, tolerance, typical_size
+from ._box import ROUNDING, inward, off_bounds, tolerance, typical_size
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
-_MOST_WIDENINGS = 20
-_RUNS_ON_A_PLATEAU = 4
+_MOST_WIDENINGS = 20  # they span ten orders of magnitude
+_RUNS_ON_A_PLATEAU = 4  # two to each side, with edges that double
+_FIRST_EDGE = 0.1  # of a variable's size
+_N_DOUBLINGS, _FAST_GROWTH = 4, 4  # an edge grows gently at first, then fast enough for any scale
+_LONGEST_EDGE = 4  # widths of the box; beyond it every vertex is clamped
+_NOTICEABLE = 10  # tolerances by which the loss must change to count
+_BESIDE_BOUND = 0.01  # of the way back to the best point, if the loss is undefined on the bound
+_LEAST_XTOL_POWER = 0.75  # of the machine epsilon: vertices must stay distinct
+_SIZE_AT_ZERO = 1e-2  # of the first edges: the scale for a minimum at zero
 
 
 class State(NamedTuple):
@@ -46,13 +53,25 @@ class NelderMead:
         lower, upper = problem.lower, problem.upper
         x = x.where(problem.loss(x).isfinite()[:, None], off_bounds(x, lower, upper))
         loss = problem.loss(x)
-        edges = 0.1 * typical_size(x, x, lower, upper)
+        edges = _FIRST_EDGE * typical_size(x, x, lower, upper)
         status = running_status(loss)
         zero = torch.zeros_like(status)
         simplex, values = _simplex(problem, x, edges), loss[:, None].repeat(1, x.shape[1] + 1)
         return State(
-            *(x, loss, status, x, simplex, values, zero + 1, edges),
-            *(zero, zero, zero > 0, zero, zero, loss),
+            x=x,
+            loss=loss,
+            status=status,
+            origin=x,
+            simplex=simplex,
+            values=values,
+            known=zero + 1,
+            edges=edges,
+            widenings=zero,
+            level=zero,
+            closing=zero > 0,
+            runs=zero,
+            idle=zero,
+            record=loss,
         )
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
@@ -87,7 +106,7 @@ def _move(problem: Problem, state: State, ftol: float) -> tuple[State, Tensor]:
     towards = worst.where(inside[:, None], first)
     second = centre + factor[:, None] * (towards - centre)
     second = waiting[:, 1].where(filling[:, None], second)
-    second = snapped.lerp(best, 0.01).where(closing[:, None], second)
+    second = snapped.lerp(best, _BESIDE_BOUND).where(closing[:, None], second)
     stray = (state.runs % 2 == 1) & ((second < lower) | (second > upper)).any(-1)
     second = second.clamp(lower, upper)
     second_value = _value(problem, second).masked_fill(stray, torch.inf)
@@ -96,17 +115,12 @@ def _move(problem: Problem, state: State, ftol: float) -> tuple[State, Tensor]:
     shrink = contract & ~expand & ~better & ~filling & ~closing
 
     # Each row writes two (slot, point, value) triples; a slot of -1 writes nothing.
-    landed = first_value <= values[:, 0] + 4 * eps * values[:, 0].abs()
+    landed = first_value <= values[:, 0] + ROUNDING * eps * values[:, 0].abs()
     first_slot = torch.where(closing, torch.where(landed, 0, -1), torch.where(shrink, -1, p))
     second_slot = torch.where(better & ~closing, p, -1)
     slots = slots.where(filling[:, None], torch.stack([first_slot, second_slot], 1))
-    index = torch.arange(p + 1, device=slots.device)
-    for slot, point, value in zip(
-        slots.unbind(1), (first, second), (first_value, second_value), strict=True
-    ):
-        chosen = index == slot[:, None]
-        simplex = point[:, None].where(chosen[..., None], simplex)
-        values = value[:, None].where(chosen, values)
+    simplex, values = _write(simplex, values, slots[:, 0], first, first_value)
+    simplex, values = _write(simplex, values, slots[:, 1], second, second_value)
     shrunk = (best[:, None] + shrinkage * (simplex - best[:, None])).clamp(lower, upper)
     return state._replace(
         simplex=shrunk.where(shrink[:, None, None], simplex),
@@ -115,16 +129,24 @@ def _move(problem: Problem, state: State, ftol: float) -> tuple[State, Tensor]:
     ), on_bound
 
 
+def _write(
+    simplex: Tensor, values: Tensor, slot: Tensor, point: Tensor, value: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The simplex and its values, with a point (B, p) and its value (B,) in this slot (B,)."""
+    chosen = torch.arange(values.shape[1], device=slot.device) == slot[:, None]
+    return point[:, None].where(chosen[..., None], simplex), value[:, None].where(chosen, values)
+
+
 def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping) -> State:
     """Sort a complete simplex, and decide whether to go on, widen it, begin another or stop."""
     simplex, values, lower, upper = state.simplex, state.values, problem.lower, problem.upper
     p = simplex.shape[2]
     eps = torch.finfo(values.dtype).eps
-    ftol, xtol = max(stopping.ftol, 4 * eps), max(stopping.xtol, eps**0.75)
+    ftol, xtol = max(stopping.ftol, ROUNDING * eps), max(stopping.xtol, eps**_LEAST_XTOL_POWER)
     complete, closed = state.known > p, state.closing
     new = complete & (state.widenings >= 0)
-    blind = (values[:, 1:] - values[:, :1]).abs() <= 10 * ftol * values[:, :1].abs()
-    growing = blind & (state.edges.abs() < 4 * (upper - lower))
+    blind = (values[:, 1:] - values[:, :1]).abs() <= _NOTICEABLE * ftol * values[:, :1].abs()
+    growing = blind & (state.edges.abs() < _LONGEST_EDGE * (upper - lower))
     widen = new & growing.any(-1) & (state.widenings < _MOST_WIDENINGS)
     flat = new & ~widen & blind.all(-1) & (state.runs == 0)
 
@@ -132,37 +154,56 @@ def _review(problem: Problem, state: State, on_bound: Tensor, stopping: Stopping
     order = values.masked_fill(keep_order, 0.0).argsort(dim=1, stable=True)
     simplex, values = simplex.take_along_dim(order[..., None], 1), values.take_along_dim(order, 1)
     x, loss = simplex[:, 0], values[:, 0]
-    spread = values[:, -1] - loss
-    least = tolerance(x, state.origin, xtol) + 1e-2 * xtol * state.edges.abs()
+    value_range = values[:, -1] - loss
+    least = tolerance(x, state.origin, xtol) + _SIZE_AT_ZERO * xtol * state.edges.abs()
     tiny = ((simplex - x[:, None]).abs() <= least[:, None]).all(-1).all(-1)
     # Vertices may tie around a dip, so a level simplex gets another move.
-    level = torch.where(spread <= ftol * loss.abs(), state.level + 1, 0)
+    level = torch.where(value_range <= ftol * loss.abs(), state.level + 1, 0)
     level = level.where(complete, state.level).masked_fill(closed | widen, 0)
     closing = complete & ~widen & ~closed & (tiny | (level > 1))
 
     # A gain no larger than what the last simplex could resolve is no gain.
-    gained = state.record - loss > 10 * (ftol * loss.abs() + spread.nan_to_num(posinf=0.0))
+    gained = state.record - loss > _NOTICEABLE * (
+        ftol * loss.abs() + value_range.nan_to_num(posinf=0.0)
+    )
     idle = torch.where(closed, torch.where(gained, 0, state.idle + 1), state.idle)
-    patience = torch.where(spread == 0, _RUNS_ON_A_PLATEAU, 1)
+    patience = torch.where(value_range == 0, _RUNS_ON_A_PLATEAU, 1)
     finished = closed & (idle >= patience) & (state.runs > 0)
     outcome = torch.where(on_bound & closed, Status.AT_BOUND, Status.CONVERGED)
     outcome = outcome.masked_fill(flat & (loss != 0), Status.FLAT)
 
-    runs = state.runs + closed
-    stretch = (1 - 2 * (runs % 2)) * 2**idle
-    edges = 0.1 * stretch[:, None] * typical_size(x, state.origin, lower, upper)
-    # The first simplex must look both ways; later ones take the sides in turn.
-    growth = torch.where(state.widenings < 4, 2, torch.where(runs == 0, -4, 4))[:, None]
-    wider = (growth * state.edges).where(growing & widen[:, None], state.edges)
-    edges = edges.where(closed[:, None], wider)
-    rebuild = closed | widen
+    runs, rebuild = state.runs + closed, closed | widen
+    edges = _next_edges(problem, state, x, runs, idle, growing & widen[:, None])
     widenings = torch.where(widen, state.widenings + 1, state.widenings.masked_fill(new, -1))
     return State(
-        *(x, loss, outcome.where(finished | flat, RUNNING), state.origin),
-        _simplex(problem, x, edges).where(rebuild[:, None, None], simplex),
-        *(values, state.known.masked_fill(rebuild, 1), edges, widenings.masked_fill(closed, 0)),
-        *(level, closing, runs, idle, loss.where(closed, state.record)),
+        x=x,
+        loss=loss,
+        status=outcome.where(finished | flat, RUNNING),
+        origin=state.origin,
+        simplex=_simplex(problem, x, edges).where(rebuild[:, None, None], simplex),
+        values=values,
+        known=state.known.masked_fill(rebuild, 1),
+        edges=edges,
+        widenings=widenings.masked_fill(closed, 0),
+        level=level,
+        closing=closing,
+        runs=runs,
+        idle=idle,
+        record=loss.where(closed, state.record),
     )
+
+
+def _next_edges(
+    problem: Problem, state: State, x: Tensor, runs: Tensor, idle: Tensor, growing: Tensor
+) -> Tensor:
+    """The edges (B, p) of a new run at x (B, p), or the old ones, longer where `growing` (B, p)."""
+    stretch = (1 - 2 * (runs % 2)) * 2**idle
+    size = typical_size(x, state.origin, problem.lower, problem.upper)
+    # The first simplex must look both ways; later ones take the sides in turn.
+    fast = torch.where(runs == 0, -_FAST_GROWTH, _FAST_GROWTH)
+    growth = torch.where(state.widenings < _N_DOUBLINGS, 2, fast)[:, None]
+    wider = (growth * state.edges).where(growing, state.edges)
+    return (_FIRST_EDGE * stretch[:, None] * size).where(state.closing[:, None], wider)
 
 
 def _simplex(problem: Problem, x: Tensor, edges: Tensor) -> Tensor:

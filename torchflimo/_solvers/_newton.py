@@ -13,6 +13,13 @@ from ._line_search import Direction, State
 from ._linear import solve_positive
 from ._problem import Problem
 
+_SHIFT_MARGIN = 1.1  # keeps a shifted matrix clear of singular
+# The ladder of shifts: shares of the Gershgorin radius, then powers of the machine epsilon. The
+# rungs are wide apart, since each costs a factorisation.
+_RADIUS_RUNGS, _EPSILON_RUNGS = (0.2, 0.03, 3e-3), (0.4, 0.5)
+_LEAST_ESCAPE = 0.01  # of a variable's size: the move off a saddle where the gradient is zero
+_N_SQUARINGS = 5  # the 32nd power of the inverse leaves little but its leading direction
+
 
 class Newton:
     """The memory is the Hessian (B, p, p)."""
@@ -50,23 +57,26 @@ class Newton:
         step = solve_positive(matrix + 2 * shift * identity, -gradient * unit)
         gain = -(gradient * unit * step).sum(-1)
 
-        lowest = _lowest_eigenvector(matrix + 1.1 * shift * identity)
-        bend = -(lowest[:, None] * matrix * lowest[:, :, None]).sum((1, 2))
+        lowest = _lowest_eigenvector(matrix + _SHIFT_MARGIN * shift * identity)
+        concavity = -(lowest[:, None] * matrix * lowest[:, :, None]).sum((1, 2))
         escape = lowest * unit
         slope = (gradient * escape).sum(-1)
         sign = (-slope).where(slope != 0, (escape / size).sum(-1))
-        reach = (0.5 * step.norm(dim=-1)).maximum(0.01 / (escape / size).abs().amax(-1))
-        reach = reach.copysign(sign).where(~convex & (bend > 0), 0.0)
+        reach = (0.5 * step.norm(dim=-1)).maximum(_LEAST_ESCAPE / (escape / size).abs().amax(-1))
+        reach = reach.copysign(sign).where(~convex & (concavity > 0), 0.0)
         move = step * unit + reach[:, None] * escape
-        return Direction(move, gain + 0.5 * bend * reach.square(), convex & (linear == 0).all(-1))
+        return Direction(
+            move, gain + 0.5 * concavity * reach.square(), convex & (linear == 0).all(-1)
+        )
 
 
 def _least_shift(matrix: Tensor, identity: Tensor) -> Tensor:
     """The lowest rung (B, 1, 1) that makes matrix (B, p, p) + shift * I positive definite."""
     eps = torch.finfo(matrix.dtype).eps
     radius = matrix.abs().sum(-1, keepdim=True).amax(1, keepdim=True).clamp(min=1.0)
-    shift = 1.1 * radius  # enough, by Gershgorin's theorem
-    for rung in (0.2 * radius, 0.03 * radius, 3e-3 * radius, eps**0.4, eps**0.5, 2 * eps):
+    shift = _SHIFT_MARGIN * radius  # enough, by Gershgorin's theorem
+    rungs = [share * radius for share in _RADIUS_RUNGS]
+    for rung in (*rungs, *(eps**power for power in _EPSILON_RUNGS), 2 * eps):
         failed = torch.linalg.cholesky_ex(matrix + rung * identity).info[:, None, None] != 0
         shift = shift.where(failed, rung)
     return shift
@@ -78,7 +88,7 @@ def _lowest_eigenvector(matrix: Tensor) -> Tensor:
     By repeated squaring of the inverse: an eigendecomposition would wait for the host.
     """
     power = torch.linalg.inv_ex(matrix).inverse
-    for _ in range(5):
+    for _ in range(_N_SQUARINGS):
         power = power / power.abs().amax((1, 2), keepdim=True)
         power = power @ power
     longest = power.diagonal(dim1=1, dim2=2).argmax(-1)[:, None, None]

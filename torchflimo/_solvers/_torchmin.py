@@ -14,7 +14,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ._box import off_bounds, typical_size
+from ._box import ROUNDING, off_bounds, typical_size
 from ._derivatives import value_gradient
 from ._loop import Solution, Stopping
 from ._problem import Problem
@@ -24,6 +24,13 @@ from ._status import Status
 # beside a bound.
 _NAMES = ("bfgs", "l-bfgs", "cg", "newton-cg", "newton-exact", "trust-ncg", "trust-exact", "trf")
 _MOST_ROUNDS = 6
+# Powers of the machine epsilon: the library's tolerance, the residual's error, and the move
+# that tests a minimum, whose square is the usual accuracy of a loss.
+_TOLERANCE_POWER, _RESIDUAL_POWER, _PROBE_POWER = 0.75, 0.6, 0.25
+_RESCALING_POWER = 0.25  # the most that the loss's unit shrinks in a round, lest it reach zero
+_OFF_BOUND = 1e-4  # of a variable's size
+_PLATEAU = 10  # times the loss that a round starts from
+_LONGEST_PROBE = 1e6  # sizes, where the slope is nearly zero
 
 
 def check_name(name: str) -> str:
@@ -91,7 +98,7 @@ class _Row:
         try:
             for _ in range(_MOST_ROUNDS):
                 x, loss = self.x, self.loss
-                unit = max(abs(loss), self.eps**0.25 * unit) or 1.0
+                unit = max(abs(loss), self.eps**_RESCALING_POWER * unit) or 1.0
                 # The library gives up on a matrix that it cannot factorise; the best point stands.
                 with torch.enable_grad(), suppress(torch.linalg.LinAlgError):
                     self._run(name, unit)
@@ -108,9 +115,9 @@ class _Row:
             import torchmin  # only now, since it imports much of SciPy
 
         lower, upper = self.box
-        size, tolerance = self.size, self.eps**0.75
+        size, tolerance = self.size, self.eps**_TOLERANCE_POWER
         # The map has no slope at a bound, so a start there could never leave it.
-        start = self.x.clamp(lower + 1e-4 * size, upper - 1e-4 * size)
+        start = self.x.clamp(lower + _OFF_BOUND * size, upper - _OFF_BOUND * size)
         to_box, z = _onto_box(start, size, lower, upper)
         if name == "trf":
             torchmin.least_squares(
@@ -137,7 +144,7 @@ class _Row:
         x = self._inside(x)
         loss = self.problem.loss(x[None])
         self._record(x, loss)
-        return loss[0] / unit if loss.isfinite() else 10 + 0 * x.square().sum()
+        return loss[0] / unit if loss.isfinite() else _PLATEAU + 0 * x.square().sum()
 
     def _residual(self, x: Tensor) -> Tensor:
         x = self._inside(x)
@@ -156,17 +163,24 @@ class _Row:
     def _verdict(self) -> Status:
         """Land on near bounds, then judge the point: the library's own flags are too generous."""
         lower, upper = self.box
-        x, size, step = self.x, self.size, self.eps**0.25
+        x, size, step = self.x, self.size, self.eps**_PROBE_POWER
         near = step**1.5 * size
         snapped = lower.where(x - lower <= near, upper.where(upper - x <= near, x))
         loss = self._plain_loss(snapped)
-        if float(loss) <= self.loss + 4 * self.eps * abs(self.loss):
+        if float(loss) <= self.loss + ROUNDING * self.eps * abs(self.loss):
             self.path[-1] = torch.cat([snapped, loss])
         x = self.x
-        margin = step**2 * abs(self.loss) + (self.eps**0.6 * float(self.problem.magnitude)) ** 2
+        margin = (
+            step**2 * abs(self.loss)
+            + (self.eps**_RESIDUAL_POWER * float(self.problem.magnitude)) ** 2
+        )
         gradient = value_gradient(self.problem.loss, x[None])[1][0]
         # Each variable is moved both ways, and as far as its slope needs to lower the loss.
-        downhill = (-4 * margin / gradient).nan_to_num(0.0, 0.0, 0.0).clamp(-1e6 * size, 1e6 * size)
+        downhill = (
+            (-4 * margin / gradient)
+            .nan_to_num(0.0, 0.0, 0.0)
+            .clamp(-_LONGEST_PROBE * size, _LONGEST_PROBE * size)
+        )
         moves = torch.cat([torch.diag(move) for move in (step * size, -step * size, downhill)])
         probes = torch.stack([self._plain_loss(x + move) for move in moves]).view(3, -1)
         if (probes < self.loss - margin).any():
@@ -190,14 +204,14 @@ def _onto_box(
     """
     both, either = lower.isfinite() & upper.isfinite(), lower.isfinite() | upper.isfinite()
     from_lower = x - lower <= upper - x
-    anchor = lower.where(from_lower, upper).where(either, 0.0)
+    nearer_bound = lower.where(from_lower, upper).where(either, 0.0)
     sign = 2 * from_lower.to(x.dtype) - 1
-    width, distance = (upper - lower).where(both, 1.0), (x - anchor).abs()
+    width, distance = (upper - lower).where(both, 1.0), (x - nearer_bound).abs()
     rate = (size / width).sqrt() / 2
 
     def to_box(z: Tensor) -> Tensor:
         away = torch.where(both, width * (rate * z).sin().square(), size * ((1 + z**2).sqrt() - 1))
-        return (anchor + sign * away).where(either, size * z)
+        return (nearer_bound + sign * away).where(either, size * z)
 
     sine, hyperbola = (
         (distance / width).sqrt().asin() / rate,

@@ -1,0 +1,85 @@
+"""The linear model of the summaries around an estimate.
+
+With G their Jacobian and W the weights, the estimate moves with the summaries by the influence
+L = (G'WG)^-1 G'W. Summaries are whitened by their covariance, so that their scales drop out.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
+from .._planning import Engine
+from .._solvers import fine_slopes, value_gradient_hessian, wide_slopes
+
+# With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
+_LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
+_RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
+_SINGULAR_SHARE = 1e-3  # of 1 / ridge, which is the variance in a direction without information
+
+
+class Linearisation(NamedTuple):
+    """The model around an estimate, on whitened summaries."""
+
+    scatter: Scatter
+    whitening: Weights
+    residual: Tensor  # (B, m)
+    slopes: Tensor  # (B, q, m)
+
+
+def linearise(engine: Engine, landscape: Landscape, x: Tensor) -> Linearisation:
+    """At x (B, q)."""
+    n_sim = engine.plan.n_sim
+    scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
+    whitening = inverse_covariance(scatter)
+    whitened = landscape.whitened(whitening)
+    if not x.shape[1]:
+        residual = whitened.residual(x)
+        return Linearisation(scatter, whitening, residual, residual[:, None][:, :0])
+    # A median follows single simulations, so its local slope is as noisy as theirs.
+    slopes_of = (
+        wide_slopes if engine.plan.rough or landscape.objective.reduce == "median" else fine_slopes
+    )
+    if n_sim >= _LEAST_SIM_FOR_SLOPES:
+        return Linearisation(scatter, whitening, *slopes_of(whitened, x))
+    noise = share(engine.pilot.noise(_N_SIM_FOR_SLOPES), len(x))
+    resolution = torch.full_like(whitened.resolution, engine.plan.resolution(_N_SIM_FOR_SLOPES))
+    steady = replace(whitened, noise=noise, resolution=resolution)
+    size = max(1, engine.plan.rows_at_once * n_sim // _N_SIM_FOR_SLOPES)
+    blocks = torch.arange(len(x), device=x.device).split(size)
+    slopes = torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
+    return Linearisation(scatter, whitening, whitened.residual(x), slopes)
+
+
+def influence_matrix(
+    landscape: Landscape, local: Linearisation, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """L (B, q, m) on whitened summaries, and which parameters (B, q) are identified."""
+    slopes = weighted = local.slopes
+    if not landscape.objective.distance.simulates_weights:
+        # With r = C^-1 w for whitened w, the loss is w' C^-T W C^-1 w.
+        scale = local.scatter.std * landscape.weights.scale
+        weighted = local.whitening.undo(slopes) * (landscape.weights.scale * scale)[:, None]
+        if (mixing := local.whitening.mixing) is not None:
+            weighted = torch.linalg.solve_triangular(mixing, weighted, upper=False, left=False)
+    curvature = weighted @ slopes.mT
+    information = slopes @ slopes.mT
+    if landscape.penalty is not None and x.shape[1]:
+        penalty_curvature = value_gradient_hessian(landscape.penalty, x)[2] / 2
+        curvature, information = curvature + penalty_curvature, information + penalty_curvature
+    return ridge_inverse(curvature)[0] @ weighted, ridge_inverse(information)[1]
+
+
+def ridge_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of (B, q, q) in its regular directions, and the variables (B, q) in those."""
+    ridge = torch.finfo(matrix.dtype).eps ** _RIDGE_POWER
+    diagonal = matrix.diagonal(0, 1, 2)
+    scale = diagonal.where(diagonal > 0, 1.0).rsqrt()
+    outer = scale[:, None] * scale[..., None]
+    identity = torch.eye(matrix.shape[1], device=matrix.device, dtype=matrix.dtype)
+    inverse, failed = torch.linalg.inv_ex(matrix * outer + ridge * identity)
+    inverse = inverse.masked_fill((failed != 0)[:, None, None], math.nan)
+    return inverse * outer, ~(inverse.diagonal(0, 1, 2).abs() > _SINGULAR_SHARE / ridge)

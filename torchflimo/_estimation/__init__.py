@@ -5,6 +5,7 @@ from ._linearisation import influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._standard_errors import assess
 from ._starts import random_points, search
+from ._synthetic import synthetic_log_likelihood
 
 __all__ = [
     "ROOT_LOSS",
@@ -18,4 +19,5 @@ __all__ = [
     "ridge_inverse",
     "search",
     "solve",
+    "synthetic_log_likelihood",
 ]

@@ -89,7 +89,7 @@ def test_float64(solve, method, name):
     check(solve(method, *PROBLEMS[name]), name, method, 1e-10)
 
 
-@pytest.mark.parametrize(("method", "name"), [c for c in CASES if "valley" not in c[1]])
+@pytest.mark.parametrize(("method", "name"), CASES)
 def test_float32(solve, method, name):
     solution = solve(method, *PROBLEMS[name], dtype=torch.float32)
     assert solution.x.dtype == solution.loss.dtype == torch.float32

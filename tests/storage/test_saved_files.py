@@ -15,7 +15,7 @@ from toys import close
 
 import torchflimo
 from torchflimo._archive import read_archive
-from torchflimo._running._checkpoint import recorded_seed
+from torchflimo._running import recorded_seed
 
 # Written by format version 1. They are never made again: every release must read them.
 VERSION_1 = Path(__file__).parent / "version-1"

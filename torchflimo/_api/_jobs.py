@@ -1,14 +1,16 @@
 """From arguments to a planned job, and from a job to a `Fit`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
-from .._estimation import chunk_fitter
+from .._estimation import blank_fit, chunk_fitter
 from .._planning import Engine, Inputs, Job, read_inputs, read_uniforms, resolve_settings
 from .._results import Fit
-from .._running import ChunkedJob, recorded_seed, refuse_if_too_large, run_chunks
+from .._running import ChunkedJob, earlier_choices, recorded_seed, refuse_if_too_large, run_chunks
 
 _DATA_AT_ONCE = 2**23  # numbers of raw data in a chunk
 
@@ -25,7 +27,10 @@ def plan_job(
         options["seed"] = recorded_seed(options.get("checkpoint"))
     settings = resolve_settings(simulator, data, options)
     inputs = read_inputs(data, context, init, R, settings, single)
-    engine = Engine.for_inputs(simulator, settings, inputs, for_draws=for_draws)
+    earlier = earlier_choices(simulator, settings)
+    planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
+    settings = replace(settings, **earlier) if earlier else settings
+    engine = Engine.for_inputs(simulator, settings, inputs, for_draws=for_draws, earlier=planned)
     p = len(settings.bounds)
     each = settings.n_restarts * (p + 3 + engine.plan.trace_length * (p + 1))
     each += p * (p + 3) * engine.plan.uncertainty
@@ -44,6 +49,7 @@ def run_fit(job: Job) -> Fit:
             engine=engine,
             inputs=inputs,
             runner=chunk_fitter,
+            blank=partial(blank_fit, engine),
             arguments=lambda start, stop: (inputs.part(start, stop),),
             total=len(inputs),
             size=max(1, size),

@@ -14,7 +14,7 @@ from .._landscape import Smoothness, resolve_bounds
 from .._planning import Engine, Job, Prior, read_uniforms
 from .._results import Draws, counted, failures
 from .._running import ChunkedJob, refuse_if_too_large, run_chunks
-from .._sampling import Sampler, drawing_engine
+from .._sampling import Sampler, blank_draws, drawing_engine
 from .._solvers import Status
 from .._uniforms import check_count
 from ._jobs import plan_job, record_settings
@@ -95,6 +95,7 @@ def _sample(
             engine=engine,
             inputs=inputs,
             runner=runner,
+            blank=partial(blank_draws, engine),
             arguments=arguments,
             total=total,
             size=size,

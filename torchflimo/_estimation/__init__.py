@@ -1,6 +1,6 @@
 """Point estimates: starts, weights and standard errors."""
 
-from ._estimates import chunk_fitter, median_of
+from ._estimates import blank_fit, chunk_fitter, median_of
 from ._linearisation import influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._standard_errors import assess
@@ -11,6 +11,7 @@ __all__ = [
     "ROOT_LOSS",
     "Minimum",
     "assess",
+    "blank_fit",
     "chunk_fitter",
     "influence_matrix",
     "linearise",

@@ -6,9 +6,10 @@ from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta
 from ._plan import Plan, choose_stopping, plan_for_draws
 from ._prior import Prior
 from ._probing import N_DATASETS_PROBED, check_model, probe_points
-from ._settings import Settings, resolve_settings
+from ._settings import MODEL_DEFAULTS, Settings, is_bundled, resolve_settings
 
 __all__ = [
+    "MODEL_DEFAULTS",
     "N_DATASETS_PROBED",
     "Engine",
     "Inputs",
@@ -23,6 +24,7 @@ __all__ = [
     "check_model",
     "choose_stopping",
     "ignores_order",
+    "is_bundled",
     "plan_for_draws",
     "probe_points",
     "read_context",

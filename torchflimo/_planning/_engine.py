@@ -1,5 +1,6 @@
 """What the chunks of one fit have in common, and how a chunk's rows become a landscape."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -35,13 +36,19 @@ class Engine:
 
     @classmethod
     def for_inputs(
-        cls, simulator: Any, settings: Settings, inputs: Inputs, *, for_draws: bool = False
+        cls,
+        simulator: Any,
+        settings: Settings,
+        inputs: Inputs,
+        *,
+        for_draws: bool,
+        earlier: Mapping[str, Any],
     ) -> Self:
         """With a new plan."""
         model = build_model(simulator, settings)
         model.check_context(inputs.context)
         objective = build_objective(model, settings)
-        plan = make_plan(model, objective, inputs, settings, for_draws=for_draws)
+        plan = make_plan(model, objective, inputs, settings, for_draws=for_draws, earlier=earlier)
         return cls(simulator, settings, plan, model, objective)
 
     @classmethod

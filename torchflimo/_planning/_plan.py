@@ -5,7 +5,9 @@ An option that the user or the simulator set is taken as it is. The later stages
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -69,9 +71,18 @@ class Plan:
 
 
 def make_plan(
-    model: Model, objective: Objective, inputs: Inputs, settings: Settings, *, for_draws: bool
+    model: Model,
+    objective: Objective,
+    inputs: Inputs,
+    settings: Settings,
+    *,
+    for_draws: bool,
+    earlier: Mapping[str, Any],
 ) -> Plan:
-    """Check the simulator against the data, and choose whatever the settings leave open."""
+    """Check the simulator against the data, and choose whatever the settings leave open.
+
+    `earlier` may hold the method and the uncertainty that another release chose for this run.
+    """
     stopping = choose_stopping(settings)
     x, context = probe_points(model, objective, inputs, settings)
     theta = objective.space.to_theta(typical_points(objective, x)[0])
@@ -84,11 +95,11 @@ def make_plan(
     if rough is None or for_draws:
         smoothness = probe_smoothness(objective, x, context)
         rough = smoothness.rough if rough is None else rough
-    method = choose_method(settings, smoothness, objective.process.name)
+    method = earlier.get("method") or choose_method(settings, smoothness, objective.process.name)
     m = dry_run.n_summaries
     n_cov, full_covariance = choose_n_cov(settings, m)
     n_sim = choose_n_sim(settings, m, full_covariance)
-    uncertainty = settings.uncertainty
+    uncertainty = earlier.get("uncertainty", settings.uncertainty)
     if uncertainty is None:
         uncertainty = settings.n_free <= _MOST_PARAMETERS_WITH_UNCERTAINTY
     rows, simulations = batch_sizes(

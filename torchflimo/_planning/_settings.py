@@ -15,7 +15,7 @@ from .._landscape import SQUARED_DISTANCES, Distance, find_distance, resolve_bou
 from .._solvers import find_method
 from .._uniforms import check_count, check_scheme, resolve_seed
 
-_MODEL_DEFAULTS = (
+MODEL_DEFAULTS = (
     "distance",
     "reduce",
     "n_sim",
@@ -64,6 +64,7 @@ class Settings:
     time_limit: float | None = None
     checkpoint: str | os.PathLike | None = None
     executor: Any = None
+    explicit: frozenset[str] = frozenset()  # no keyword: the names of those that the user set
 
     def __post_init__(self) -> None:
         for name in ("n_draw", "n_sim", "n_restarts", "n_starts", "chunk_size"):
@@ -106,7 +107,7 @@ class Settings:
         return {
             field.name: _plain(getattr(self, field.name))
             for field in fields(self)
-            if field.name not in (*_EXECUTION, "bounds")
+            if field.name not in (*_EXECUTION, "bounds", "explicit")
         }
 
 
@@ -119,12 +120,12 @@ def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> S
         )
     if isinstance(simulator, torch.nn.Module) and "_modules" not in vars(simulator):
         raise TypeError(f"{type(simulator).__name__}.__init__ must first call super().__init__().")
-    known = [field.name for field in fields(Settings)]
+    known = [field.name for field in fields(Settings) if field.name != "explicit"]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"There is no option {unknown[0]!r}. See help(torchflimo.batch_infer).")
     defaults = dict(getattr(simulator, "defaults", {}))
-    if unknown := [name for name in defaults if name not in _MODEL_DEFAULTS]:
-        raise ValueError(f"A simulator's defaults may set {_MODEL_DEFAULTS}, but not {unknown}.")
+    if unknown := [name for name in defaults if name not in MODEL_DEFAULTS]:
+        raise ValueError(f"A simulator's defaults may set {MODEL_DEFAULTS}, but not {unknown}.")
     given = {name: value for name, value in options.items() if value is not None}
     if "summary" in given:
         defaults = {name: defaults[name] for name in defaults if name not in _SUITED_TO_SUMMARIES}
@@ -136,10 +137,16 @@ def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> S
         "bounds": resolve_bounds(getattr(simulator, "bounds", None), given.get("bounds")),
         "seed": resolve_seed(options.get("seed", 0)),
         "distance": distance,
+        "explicit": frozenset(given).union(() if is_bundled(simulator) else defaults),
         "device": device,
         "dtype": resolve_dtype(given.get("dtype", torch.float64), device),
     }
     return Settings(**{**defaults, **given, **resolved})
+
+
+def is_bundled(simulator: Any) -> bool:
+    """Whether the simulator's code and defaults are ours, and may change with a release."""
+    return type(simulator).__module__.startswith("torchflimo.simulators.")
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,14 @@
 """Chunks, workers and checkpoints. It knows no statistics."""
 
 from ._backlog import ChunkedJob, Results
-from ._checkpoint import recorded_seed
 from ._chunks import refuse_if_too_large, run_chunks
+from ._manifest import earlier_choices, recorded_seed
 
-__all__ = ["ChunkedJob", "Results", "recorded_seed", "refuse_if_too_large", "run_chunks"]
+__all__ = [
+    "ChunkedJob",
+    "Results",
+    "earlier_choices",
+    "recorded_seed",
+    "refuse_if_too_large",
+    "run_chunks",
+]

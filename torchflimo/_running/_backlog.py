@@ -27,6 +27,7 @@ class ChunkedJob:
     inputs: Inputs
     runner: Callable[[Engine], Callable[..., Results]]
     arguments: Callable[[int, int], tuple[Any, ...]]
+    blank: Callable[[int], Results]  # so many units of every array, with neutral values
     total: int
     size: int  # of a chunk, unless the user gave one
     unit: str

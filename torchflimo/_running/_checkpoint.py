@@ -8,15 +8,17 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from .._archive import Archive, current_versions, damaged, read_archive, write_archive
+from torch import Tensor
+
+from .._archive import Archive, current_versions, read_archive, write_archive
 from .._solvers import Status
 from ._backlog import ChunkedJob, Results, Span
 from ._fingerprint import Fingerprint, differences, take_fingerprint
+from ._manifest import MANIFEST, read_manifest
 
-_MANIFEST = "torchflimo-checkpoint.flimo"
 _MOST_DIFFERENCES_NAMED = 6
 
 
@@ -28,15 +30,28 @@ class Checkpoint:
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must name a folder, and {folder} is a file.")
         current = take_fingerprint(job)
-        if (self.folder / _MANIFEST).exists():
-            self.run, stored = _read_manifest(self.folder)
+        if (self.folder / MANIFEST).exists():
+            self.run, stored = read_manifest(self.folder)
             self._refuse_changes(stored, current)
         else:
+            stored = current
             self.folder.mkdir(parents=True, exist_ok=True)
             self.run = current.digest()[:16]
             content = {"run": self.run, **current._asdict(), "probes": list(current.probes)}
             probes = {f"probe{index}": each for index, each in enumerate(current.probes.values())}
-            self._write(_MANIFEST, Archive("checkpoint", content, probes, current_versions()))
+            self._write(MANIFEST, Archive("checkpoint", content, probes, current_versions()))
+        self._begun_by = None if stored.by_this_release else stored.version
+
+    def note_other_release(self, remaining: int) -> None:
+        """Warn if other code than this began the run, of which so many units remain."""
+        if self._begun_by is not None:
+            warnings.warn(
+                f"The checkpoint {self.folder} was begun by another version of torchflimo "
+                f"({self._begun_by}). This one computes the remaining {remaining:,} of "
+                f"{self.job.total:,} {self.job.unit} with the stored settings, and may give "
+                "slightly different results. Name a new folder to compute them all alike.",
+                stacklevel=2,
+            )
 
     def finished(self) -> Iterator[tuple[Span, Results]]:
         """The stored chunks, on the CPU. They may overlap."""
@@ -49,7 +64,7 @@ class Checkpoint:
                 except ValueError:
                     archive = None
                 if archive and archive.content == self._label(span):
-                    yield span, dict(archive.tensors)
+                    yield span, self._completed(archive.tensors, span)
                 else:
                     unreadable.append(path.name)
                     path.unlink(missing_ok=True)
@@ -68,6 +83,11 @@ class Checkpoint:
             archive = Archive("chunk", self._label(span), chunk, current_versions())
             self._write(f"chunk-{self.run}-{span.start}-{span.stop}.flimo", archive)
 
+    def _completed(self, stored: Mapping[str, Tensor], span: Span) -> Results:
+        """With neutral values for the arrays that the release which stored it did not have."""
+        blank = self.job.blank(span.length)
+        return {name: stored.get(name, neutral).cpu() for name, neutral in blank.items()}
+
     def _label(self, span: Span) -> dict[str, object]:
         return {"run": self.run, "start": span.start, "stop": span.stop}
 
@@ -82,7 +102,7 @@ class Checkpoint:
             ) from error
 
     def _refuse_changes(self, stored: Fingerprint, current: Fingerprint) -> None:
-        changed = differences(stored, current, self.job.engine.plan.rough)
+        changed = differences(stored, current, self.job)
         if not changed:
             return
         named = "; ".join(changed[:_MOST_DIFFERENCES_NAMED])
@@ -93,23 +113,3 @@ class Checkpoint:
             f"The checkpoint {self.folder} belongs to another run, which differs in: {named}"
             f"{more}. {remedy} to resume it, or name a new folder to start afresh."
         )
-
-
-def recorded_seed(folder: str | os.PathLike | None) -> int | None:
-    """The seed of the run in this folder, if there is one: what `seed=None` resumes with."""
-    if folder is None or not (Path(folder).expanduser() / _MANIFEST).exists():
-        return None
-    return _read_manifest(Path(folder).expanduser())[1].facts["seed"]
-
-
-def _read_manifest(folder: Path) -> tuple[str, Fingerprint]:
-    archive = read_archive(folder / _MANIFEST)
-    content = archive.content
-    try:
-        if archive.kind != "checkpoint" or not re.fullmatch("[0-9a-f]+", content["run"]):
-            raise ValueError("it describes no run")
-        probes = dict(zip(content["probes"], archive.tensors.values(), strict=True))
-        stored = Fingerprint(content["facts"], content["attributes"], content["platform"], probes)
-    except (KeyError, TypeError, ValueError) as error:
-        raise damaged(folder / _MANIFEST, error) from error
-    return content["run"], stored

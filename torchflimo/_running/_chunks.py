@@ -26,6 +26,8 @@ def run_chunks(job: ChunkedJob) -> Results:
         _gather(results, chunk, span, job)
         finished.append(span)
     backlog = Backlog(job.total, settings.chunk_size or job.size, finished)
+    if checkpoint and backlog:
+        checkpoint.note_other_release(len(backlog))
     chunks = _run_here(job, backlog) if pool is None else run_on_pool(job, backlog, pool)
     with closing(chunks), _progress_bar(job, backlog) as bar:
         for span, chunk in chunks:

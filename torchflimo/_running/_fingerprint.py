@@ -17,13 +17,21 @@ import torch
 from torch import Tensor, nn
 
 from .._archive import current_versions
-from .._planning import N_DATASETS_PROBED, Prior, probe_points
-from .._uniforms import Stream, row_keys, uniforms
+from .._planning import N_DATASETS_PROBED, Engine, is_bundled, probe_points
+from .._uniforms import Stream, inside_unit, row_keys, uniforms
 from ._backlog import ChunkedJob
 
 _NUMBERS_AT_ONCE = 2**20
 _LONGEST_TEXT = 60
 _SIMULATED = "what the simulator and its summary return"
+OBSERVED = "what the summary returns"
+_GUESS = "what the simulator's guess returns"
+_STARTS = "what the simulator's draw_start returns"
+_SHORTCUT = "the shortcut's use"
+_VERSION = "the version of torchflimo"
+# Tolerances of the probes, as powers of the machine epsilon: 1e-11 and 5e-7 in float64.
+_SAME_ROUNDING_POWER, _OTHER_ROUNDING_POWER = 0.7, 0.4
+_NUDGE = 64  # machine epsilons: more than two good implementations of a function differ by
 _DIGEST = "sha256:"
 
 
@@ -32,6 +40,15 @@ class Fingerprint(NamedTuple):
     attributes: dict[str, str]
     platform: str  # on another, rounding differs
     probes: Mapping[str, Tensor]  # float64, on the CPU
+    explicit: list[str] | None  # the options that the user set; None from release 0.1.0
+
+    @property
+    def version(self) -> str:
+        return self.facts[_VERSION]
+
+    @property
+    def by_this_release(self) -> bool:
+        return self.explicit is not None and self.version == current_versions()["torchflimo"]
 
     def digest(self) -> str:
         probes = [_digest(tensor) for tensor in self.probes.values()]
@@ -41,32 +58,68 @@ class Fingerprint(NamedTuple):
 @torch.no_grad()
 def take_fingerprint(job: ChunkedJob) -> Fingerprint:
     settings = job.engine.settings
-    prior = job.prior
     before = _user_attributes(job)
-    probes = _probes(job, prior)
+    probes = _probes(job)
     after = _user_attributes(job)
     # What changes merely by being called is a counter or a cache.
     attributes = {name: value for name, value in before.items() if after.get(name) == value}
     platform = [settings.device.type, torch.__version__, torch.backends.cpu.get_cpu_capability()]
-    return Fingerprint(_facts(job, prior), attributes, " ".join(platform), probes)
+    return Fingerprint(
+        facts=_facts(job),
+        attributes=attributes,
+        platform=" ".join(platform),
+        probes=probes,
+        explicit=sorted(settings.explicit),
+    )
 
 
-def differences(stored: Fingerprint, current: Fingerprint, rough: bool) -> list[str]:
+def differences(stored: Fingerprint, current: Fingerprint, job: ChunkedJob) -> list[str]:
     """Phrases that name what has changed. Those that merely follow from others are left out."""
-    facts = _changes(stored.facts, current.facts, [*{**stored.facts, **current.facts}])
+    excused = set() if stored.by_this_release else _changed_by_release(stored, job.engine)
+    names = [name for name in {**stored.facts, **current.facts} if name not in excused]
+    facts = _changes(stored.facts, current.facts, names)
     shared = [name for name in current.attributes if name in stored.attributes]
     if named := facts + _changes(stored.attributes, current.attributes, shared):
         return named
     moved = stored.platform != current.platform
-    eps = torch.finfo(getattr(torch, current.facts["dtype"])).eps
-    tolerance = eps ** (0.4 if moved else 0.7)
-    return [
-        f"{name} for fixed inputs"
-        for name in {**stored.probes, **current.probes}
-        # A chaotic or discrete model magnifies another platform's rounding without limit.
-        if not (name == _SIMULATED and rough and moved)
-        and not _agree(stored.probes.get(name), current.probes.get(name), tolerance)
-    ]
+    if moved and job.engine.plan.rough:
+        excused.add(_SIMULATED)  # it magnifies another platform's rounding without limit
+    same_rounding = stored.by_this_release and not moved
+    eps = torch.finfo(job.engine.settings.dtype).eps
+    tolerance = eps ** (_SAME_ROUNDING_POWER if same_rounding else _OTHER_ROUNDING_POWER)
+    changed = []
+    for name in {**stored.probes, **current.probes}:
+        if name in excused:
+            continue
+        agreeing = _agree(stored.probes.get(name), current.probes.get(name), tolerance)
+        if name == _SIMULATED and not same_rounding and not agreeing.all():
+            agreeing = agreeing | _sensitive_to_rounding(job, current.probes[name], tolerance)
+        if not agreeing.all():
+            changed.append(f"{name} for fixed inputs")
+    return changed
+
+
+def _changed_by_release(stored: Fingerprint, engine: Engine) -> set[str]:
+    """The facts and probes that may differ under another release with no change by the user."""
+    settings = engine.settings
+    excused = {_VERSION} | {
+        name
+        for name, value in settings.record().items()
+        # A new option counts only if the user has switched it on.
+        if name not in stored.facts and (name not in settings.explicit or value is False)
+    }
+    if is_bundled(engine.simulator):  # its code is ours, and its attributes tell its arguments
+        excused |= {_GUESS, _STARTS, _SHORTCUT, "n_draw"} - settings.explicit
+        excused |= {OBSERVED, _SIMULATED} if settings.summary is None else set()
+    return excused
+
+
+@torch.no_grad()
+def _sensitive_to_rounding(job: ChunkedJob, simulated: Tensor, tolerance: float) -> Tensor:
+    """The probe's simulations (rows,) that chaos, or a count at its threshold, makes unstable."""
+    nudge = _NUDGE * torch.finfo(job.engine.settings.dtype).eps
+    up, down = (_probes(job, 1 + each)[_SIMULATED] for each in (nudge, -nudge))
+    return ~(_agree(simulated, up, tolerance) & _agree(simulated, down, tolerance))
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], names: list[str]) -> list[str]:
@@ -78,16 +131,16 @@ def _changes(old: Mapping[str, Any], new: Mapping[str, Any], names: list[str]) -
     ]
 
 
-def _agree(old: Tensor | None, new: Tensor | None, tolerance: float) -> bool:
-    """For probes (rows, columns); a value near zero is judged by the size of its column."""
+def _agree(old: Tensor | None, new: Tensor | None, tolerance: float) -> Tensor:
+    """Which rows of two probes (rows, columns) do. A value near zero is judged by its column."""
     if old is None or new is None or old.shape != new.shape:
-        return False
+        return torch.tensor(False, device="cpu")
     scale = old.abs() + old.abs().nan_to_num(0.0, 0.0).median(0).values
     close = ((new - old).abs() <= tolerance * scale) & old.isfinite()
-    return bool((close | (old == new) | (old.isnan() & new.isnan())).all())
+    return (close | (old == new) | (old.isnan() & new.isnan())).all(1)
 
 
-def _facts(job: ChunkedJob, prior: Prior | None) -> dict[str, Any]:
+def _facts(job: ChunkedJob) -> dict[str, Any]:
     settings, plan, inputs = job.engine.settings, job.engine.plan, job.inputs
     tensors = {
         "data": inputs.data,
@@ -97,7 +150,7 @@ def _facts(job: ChunkedJob, prior: Prior | None) -> dict[str, Any]:
     }
     facts = {
         "the job": f"{job.total} {job.unit}",
-        "the version of torchflimo": current_versions()["torchflimo"],
+        _VERSION: current_versions()["torchflimo"],
         "the parameters": _short(", ".join(settings.bounds)),
         **{f"bounds[{name!r}]": str(ends) for name, ends in settings.bounds.items()},
         **settings.record(),
@@ -105,20 +158,24 @@ def _facts(job: ChunkedJob, prior: Prior | None) -> dict[str, Any]:
         "n_sim": plan.n_sim,
         "n_cov": plan.n_cov,
         "n_draw": job.engine.model.raw.n_draw,
-        "the shortcut's use": job.engine.model.fitted is not job.engine.model.raw,
+        _SHORTCUT: job.engine.model.fitted is not job.engine.model.raw,
         "uncertainty": plan.uncertainty,
         **{name: _digest(tensor) for name, tensor in tensors.items() if tensor is not None},
     }
     if inputs.random_init:
         facts["init"] = "random"
-    if prior is not None:
-        factors = [(type(each).__name__, columns) for each, columns in prior.factors]
+    if job.prior is not None:
+        factors = [(type(each).__name__, columns) for each, columns in job.prior.factors]
         facts["prior"] = _digest_text(repr(factors))
     return facts
 
 
-def _probes(job: ChunkedJob, prior: Prior | None) -> dict[str, Tensor]:
-    """Every function of the user's, at the first starting points and all over the bounds."""
+def _probes(job: ChunkedJob, stretch: float = 1.0) -> dict[str, Tensor]:
+    """Every function of the user's, at the first starting points and all over the bounds.
+
+    Stored runs hold these values, so the inputs must never change. `stretch` scales those of the
+    simulator, to imitate other rounding.
+    """
     engine, first = job.engine, job.inputs.part(0, N_DATASETS_PROBED)
     settings, objective, process = engine.settings, engine.objective, engine.objective.process
     x, context = probe_points(engine.model, objective, first, settings)
@@ -126,25 +183,26 @@ def _probes(job: ChunkedJob, prior: Prior | None) -> dict[str, Tensor]:
     keys = row_keys(0, Stream.STARTS, rows)
     u = uniforms(keys, 1, len(objective.space.names), x.dtype)[:, 0]
     scattered = objective.space.quantile(objective.space.to_free(u))
-    theta = objective.space.to_theta(torch.cat([x, scattered[len(x) :]]))
-    noise = process.prepare(uniforms(keys, 2, process.n_draw, x.dtype))
+    points = stretch * torch.cat([x, scattered[len(x) :]])
+    theta = objective.space.to_theta(points.clamp(objective.space.lower, objective.space.upper))
+    noise = process.prepare(inside_unit(stretch * uniforms(keys, 2, process.n_draw, x.dtype)))
     context = {name: value[rows % len(x)] for name, value in context.items()}
     summaries = process.summaries(theta, noise, context)
     observed = engine.observe(first.to(settings.device, settings.dtype)).summaries
     probes = {
-        "what the summary returns": observed,
-        "what the simulator's guess returns": objective.space.to_theta(x),
+        OBSERVED: observed,
+        _GUESS: objective.space.to_theta(x),
         _SIMULATED: summaries.flatten(0, 1),
     }
     if engine.model.draw_start is not None:
-        probes["what the simulator's draw_start returns"] = engine.model.draw_start(u)
+        probes[_STARTS] = engine.model.draw_start(u)
     if callable(objective.distance.option):
         pair = 1 + 4 * uniforms(keys, 2, summaries.shape[-1], x.dtype)
         probes["what the distance returns"] = objective.distance.option(*pair.unbind(1))
     if objective.penalty is not None:
         probes["what the penalty returns"] = objective.penalty(theta)
-    if prior is not None:
-        probes["the prior's density"] = prior.log_density(theta)
+    if job.prior is not None:
+        probes["the prior's density"] = job.prior.log_density(theta)
     return {name: value.cpu().double().reshape(len(value), -1) for name, value in probes.items()}
 
 

@@ -1,5 +1,5 @@
 """Confidence distributions and posteriors, from fits to single simulations."""
 
-from ._sampler import Sampler, drawing_engine
+from ._sampler import Sampler, blank_draws, drawing_engine
 
-__all__ = ["Sampler", "drawing_engine"]
+__all__ = ["Sampler", "blank_draws", "drawing_engine"]

@@ -10,6 +10,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from . import diagnostics, io, plot, quantiles, summaries
     from ._api import batch_infer, batch_sample, check_simulator, infer, load, sample, simulate
+    from ._planning import Observed
     from ._results import Draws, Fit
     from ._simulator import Simulator
     from ._solvers import Status
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Draws",
     "Fit",
+    "Observed",
     "Simulator",
     "Status",
     "batch_infer",
@@ -44,6 +46,7 @@ _MODULES = ("diagnostics", "io", "plot", "quantiles", "simulators", "summaries")
 _HOMES = {
     "Draws": "._results",
     "Fit": "._results",
+    "Observed": "._planning",
     "Simulator": "._simulator",
     "Status": "._solvers",
     "draw_uniforms": "._uniforms",

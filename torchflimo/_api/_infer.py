@@ -17,7 +17,7 @@ def batch_infer(
     *,
     context: Mapping[str, Any] | None = None,
     summary: Callable | None = None,
-    distance: str | Callable | None = None,
+    distance: Any = None,
     reduce: str | None = None,
     penalty: Callable | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -45,6 +45,9 @@ def batch_infer(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     executor: Any = None,
+    given: Callable | None = None,
+    refine: bool | None = None,
+    constraint: Callable | None = None,
 ) -> Fit:
     """Fit a simulator to each of D data sets.
 
@@ -52,12 +55,12 @@ def batch_infer(
 
     Args:
         simulator: a `Simulator`, or any module or function (theta, R) with `bounds` and `n_draw`.
-        data: (D, *event) tensor, array or nested list.
+        data: (D, *event) tensor, array, DataFrame or nested list; or `Observed` summaries.
         context: known inputs by name, each (D, ...), which reach the simulator as keywords.
         summary: a function or module in place of the simulator's own.
         distance: "optimal" (default; weights from the simulated covariance), "euclidean",
-            "relative", "absolute" (the mean absolute difference), or a function
-            (simulated, observed), from (B, m) and (B, m) to (B,).
+            "relative", "absolute" (the mean absolute difference), a weight matrix (m, m), or a
+            function (simulated, observed), from (B, m) and (B, m) to (B,).
         reduce: "mean" (default) or "median" over simulations.
         penalty: a function of theta, (B, p) -> (B,), added to the loss.
         bounds: overrides the simulator's by name. Equal ends fix a parameter.
@@ -87,6 +90,12 @@ def batch_infer(
         progress: whether to show a bar; by default on a terminal, for long work.
         checkpoint: a folder that keeps finished chunks, so that a rerun resumes.
         executor: a Dask client or a `concurrent.futures` executor to run chunks on.
+        given: a function from data (..., *event) to bool (...), if the data are in hand only
+            because it held. Only simulations for which it holds are used.
+        refine: whether the synthetic likelihood gives the estimate and its intervals where the
+            linear model fails its check (no; for `infer`, yes).
+        constraint: a function of theta, (B, p) -> (B,) or (B, k), all of which estimates keep at
+            0 or above.
     """
     options = dict(locals())
     del options["simulator"], options["data"]

@@ -25,7 +25,11 @@ def plan_job(
     context, init = options.pop("context", None), options.pop("init", None)
     if options.get("seed", 0) is None:
         options["seed"] = recorded_seed(options.get("checkpoint"))
-    settings = resolve_settings(simulator, data, options)
+    if for_draws:
+        if options.get("refine"):
+            raise ValueError("refine is for point fits. Leave it out when drawing a distribution.")
+        options["refine"] = False
+    settings = resolve_settings(simulator, data, options, refine=single)
     inputs = read_inputs(data, context, init, R, settings, single)
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}

@@ -4,6 +4,7 @@ from ._checks import DryRun, check_process
 from ._datasets import simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
 from ._landscape import Landscape, Objective
+from ._matrices import check_symmetric_positive
 from ._model import Context, Model
 from ._noise import share
 from ._pilot import Pilot, concatenate
@@ -27,6 +28,7 @@ __all__ = [
     "Weights",
     "centre",
     "check_process",
+    "check_symmetric_positive",
     "concatenate",
     "find_distance",
     "inverse_covariance",

@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._devices import frozen_copy
+from .._devices import as_tensor, frozen_copy
+from ._matrices import check_symmetric_positive, unit_diagonal
 from ._weights import Weights
 
 
@@ -28,6 +29,9 @@ class Distance:
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         return replace(self, option=frozen_copy(self.option, device, dtype))
+
+    def check_size(self, m: int) -> None:
+        """Raise unless it can compare so many summaries."""
 
     def weights(self, observed: Tensor) -> Weights:
         """For observed summaries (B, m), before any are simulated."""
@@ -49,6 +53,44 @@ class Relative(Distance):
 
     def weights(self, observed: Tensor) -> Weights:
         return Weights(1 / observed.abs())
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(Distance):
+    """r'Wr for the user's matrix W, which is `option` (m, m). It may be singular."""
+
+    factor: Weights  # of W, for one row
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        scale, mixing = self.factor
+        moved = Weights(
+            scale.to(device, dtype), mixing if mixing is None else mixing.to(device, dtype)
+        )
+        return replace(self, factor=moved)
+
+    def check_size(self, m: int) -> None:
+        if len(self.option) != m:
+            raise ValueError(
+                f"distance is a matrix of shape {tuple(self.option.shape)}, but there are {m} "
+                f"summaries. Give weights of shape ({m}, {m})."
+            )
+
+    def weights(self, observed: Tensor) -> Weights:
+        scale, mixing = self.factor
+        mixing = None if mixing is None else mixing.expand(len(observed), -1, -1)
+        return Weights(scale.expand_as(observed), mixing)
+
+
+def _factorise(matrix: Tensor) -> Weights:
+    """W (m, m) -> C for one row: diagonal if W is, and else lower triangular."""
+    if torch.equal(matrix, matrix.diagonal().diag()):
+        return Weights(matrix.diagonal().sqrt()[None])
+    scale, scaled = unit_diagonal(matrix)
+    # Cholesky's method fails on a singular W, where any root has a triangular (QL) factor.
+    values, vectors = torch.linalg.eigh(scaled)
+    root = values.clamp(min=0.0).sqrt()[:, None] * vectors.T
+    lower = torch.linalg.qr(root.flip(1)).R.flip(0, 1)
+    return Weights(scale[None], lower.where(lower.diagonal()[:, None] >= 0, -lower)[None])
 
 
 class Absolute(Distance):
@@ -73,9 +115,18 @@ def find_distance(option: Any) -> Distance:
     """From the keyword `distance`."""
     if callable(option):
         return UserFunction(option)
+    if hasattr(option, "__array__") or isinstance(option, list | tuple):
+        matrix = as_tensor(option, "distance")
+        if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+            raise ValueError(
+                f"distance has shape {tuple(matrix.shape)}, but a weight matrix is (m, m). For a "
+                "weight on each summary, pass numpy.diag(weights)."
+            )
+        matrix = check_symmetric_positive(matrix, "The weight matrix", definite=False)
+        return Weighted(matrix, _factorise(matrix))
     if not isinstance(option, str) or option not in _NAMED:
         raise ValueError(
-            f"There is no distance {option!r}. Choose one of {tuple(_NAMED)}, or pass a "
-            "function (simulated, observed) -> (B,)."
+            f"There is no distance {option!r}. Choose one of {tuple(_NAMED)}, or pass a weight "
+            "matrix (m, m) or a function (simulated, observed) -> (B,)."
         )
     return _NAMED[option](option)

@@ -1,6 +1,7 @@
 """A user's simulator, summary and hooks behind one interface, on one device."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,7 +19,9 @@ Context = Mapping[str, Tensor]
 class Process:
     """Uniforms to data to summaries, for one simulator."""
 
-    def __init__(self, simulator: Any, summary: Callable | None, n_draw: int) -> None:
+    def __init__(
+        self, simulator: Any, summary: Callable | None, n_draw: int, given: Callable | None = None
+    ) -> None:
         self.name = getattr(simulator, "__name__", type(simulator).__name__)
         self.n_draw = n_draw
         inherited = getattr(type(simulator), "forward", None)
@@ -30,6 +33,7 @@ class Process:
         summary = getattr(simulator, "summary", None) if summary is None else summary
         self.summary_hook = None if summary is None else Hook(summary, 1)
         self._network = isinstance(summary, nn.Module)
+        self.given_hook = None if given is None else Hook(given, 1)
 
     def prepare(self, R: Tensor) -> Noise:
         """(B, n_sim, n_draw) -> noise with leading axis B."""
@@ -64,13 +68,36 @@ class Process:
             )
         return summaries.reshape(*y.shape[:2], -1)
 
+    def holds(self, y: Tensor, context: Context) -> Tensor:
+        """Data (B, n_sim, *event) -> whether `given` holds for them (B, n_sim)."""
+        if self.given_hook is None:
+            return y.new_ones(y.shape[:2], dtype=torch.bool)
+        held = _returned(self.given_hook(context, y), y, "given", keep_type=True)
+        if held.dtype != torch.bool or held.shape != y.shape[:2]:
+            raise ValueError(
+                f"given turned data of shape {tuple(y.shape)} into {held.dtype} of shape "
+                f"{tuple(held.shape)}, but must return bool {tuple(y.shape[:2])}. Reduce over the "
+                "last axes and compare, as in given=lambda y: y.sum(-1) > 50."
+            )
+        return held
+
+    def summarise_given(self, y: Tensor, context: Context) -> Tensor:
+        """Like `summarise`, with NaN for data for which `given` does not hold."""
+        summaries = self.summarise(y, context)
+        if self.given_hook is None:
+            return summaries
+        return summaries.where(self.holds(y, context)[..., None], math.nan)
+
     def summaries(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
-        """theta (B, p) -> summaries (B, n_sim, m)."""
-        return self.summarise(self.simulate(theta, noise, context), context)
+        """theta (B, p) -> summaries (B, n_sim, m), NaN where `given` does not hold."""
+        return self.summarise_given(self.simulate(theta, noise, context), context)
 
 
 class Model:
-    """`raw` simulates data like the user's; `fitted` is its shortcut, or the same process."""
+    """`raw` simulates data like the user's; `fitted` is its shortcut, or the same process.
+
+    With `observed`, the user's data are summaries already, so no hook can read them.
+    """
 
     def __init__(
         self,
@@ -79,11 +106,14 @@ class Model:
         n_draw: int | None,
         device: torch.device,
         dtype: torch.dtype,
+        *,
+        given: Callable | None = None,
+        observed: bool = False,
     ) -> None:
         if summary is not None and (inspect.isclass(summary) or not callable(summary)):
             raise TypeError(f"summary must be a function or a module, not {summary!r}.")
         simulator = frozen_copy(simulator, device, dtype)
-        allow_shortcut = summary is None and n_draw is None
+        allow_shortcut = summary is None and n_draw is None and given is None
         n_draw = getattr(simulator, "n_draw", None) if n_draw is None else n_draw
         if n_draw is None:
             raise ValueError(
@@ -91,17 +121,20 @@ class Model:
                 "`n_draw`, or pass n_draw=."
             )
         check_count("n_draw", n_draw)
-        self.raw = self.fitted = Process(simulator, frozen_copy(summary, device, dtype), n_draw)
+        summary, given = (frozen_copy(each, device, dtype) for each in (summary, given))
+        self.raw = self.fitted = Process(simulator, summary, n_draw, given)
+        self.observed = observed
         if allow_shortcut and (shortcut := _shortcut(simulator)) is not None:
             self.fitted = Process(frozen_copy(shortcut, device, dtype), None, shortcut.n_draw)
         self._derive, self._guess = (
-            Hook(getattr(simulator, name), 1) if hasattr(simulator, name) else None
+            Hook(getattr(simulator, name), 1) if hasattr(simulator, name) and not observed else None
             for name in ("derive", "guess")
         )
         self.draw_start: Callable | None = getattr(simulator, "draw_start", None)
 
     def check_context(self, names: Mapping[str, Any]) -> None:
-        hooks = [self.raw.simulate_hook, self.raw.summary_hook, self._derive, self._guess]
+        raw = self.raw
+        hooks = [raw.simulate_hook, raw.summary_hook, raw.given_hook, self._derive, self._guess]
         for name in names:
             if not any(hook is not None and hook.takes(name) for hook in hooks):
                 raise ValueError(
@@ -121,8 +154,8 @@ class Model:
         return derived
 
     def observe(self, data: Tensor, context: Context) -> Tensor:
-        """Data (D, *event) -> observed summaries (D, m)."""
-        return self.raw.summarise(data[:, None], context)[:, 0]
+        """Data (D, *event) -> observed summaries (D, m), NaN where `given` does not hold."""
+        return data if self.observed else self.raw.summarise_given(data[:, None], context)[:, 0]
 
     def guess(self, data: Tensor, context: Context, p: int) -> Tensor | None:
         """Data (D, *event) -> a first guess (D, p), if the simulator has one."""

@@ -1,11 +1,13 @@
 """The parameters: their names and bounds, and which of them the solvers may move."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._devices import frozen_copy
 
 _LOGARITHMIC_RATIO = 100  # of the bounds, from which even points would miss the lower decades
 _OPEN_END_SCALE = 2  # of the logarithm: 95% of the points lie within a factor of 50 of the median
@@ -49,7 +51,11 @@ class Space:
     """theta (..., p) holds every parameter; x (..., q) holds those that are not fixed."""
 
     def __init__(
-        self, bounds: Mapping[str, tuple[float, float]], device: torch.device, dtype: torch.dtype
+        self,
+        bounds: Mapping[str, tuple[float, float]],
+        device: torch.device,
+        dtype: torch.dtype,
+        constraint: Callable | None = None,
     ) -> None:
         self.names = tuple(bounds)
         box = torch.tensor(list(bounds.values()), device=device, dtype=dtype)  # (p, 2)
@@ -58,6 +64,8 @@ class Space:
         self.free = torch.tensor(free, device=device, dtype=torch.int64)  # (q,)
         self.lower, self.upper = box[self.free].T.contiguous()  # (q,)
         self._fixed = box[:, 0] if len(free) < len(bounds) else None
+        self.constraint = frozen_copy(constraint, device, dtype)
+        self.constrained = constraint is not None
 
     def to_theta(self, x: Tensor) -> Tensor:
         if self._fixed is None:
@@ -66,6 +74,19 @@ class Space:
 
     def to_free(self, theta: Tensor) -> Tensor:
         return theta if self._fixed is None else theta.index_select(-1, self.free)
+
+    def margins(self, x: Tensor) -> Tensor:
+        """x (..., q) -> the constraint's values (..., k). Without a constraint, k is 0."""
+        if self.constraint is None:
+            return x.new_zeros(*x.shape[:-1], 0)
+        theta = self.to_theta(x).reshape(math.prod(x.shape[:-1]), len(self.names))
+        values = torch.as_tensor(self.constraint(theta), device=x.device).to(x.dtype)
+        return values.reshape(*x.shape[:-1], math.prod(values.shape[1:]))
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """x (..., q) -> whether it keeps the bounds and the constraint (...). NaN does not."""
+        inside = ((x >= self.lower) & (x <= self.upper)).all(-1)
+        return inside & (self.margins(x) >= 0).all(-1) if self.constrained else inside
 
     def centre(self) -> Tensor:
         """(q,) the median of `quantile`."""

@@ -3,6 +3,7 @@
 from ._engine import Engine, Job, Observations, build_model, build_objective
 from ._exchangeability import ignores_order, rearranged, shuffles
 from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta, read_uniforms
+from ._observed import Observed
 from ._plan import Plan, choose_stopping, plan_for_draws
 from ._prior import Prior
 from ._probing import N_DATASETS_PROBED, check_model, probe_points
@@ -15,6 +16,7 @@ __all__ = [
     "Inputs",
     "Job",
     "Observations",
+    "Observed",
     "Plan",
     "Prior",
     "Settings",

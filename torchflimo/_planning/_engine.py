@@ -114,14 +114,22 @@ class Job(NamedTuple):
 
 def build_model(simulator: Any, settings: Settings) -> Model:
     keep_freed_memory()
-    return Model(simulator, settings.summary, settings.n_draw, settings.device, settings.dtype)
+    return Model(
+        simulator,
+        settings.summary,
+        settings.n_draw,
+        settings.device,
+        settings.dtype,
+        given=settings.given,
+        observed=settings.observed,
+    )
 
 
 def build_objective(model: Model, settings: Settings) -> Objective:
     device, dtype = settings.device, settings.dtype
     return Objective(
         model.fitted,
-        Space(settings.bounds, device, dtype),
+        Space(settings.bounds, device, dtype, settings.constraint),
         settings.distance.to(device, dtype),
         settings.reduce,
         frozen_copy(settings.penalty, device, dtype),

@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from .._devices import as_tensor, place
+from ._observed import Observed, read_observed
 from ._settings import Settings
 
 
 @dataclass(frozen=True)
 class Inputs:
-    data: Tensor  # (D, *event)
+    data: Tensor  # (D, *event), or `Observed` summaries (D, m)
     context: dict[str, Tensor]  # each (D, ...)
     init: Tensor | None = None  # (D, p), NaN where the engine is to choose
     random_init: bool = False
     R: Tensor | None = None  # (D, n_restarts, n_sim, n_draw), with D = 1 if all share it
     offset: int = 0  # position of the first data set in the whole call
+    covariance: Tensor | None = None  # (D, m, m) of `Observed` summaries, if it was given
 
     def __len__(self) -> int:
         return len(self.data)
@@ -41,6 +43,7 @@ class Inputs:
             context={name: function(value) for name, value in self.context.items()},
             init=None if self.init is None else function(self.init),
             R=None if self.R is None else function(self.R),
+            covariance=None if self.covariance is None else function(self.covariance),
         )
 
 
@@ -48,8 +51,12 @@ def read_inputs(
     data: Any, context: Any, init: Any, R: Tensor | None, settings: Settings, single: bool
 ) -> Inputs:
     """With `single`, data and context come without the D axis."""
-    data = as_tensor(data, "data", settings.dtype)
-    data = data[None] if single else data
+    covariance = None
+    if isinstance(data, Observed):
+        data, covariance = read_observed(data, settings.dtype, single)
+    else:
+        data = as_tensor(data, "data", settings.dtype)
+        data = data[None] if single else data
     if data.ndim == 0 or data.numel() == 0:
         raise ValueError(f"data must have shape (D, *event) and hold values: {tuple(data.shape)}.")
     if R is not None and len(R) not in (1, len(data)):
@@ -58,9 +65,8 @@ def read_inputs(
     if random_init and init != "random":
         raise ValueError(f"init must be numbers, a dictionary of them or 'random', not {init!r}.")
     init = None if init is None or random_init else _read_init(init, len(data), settings)
-    return Inputs(
-        data, read_context(context, len(data), settings.dtype, single), init, random_init, R
-    )
+    context = read_context(context, len(data), settings.dtype, single)
+    return Inputs(data, context, init, random_init, R, covariance=covariance)
 
 
 def read_context(

@@ -58,7 +58,13 @@ def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -
     pair = theta[:2], {name: value[:2] for name, value in context.items()}
     dry_run = check_process(model.raw, *pair)
     event = tuple(inputs.data.shape[1:])
-    if dry_run.event != event:
+    if model.observed:
+        if event != (dry_run.n_summaries,):
+            raise ValueError(
+                f"Observed holds {event[0]} summaries, but those of {model.raw.name} are "
+                f"{dry_run.n_summaries}. Give it a summary that computes the same ones."
+            )
+    elif dry_run.event != event:
         hint = "Make n_draw and the simulator match the data, which have shape (D, *event)."
         if dry_run.event == tuple(inputs.data.shape):
             hint = "For a single data set, call infer or sample, or add a leading axis."
@@ -81,6 +87,7 @@ def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -
 
 
 def check_functions(objective: Objective, theta: Tensor, m: int) -> None:
+    objective.distance.check_size(m)
     summaries = theta.new_ones(len(theta), m)
     for name, function, arguments in (
         ("penalty", objective.penalty, (theta,)),

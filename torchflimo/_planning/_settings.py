@@ -14,6 +14,7 @@ from .._devices import resolve_device, resolve_dtype
 from .._landscape import SQUARED_DISTANCES, Distance, find_distance, resolve_bounds
 from .._solvers import find_method
 from .._uniforms import check_count, check_scheme, resolve_seed
+from ._observed import Observed
 
 MODEL_DEFAULTS = (
     "distance",
@@ -28,9 +29,18 @@ MODEL_DEFAULTS = (
     "max_iter",
     "ftol",
     "xtol",
+    "given",
+    "refine",
+    "constraint",
 )
 _SUITED_TO_SUMMARIES = ("method", "n_sim", "n_cov")  # a model chose these for its own summaries
 _EXECUTION = ("device", "compile", "chunk_size", "progress", "time_limit", "checkpoint", "executor")
+_NO_KEYWORDS = ("explicit", "observed")
+_FUNCTIONS = {
+    "penalty": "(B, p) -> (B,)",
+    "constraint": "(B, p) -> (B,) or (B, k)",
+    "given": "from data (..., *event) to bool (...)",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +68,10 @@ class Settings:
     ftol: float | None = None
     xtol: float | None = None
     trace: bool = False
+    given: Callable | None = None
+    refine: bool = False
+    constraint: Callable | None = None
+    observed: bool = False  # no keyword: the data are `Observed` summaries
     compile: bool | None = None
     chunk_size: int | None = None
     progress: bool | None = None
@@ -80,8 +94,11 @@ class Settings:
         check_scheme(self.scheme)
         if self.reduce not in ("mean", "median"):
             raise ValueError(f"reduce must be 'mean' or 'median', not {self.reduce!r}.")
-        if self.penalty is not None and not callable(self.penalty):
-            raise ValueError(f"penalty must be a function (B, p) -> (B,), not {self.penalty!r}.")
+        for name, form in _FUNCTIONS.items():
+            if (value := getattr(self, name)) is not None and not callable(value):
+                raise ValueError(f"{name} must be a function {form}, not {value!r}.")
+        if not isinstance(self.refine, bool):
+            raise ValueError(f"refine must be True or False, not {self.refine!r}.")
         if self.method != "auto":
             self._check_method()
 
@@ -107,12 +124,17 @@ class Settings:
         return {
             field.name: _plain(getattr(self, field.name))
             for field in fields(self)
-            if field.name not in (*_EXECUTION, "bounds", "explicit")
+            if field.name not in (*_EXECUTION, *_NO_KEYWORDS, "bounds")
         }
 
 
-def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> Settings:
-    """`options` are keywords of `batch_infer`, where None means "not given"."""
+def resolve_settings(
+    simulator: Any, data: Any, options: Mapping[str, Any], *, refine: bool = False
+) -> Settings:
+    """`options` are keywords of `batch_infer`, where None means "not given".
+
+    `refine` holds unless the call or the simulator says otherwise.
+    """
     if inspect.isclass(simulator) or not callable(simulator):
         raise TypeError(
             "The first argument must be the simulator: a module or a function (theta, R), not "
@@ -120,7 +142,7 @@ def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> S
         )
     if isinstance(simulator, torch.nn.Module) and "_modules" not in vars(simulator):
         raise TypeError(f"{type(simulator).__name__}.__init__ must first call super().__init__().")
-    known = [field.name for field in fields(Settings) if field.name != "explicit"]
+    known = [field.name for field in fields(Settings) if field.name not in _NO_KEYWORDS]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"There is no option {unknown[0]!r}. See help(torchflimo.batch_infer).")
     defaults = dict(getattr(simulator, "defaults", {}))
@@ -132,8 +154,10 @@ def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> S
     distance = find_distance({**defaults, **given}.get("distance", "optimal"))
     if "distance" in given and not distance.squared:
         defaults.pop("method", None)
-    device = resolve_device(given.get("device"), data)
+    values = data.summaries if isinstance(data, Observed) else data
+    device = resolve_device(given.get("device"), values)
     resolved = {
+        "observed": isinstance(data, Observed),
         "bounds": resolve_bounds(getattr(simulator, "bounds", None), given.get("bounds")),
         "seed": resolve_seed(options.get("seed", 0)),
         "distance": distance,
@@ -141,7 +165,7 @@ def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> S
         "device": device,
         "dtype": resolve_dtype(given.get("dtype", torch.float64), device),
     }
-    return Settings(**{**defaults, **given, **resolved})
+    return Settings(**{"refine": refine, **defaults, **given, **resolved})
 
 
 def is_bundled(simulator: Any) -> bool:
@@ -152,6 +176,8 @@ def is_bundled(simulator: Any) -> bool:
 def _plain(value: Any) -> Any:
     if isinstance(value, Distance):
         return _plain(value.option)
+    if isinstance(value, torch.Tensor) and value.ndim == 2:
+        return "matrix"
     if callable(value):
         return getattr(value, "__qualname__", type(value).__name__)
     if isinstance(value, torch.dtype) or (isinstance(value, float) and not math.isfinite(value)):

@@ -59,6 +59,8 @@ def test_every_layout_gives_the_same_counts(saved, content, options):
         ("gen,count,n\n0,5,30\n10,15,40\n", {"count": "n", "size": "n"}, "two roles"),
         ("gen,freq,n\n0,17,30\n10,37,40\n", {}, "not a frequency"),
         ("ID,d1,n1,d2,n2\na,5,30,15,40\n", {}, "nothing gives the generations of the 2 sample"),
+        ("ID,d2,n2,d1,n1\na,15,40,5,30\n", TIMES, "numbered out of order"),
+        ("time,count,n\n45.000,5,30\n1.500,15,40\n", {"generation_time": 25}, "thousands mark"),
         ("ID,d1,n1,d2,n2,d3\na,5,30,15,40,1\n", TIMES, "no matching column .* 'd3'"),
         ("ID,d1,n1,d2,n2\na,5,30,45,40\n", TIMES, "45 is above its sample size"),
         ("ID,d1,n1,d2,n2\na,5,30,15,40\na,1,9,1,9\n", TIMES, "already given on line 2"),

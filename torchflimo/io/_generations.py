@@ -17,6 +17,7 @@ _CALENDAR_WORDS = {"year", "ad", "ce"}
 _TIME_WORDS = {*_BACKWARD_WORDS, *_CALENDAR_WORDS, "years", "date", "day", "week", "month"}
 _THOUSANDS = {"ka", "kya", "kybp", "kyr"}
 _CALENDAR_YEARS, _RECENT_YEARS = range(1500, 2101), range(1900, 2101)
+_GROUPED = re.compile(r"[0-9]{1,3}\.[0-9]{3}")
 _REMEDY = "Name the column that counts generations with `time=NAME`"
 
 
@@ -59,6 +60,11 @@ def years_per_generation(table: Table, index: int, generation_time: float | None
                 "call it generation if it does count generations forwards",
             )
         return None
+    cells = table.first_cells(index)
+    if table.decimal is None and not words & _THOUSANDS and all(map(_GROUPED.fullmatch, cells)):
+        cause = f"the point in {quoted(cells[0])} (column {name}) may be a thousands mark"
+        remedy = "Name the decimal mark with `decimal=.` or `decimal=,`"
+        raise table.source.error(table.header_line, cause, remedy)
     if words & _BACKWARD_WORDS:
         return -generation_time / (1000 if words & _THOUSANDS else 1)
     if words.intersection(_GENERATION_NAMES):

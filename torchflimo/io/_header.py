@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ._dates import YEARS, is_date
 from ._errors import quoted
 from ._layout import Row, is_comment, is_text, name_key, numeric_columns
-from ._numbers import is_missing, is_number
+from ._numbers import as_number, is_missing, is_number
 from ._source import Source
 
 _UNIT = re.compile(
@@ -24,6 +24,7 @@ _UNIT = re.compile(
 _VALUE_LIKE = re.compile(r"\d|\binf(inity)?\b|\u221e|^#\S+[!?]$", re.IGNORECASE)
 # Counts do not rise by equal steps by chance for so long a run. A shorter one is in doubt.
 _SURE_RUN, _DOUBTFUL_RUN = 6, 4
+_LONGEST_STEP = 25  # years between the columns of a header, on average
 _MANY_FRACTIONS = 10  # under which a lone 0 is more likely pandas' name of the column
 
 
@@ -55,7 +56,7 @@ def find_header(source: Source, rows: list[Row], names: Names, stated: bool | No
         above = [rows[each] for each in candidates]
         if body.has_values(row):
             if not any(map(body.names_all, above)) and body.has_names(source, at, above, stated):
-                return Header([at], at, at + 1)
+                return _extend(body, at, at, candidates)
             if body.is_data(row, under_header=any(map(body.names_all, above))):
                 first_data = at
                 break
@@ -72,7 +73,7 @@ def find_header(source: Source, rows: list[Row], names: Names, stated: bool | No
             if any(map(is_number, row.cells)) and not is_comment(row.cells[0])
         )
         return Header([], None, next(starts, first_data))
-    return _assemble(body, candidates, first_data)
+    return _assemble(body, candidates)
 
 
 def column_names(rows: list[Row], header: Header) -> list[str]:
@@ -84,30 +85,38 @@ def column_names(rows: list[Row], header: Header) -> list[str]:
     tiers = [
         _filled_rightwards(cells)
         for cells in block
-        if not (_is_units(cells) or _names_the_index(cells))
+        if not (_is_units(cells) or _lone_name(cells) >= 0)
     ]
     for index, name in enumerate(names):
         if name in repeated and len(tiers) > 1:
             names[index] = " ".join(filter(None, (tier[index] for tier in tiers)))
-    if _names_the_index(last := rows[header.rows[-1]].cells) and header.rows[-1] != header.main:
-        names[0] = last[0].strip()
+    last = rows[header.rows[-1]].cells
+    if header.rows[-1] != header.main and (index := _lone_name(last)) in range(len(names)):
+        names[index] = last[index].strip()
     return names
 
 
-def _assemble(body: "_Body", candidates: list[int], first_data: int) -> Header:
+def _assemble(body: "_Body", candidates: list[int]) -> Header:
     rows = body.rows
 
-    def merit(at: int) -> tuple[int, bool, bool, int]:
-        # pandas labels each row of its header in the first cell, and Ticker names no measurement.
-        is_ticker = name_key(rows[at].cells[0]) == "ticker" and at > candidates[0]
-        return body.n_known(rows[at]), not _is_units(rows[at].cells), not is_ticker, at
+    def merit(at: int) -> tuple[int, ...]:
+        # pandas labels each row of its header, and that of tickers names no measurement.
+        is_ticker = "ticker" in map(name_key, rows[at].cells) and at > candidates[0]
+        row = rows[at]
+        return body.n_known(row), body.spans(row), not _is_units(row.cells), not is_ticker, at
 
-    first = last = main = max(candidates, key=merit)
+    first = main = max(candidates, key=merit)
     while first - 1 in candidates and rows[first - 1].line + 1 == rows[first].line:
         first -= 1
-    while last + 1 < first_data and body.continues_header(rows[last + 1], last + 1 in candidates):
-        last += 1
-    return Header(list(range(first, last + 1)), main, last + 1)
+    return _extend(body, first, main, candidates)
+
+
+def _extend(body: "_Body", first: int, main: int, candidates: list[int]) -> Header:
+    """The header with the rows below its main one, such as units."""
+    start, rows = main + 1, body.rows
+    while start < len(rows) and body.continues_header(main, start, start in candidates):
+        start += 1
+    return Header(list(range(first, start)), main, start)
 
 
 class _Body:
@@ -121,6 +130,7 @@ class _Body:
         # The first column of a header may be blank, above row labels.
         self._named = [index for index in self._numeric if index > 0] or self._numeric
         self._dated = [i for row in later[-1:] for i, cell in enumerate(row.cells) if is_date(cell)]
+        self._typed = self._dated + self._numeric
         self._percent = {i for row in later for i, cell in enumerate(row.cells) if "%" in cell}
 
     def n_known(self, row: Row) -> int:
@@ -133,6 +143,8 @@ class _Body:
         """For a row with values. Otherwise it is a title, such as "Latitude, 52"."""
         if under_header and all(_cell(row, index) for index in self._numeric):
             return True
+        if self._dated and all(is_date(_cell(row, index)) for index in self._dated):
+            return True
         complete = self._numeric and all(self._is_value(row, index) for index in self._numeric)
         return bool(complete) or not any(map(is_text, row.cells))
 
@@ -142,39 +154,48 @@ class _Body:
         if all(map(is_missing, row.cells)):
             return True
         if not above:
-            return False
+            return self._has_only_gaps(row) and self._label_recurs(at)
         if len(row.cells) == 1 == len(self._numeric):  # Under a header, "<0.5" is no second one.
             follows = above[-1].line + 1 == row.line and not _is_units(row.cells)
             return follows and bool(_VALUE_LIKE.search(row.cells[0])) and not self.n_known(row)
-        if not any(map(self.names_all, above)) or _names_the_index(row.cells):
+        if not any(map(self.names_all, above)) or self._names_the_index(row):
             return False
-        only_gaps = self.names_most(row) and all(is_missing(_cell(row, i)) for i in self._numeric)
         repeats_header = any(row.cells == other.cells for other in above)
-        return only_gaps or (self._label_recurs(at) and not repeats_header)
+        return self._has_only_gaps(row) or (self._label_recurs(at) and not repeats_header)
 
     def names_most(self, row: Row) -> bool:
         return 2 * sum(bool(_cell(row, index)) for index in self._named) >= len(self._named)
+
+    def spans(self, row: Row) -> bool:
+        return len(row.cells) > max(self._named, default=0)
 
     def names_all(self, row: Row) -> bool:
         """Whether the row gives each column of numbers a name of its own."""
         names = {_cell(row, index) for index in self._named} - {""}
         return len(names) == len(self._named) and (len(row.cells) > 1 or self._named == [0])
 
-    def continues_header(self, row: Row, is_candidate: bool) -> bool:
-        if self.has_values(row):
+    def continues_header(self, main: int, at: int, is_candidate: bool) -> bool:
+        row = self.rows[at]
+        if self.has_values(row) or self._label_recurs(at):
             return False
-        if _is_units(row.cells):
+        if _is_units(row.cells) or self._names_the_index(row):
             return True
-        if _names_the_index(row.cells):  # and is not a row of data with nothing but its label
-            return 0 in self._dated + self._numeric
-        typed = self._dated + self._numeric
-        return is_candidate and len(typed) > 1 and all(is_text(_cell(row, i)) for i in typed)
+        if {"-"} <= {cell.strip() for cell in row.cells} <= {"-", ""}:
+            # Dashes for units. Were they missing values, the row would have a label or a time.
+            return len(row.cells) > 1 and (
+                self.n_known(self.rows[main]) > 0 or len(row.cells) > len(self._numeric)
+            )
+        over_all = len(self._typed) > 1 and all(is_text(_cell(row, i)) for i in self._typed)
+        return is_candidate and over_all
 
     def has_names(self, source: Source, at: int, above: list[Row], stated: bool | None) -> bool:
         """Whether a row with values is a header, which no row above it is."""
         row = self.rows[at]
-        if not self.names_most(row) or at + 1 == len(self.rows):
+        if not self.names_most(row):
             return False
+        if at + 1 == len(self.rows):  # A lone row is data, unless it is plainly a row of years.
+            years = list(filter(_is_year, row.cells))
+            return len(years) >= _SURE_RUN and _rises(years, evenly=True)
         if stated:
             return not above
         if any(self._is_value(row, index) for index in self._dated) or self._label_recurs(at):
@@ -185,10 +206,8 @@ class _Body:
         if any(key in self._names.labels for key in keys) or (over_numbers and self.n_known(row)):
             return True
         verdict = True if all(map(is_date, values)) else self._numbers_are_names(at, values)
-        if verdict is False and self.n_known(row):  # "year,5,10" or "T,20.3"
-            verdict = None
-        if verdict is None and self.n_known(row) and _rises(values):
-            verdict = True
+        if not verdict and self.n_known(row):  # "year,5,10" is a header, and "T,20.3" may be
+            verdict = _rises(values, evenly="t" in keys) or None
         if verdict is None:
             raise source.error(
                 row.line,
@@ -199,18 +218,22 @@ class _Body:
 
     def _numbers_are_names(self, at: int, values: list[str]) -> bool | None:
         """None where both readings are plausible."""
-        if not all(re.fullmatch(r"[0-9]{1,14}(\.0)?", value) for value in values):
+        numbers = list(map(as_number, values))
+        if not all(number.is_integer() for number in numbers):
             return False
-        numbers = [int(float(value)) for value in values]
         steps = {later - earlier for earlier, later in pairwise(numbers)}
         later_rows = [row for row in self.rows[at + 1 :] if self.has_values(row)]
         below = [_cell(row, i) for row in later_rows for i in self._named if self._is_value(row, i)]
         fractional = 2 * sum(bool(re.search("[.,]", cell)) for cell in below) > len(below)
-        if len(numbers) > 1 and len(set(values)) == len(values) and all(map(_is_year, values)):
+        if len(set(values)) == len(values) > 1 and all(map(_is_year, values)):
             alike = 2 * sum(map(_is_year, below)) >= len(below)
+            years = [int(value[:4]) for value in values]
+            close = max(years) - min(years) <= _LONGEST_STEP * (len(years) - 1)
             ordered = min(steps) > 0 or max(steps) < 0
-            if not alike and (ordered or len(numbers) >= _SURE_RUN):
+            if not alike and close and (ordered or len(numbers) >= _SURE_RUN):
                 return True if len(numbers) > 2 or steps == {1} else None
+            if steps == {1} and len(numbers) < _SURE_RUN:
+                return None
         if len(steps) > 1 or min(steps, default=1) <= 0:
             return False
         if any(_rises([_cell(row, i) for i in self._named], evenly=True) for row in later_rows[:1]):
@@ -223,7 +246,19 @@ class _Body:
             return True
         lone_zero = from_zero and fractional and len(below) >= _MANY_FRACTIONS
         long_run = len(numbers) >= _DOUBTFUL_RUN - (from_zero or fractional)
-        return None if lone_zero or long_run else False
+        # 1, 2, 3 would be a strange row among fractions, or among large numbers.
+        unlike = fractional or 2 * sum(as_number(cell) > 10 * numbers[-1] for cell in below) > len(
+            below
+        )
+        numbered = numbers[0] <= 1 and steps == {1} and unlike
+        return None if lone_zero or long_run or numbered else False
+
+    def _has_only_gaps(self, row: Row) -> bool:
+        return self.names_most(row) and all(is_missing(_cell(row, i)) for i in self._numeric)
+
+    def _names_the_index(self, row: Row) -> bool:
+        index = _lone_name(row.cells)
+        return index in self._dated or (index == 0 and 0 in self._numeric)
 
     def _is_value(self, row: Row, index: int) -> bool:
         """5% and 95% may well name columns, unless these hold percentages."""
@@ -269,9 +304,10 @@ def _is_units(cells: list[str]) -> bool:
     return bool(filled) and all(map(_UNIT.fullmatch, filled))
 
 
-def _names_the_index(cells: list[str]) -> bool:
-    """Under a header of several rows, pandas gives the first column's name a row of its own."""
-    return len(cells) > 1 and is_text(cells[0]) and not "".join(cells[1:]).strip()
+def _lone_name(cells: list[str]) -> int:
+    """The column of the row's only text, or -1. pandas gives its index's name a row of its own."""
+    filled = [index for index, cell in enumerate(cells) if cell.strip()]
+    return filled[0] if len(filled) == 1 < len(cells) and is_text(cells[filled[0]]) else -1
 
 
 def _filled_rightwards(cells: list[str]) -> list[str]:

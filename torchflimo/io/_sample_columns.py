@@ -33,6 +33,12 @@ def choose_columns(
     wide: str | None,
     series: bool,
 ) -> Roles:
+    if wide and table.decimal is None and table.has_commas_in_one_column():
+        raise table.source.error(
+            table.header_line,
+            "this line may name one column with decimal commas, or be a title above several",
+            "Give `decimal=,` for one column, or delete the title",
+        )
     chosen = [table.find(name) for name in dict.fromkeys(wanted)]
     group = _find_role(table, by, _GROUP_NAMES, "by", chosen)
     clock = None

@@ -98,7 +98,7 @@ class Table:
     ) -> None:
         """`known` are the names that the caller would recognise; `labels` mark a header."""
         self.source = source
-        self._decimal = decimal
+        self.decimal = decimal
         self._separator = ","
         self._quoted_lines: set[int] = set()
         if source.workbook is not None:
@@ -156,7 +156,7 @@ class Table:
             self.source.lines = chain([""], islice(self.source.lines, 1, None))
         else:
             self._separator = find_separator(
-                [line[:_TELLING_LENGTH] for line in head], self._decimal
+                [line[:_TELLING_LENGTH] for line in head], self.decimal
             )
         return self._split_rows()
 
@@ -208,6 +208,9 @@ class Table:
     def first_numbers(self, index: int) -> np.ndarray:
         """Those cells as numbers, under whichever decimal mark reads them, or else as NaN."""
         return np.array([as_number(cell) for cell in self.first_cells(index)])
+
+    def has_commas_in_one_column(self) -> bool:
+        return self._separator == ONE_COLUMN and any("," in row.cells[0] for row in self._head)
 
     def holds_dates(self, index: int) -> bool:
         cells = [cell for cell in self.first_cells(index) if not is_missing(cell)]
@@ -282,7 +285,7 @@ class Table:
 
         It sees each block but the last alone, and all rows so far whenever their number doubles.
         """
-        collector = NumberColumns(self.source, self._separator, self._decimal)
+        collector = NumberColumns(self.source, self._separator, self.decimal)
         texts = {index: _LabelColumn() for index in labels}
         line_parts: list[np.ndarray] = []
 
@@ -305,7 +308,7 @@ class Table:
                 column.add([row.cells[index] for row in block])
         if not line_parts:
             raise self.source.error(None, "the file holds only comments", "Export the data again")
-        if self._separator == ONE_COLUMN and any("," in row.cells[0] for row in self._head):
+        if self.has_commas_in_one_column():
             self.source.notes.append("Read as one column, whose commas are part of the numbers.")
         return gather(collector.finish(), slice(None))
 

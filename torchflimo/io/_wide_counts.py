@@ -60,6 +60,10 @@ def read_wide_table(
     table: Table, samples: dict[str, cells.Sample], by: str | None, design: Design
 ) -> AlleleCounts:
     source = table.source
+    numbers = [int(label) for label in samples if label.isdecimal()]
+    if numbers != sorted(numbers) == list(range(1, len(samples) + 1)):
+        cause = "the samples are numbered out of order, so the times may follow either order"
+        raise source.error(table.header_line, cause, "Sort the columns, or name them as n_T10")
     slots = find_slots(source, len(samples), list(samples), design)
     numbers = [index for sample in samples.values() for index in (sample.allele, sample.size)]
     roles = find_labels(table, numbers, LABEL_ROLES)

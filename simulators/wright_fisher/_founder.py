@@ -42,6 +42,14 @@ class Copies:
         return notes
 
 
+def count_copies_once(counts: np.ndarray, sizes: np.ndarray) -> tuple[Loci, bool, list[str]]:
+    """For a fit outside a scan: the loci, whether their replicates share a founder, and notes."""
+    loci = Loci(counts, sizes)
+    copies = find_copies(loci)
+    shared = copies.share_a_founder(None)
+    return copies.counted_once(loci), shared, copies.notes(shared)
+
+
 def find_copies(loci: Loci) -> Copies:
     some = loci.evenly_spaced()
     sampled = np.asarray(some.sizes.any(0))

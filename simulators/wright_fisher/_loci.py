@@ -61,7 +61,7 @@ class Loci:
         d reads of a pool of c copies vary as d c / (d + c - 1) copies drawn from the population.
         """
         depth = self.sizes.astype(float)
-        sizes = depth * pool_size / (depth + pool_size - 1).clip(min=1)
+        sizes = depth / (1 + (depth - 1).clip(min=0) / pool_size)
         sizes = sizes.round() if whole else sizes
         sizes = np.where(depth > 0, sizes.clip(min=1), 0.0)
         return Loci(self.counts / depth.clip(min=1) * sizes, sizes)

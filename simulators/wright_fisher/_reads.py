@@ -23,9 +23,9 @@ def read_pool_size(pool_size: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if pool_size is None:
         return None
     copies = as_array(pool_size)
-    if not (np.isfinite(copies) & (copies >= 1)).all():
+    if not (copies >= 1).all():
         raise ValueError(
-            f"pool_size must be a finite number of gene copies, 1 or more, not {pool_size!r}."
+            f"pool_size must be a number of gene copies, 1 or more, not {pool_size!r}."
         )
     try:
         return np.broadcast_to(copies, shape)

@@ -64,7 +64,8 @@ def genome_scan(
         h: as in `WrightFisher`.
         model: as in `WrightFisher`.
         pool_size: for pooled sequencing, where counts and sizes are reads, the gene copies in
-            each pool: one number, or an array that broadcasts to the counts.
+            each pool: one number, or an array that broadcasts to the counts. `math.inf` stands for
+            pools far larger than the depth.
         min_count: the fewest copies of a locus's rarer allele, over all samples. By default, loci
             that read errors could explain are left out if there is a `pool_size`, or if they
             outnumber the other polymorphic loci. 1 keeps them all.
@@ -96,7 +97,7 @@ def genome_scan(
     filtered &= ~monomorphic
     usable = loci.anywhere(informative, shared) & ~filtered
     loci = loci.select(usable)
-    if pool_size is not None:
+    if pool_size is not None and np.isfinite(pool_size).any():
         loci = loci.as_gene_copies(pool_size[usable], whole=model == "binomial")
 
     estimated, start = ne is None, "shared" if shared else "estimated"
@@ -206,8 +207,9 @@ def _estimate_ne(loci: Loci, times: tuple[int, ...], h: float, shared: bool, lik
     if sign := sign_of_selection(counts, sizes, statistic(ne)):
         warnings.warn(
             f"Most loci look selected: {sign}. Selection then passes for drift, so the estimate "
-            f"ne = {ne:,.0f} is too low and the p-values are too large. Estimate it from loci all "
-            "over the genome, or from neutral ones. Give ne.",
+            f"ne = {ne:,.0f} is too low, and the p-values are wrong. Reads of pools can look so "
+            "too, without `pool_size=N`. Otherwise take ne from neutral loci, or from loci all "
+            "over the genome. Give ne.",
             stacklevel=3,
         )
     return ne

@@ -79,6 +79,17 @@ def test_lactase_persistence_is_found_in_the_ancient_britons(run, public_data):
     assert "genotypes (GT) of 520 samples; years before present from column" in outcome.err
 
 
+def test_a_fit_counts_a_shared_founder_once(run):
+    header, founder = "generation,replicate,count,n\n", "0,{},300,1000\n"
+    later = "".join(f"20,{r},{count},1000\n" for r, count in enumerate([410, 380, 450, 395, 430]))
+    Path("each.csv").write_text(header + "".join(map(founder.format, range(5))) + later)
+    Path("once.csv").write_text(header + founder.format(0) + later)
+    each = run("fit wright-fisher each.csv --ne 5000 --out -")
+    once = run("fit wright-fisher once.csv --ne 5000 --out - --set start=shared")
+    assert "share one founder" in each.err
+    pd.testing.assert_frame_equal(each.table, once.table)
+
+
 def test_the_options_for_pools_reach_the_scan(run):
     Path("a.sync").write_text(
         "chr pos ref T0_R1 T20_R1 T20_R2\n"
@@ -88,6 +99,7 @@ def test_the_options_for_pools_reach_the_scan(run):
     )
     as_reads = run("scan a.sync --ne 500")
     assert "--pool-size N" in as_reads.err
+    assert as_reads.table.status.tolist() == ["converged", "filtered", "converged"]
     assert "--shared-founder makes" in as_reads.err
     pooled = run("scan a.sync --ne 500 --pool-size 60 --shared-founder --max-depth 1000")
     assert pooled.table.status.tolist() == ["converged", "filtered", "filtered"]

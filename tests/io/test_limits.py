@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pytest
 
-from torchflimo.io import DataFileError, _table, _text, read_allele_counts, read_samples
+from torchflimo.io import DataFileError, _rows, _table, _text, read_allele_counts, read_samples
 
 
 def test_a_long_line_and_a_wide_row_are_refused(saved, monkeypatch):
@@ -18,7 +18,7 @@ def test_a_long_line_and_a_wide_row_are_refused(saved, monkeypatch):
 
 
 def test_too_many_rows_are_refused_before_they_are_parsed(saved, monkeypatch):
-    monkeypatch.setattr(_table, "MOST_ROWS", 1_000_000)
+    monkeypatch.setattr(_rows, "MOST_ROWS", 1_000_000)
     monkeypatch.setattr(_table, "_BLOCK_CELLS", 1000)
     content = b"x\n" + b"0.5\n" * 5000 + b"wrong\n" + b"0.5\n" * 1_000_000
     with pytest.raises(DataFileError, match="more lines than the limit of 1,000,000"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import io, simulate, simulators
 from .._landscape import resolve_bounds
+from ..simulators.wright_fisher import count_copies_once
 from ._messages import note, say
 from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
 from ._options import ColumnOptions, FileOptions, read_numbers, refuse
@@ -116,17 +117,24 @@ def _group_loci(model: Model, loci: io.AlleleCounts) -> Datasets:
     times = (loci.times - loci.times[0]).tolist()
     if ne is None:
         ne = _estimate_ne(loci, times, model.arguments.get("h", 0.5))
+    if loci.are_reads:
+        note("Each read counts as a gene copy. For pools of known size, use scan `pool_size=N`.")
+    once, shared, notes = count_copies_once(loci.counts, loci.sizes)
+    for text in notes:
+        note(text)
     simulator = model.build(
         ne=ne,
+        start="shared" if shared else "estimated",
         times=times,
         n_replicates=loci.counts.shape[1] if loci.counts.ndim == 3 else None,
     )
-    group = Group(np.arange(len(loci.names)), simulator, loci.counts, {"sizes": loci.sizes})
+    group = Group(np.arange(len(loci.names)), simulator, once.counts, {"sizes": once.sizes})
     return Datasets(loci.names, [group], {} if loci.allele is None else {"allele": loci.allele})
 
 
 def _estimate_ne(loci: io.AlleleCounts, times: list[int], h: float) -> float:
-    ne = simulators.genome_scan(loci.counts, loci.sizes, times, h=h).ne
+    pool_size = math.inf if loci.are_reads else None
+    ne = simulators.genome_scan(loci.counts, loci.sizes, times, h=h, pool_size=pool_size).ne
     note(f"Estimated ne = {ne:,.0f} gene copies, taking most loci for neutral. --ne overrides it.")
     return ne
 

@@ -1,6 +1,6 @@
 """torchflimo scan."""
 
-import re
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,8 +15,6 @@ from ._messages import note, say
 from ._options import FileOptions, OutputOptions, PoolOptions, RunOptions
 from ._outputs import check_outputs, save_plot, use_file_backend
 from ._running import execution
-
-_ARE_READS = re.compile(r": (reads|allele depths) ")
 
 
 def run_scan(
@@ -33,9 +31,10 @@ def run_scan(
         {"--out": out, "--plot": output.plot}, input_files(file, reading), running.checkpoint
     )
     loci = read_loci(file, reading, running.progress, pooled=pools.pool_size is not None)
-    if pools.pool_size is None and _ARE_READS.search(loci.description):
-        note("Each read counts as a gene copy. For pools of known size, give `pool_size=N`.")
     settings = settings | asdict(pools)
+    if loci.are_reads and pools.pool_size is None:
+        note("Each read counts as a gene copy. For pools of known size, give `pool_size=N`.")
+        settings["pool_size"] = math.inf
     with execution(running) as how:
         scan = genome_scan(loci.counts, loci.sizes, loci.times - loci.times[0], **settings, **how)
 

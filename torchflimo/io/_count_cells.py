@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ._columns import Columns, Labels
 from ._errors import counted, quoted
 from ._limits import LARGEST_COUNT
-from ._table import Columns, Labels, Table
+from ._table import Table
 
 _LARGEST_EXACT = 2**53
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from . import _count_cells as cells
+from ._columns import Columns
 from ._count_columns import LABEL_ROLES, Choices, find_roles
 from ._counts import AlleleCounts, assemble
 from ._errors import counted
 from ._generations import as_generations, years_per_generation
-from ._table import Columns, Table
+from ._table import Table
 
 _NUMERIC_ROLES = ("time", "count", "frequency", "size", "position")
 

@@ -8,6 +8,8 @@ import numpy as np
 from ._errors import counted
 from ._source import Source
 
+_LOCI_AT_ONCE = 10_000  # so that a genome needs no temporary array of its own size
+
 
 @dataclass(frozen=True)
 class AlleleCounts:
@@ -25,6 +27,7 @@ class AlleleCounts:
         allele: (D,) the allele counted in a sync file or a VCF, otherwise None.
         notes: What was skipped or assumed.
         description: What was read, and from which columns.
+        are_reads: Whether they are sequencing reads, of a sync file or a VCF's allele depths.
     """
 
     names: tuple[str, ...]
@@ -38,6 +41,7 @@ class AlleleCounts:
     allele: np.ndarray | None
     notes: tuple[str, ...]
     description: str = ""
+    are_reads: bool = False
 
 
 def assemble(
@@ -52,6 +56,7 @@ def assemble(
     position: np.ndarray | None = None,
     multiallelic: np.ndarray | None = None,
     allele: np.ndarray | None = None,
+    are_reads: bool = False,
 ) -> AlleleCounts:
     """`counts` and `sizes` are (D, n_replicates, T); a lone replicate loses its axis.
 
@@ -61,10 +66,12 @@ def assemble(
         raise source.error(
             None, "all samples are of one generation", "Give samples of two generations or more"
         )
-    copies, sampled = counts.sum((1, 2), dtype=np.int64), sizes.sum((1, 2), dtype=np.int64)
-    if not sampled.any():
+    if not sizes.any():
         raise source.error(None, "every sample is missing or empty", "Export the data again")
-    monomorphic = (copies == 0) | (copies == sampled)
+    monomorphic = np.empty(len(counts), dtype=bool)
+    for start in range(0, len(counts), _LOCI_AT_ONCE):
+        rows = slice(start, start + _LOCI_AT_ONCE)
+        monomorphic[rows] = ~counts[rows].any((1, 2)) | (counts[rows] == sizes[rows]).all((1, 2))
     if monomorphic.any():
         source.notes.append(
             f"Found {counted(int(monomorphic.sum()), 'monomorphic locus', 'monomorphic loci')}."
@@ -91,4 +98,5 @@ def assemble(
         allele=allele,
         notes=tuple(source.notes),
         description=f"Read {extent}, {span}: {origin}.",
+        are_reads=are_reads,
     )

@@ -88,7 +88,7 @@ def numeric_columns(rows: list[Row]) -> list[int]:
     return sorted(index for index in has_number if balance[index] >= 0)
 
 
-def add_row_names_column(rows: list[Row], separator: str, quoted_lines: set[int]) -> bool:
+def add_row_names_column(rows: list[Row], separator: str, unquoted: set[int]) -> bool:
     """Give an empty first cell to a header that lacks one because R wrote row names below it."""
     first = next((at for at, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
     body = rows[first:]
@@ -100,7 +100,7 @@ def add_row_names_column(rows: list[Row], separator: str, quoted_lines: set[int]
     # A comma or a space may stand inside a cell, and make a row too long for another reason.
     numbered = separator != "," and names == [str(n) for n in range(1, len(names) + 1)]
     labelled = separator in "\t;" and all(map(is_text, names)) and len(body[0].cells) > 2
-    in_quotes = all(row.line in quoted_lines for row in rows[first - 1 :])
+    in_quotes = all(row.line not in unquoted for row in rows[first - 1 :])
     if numbered or labelled or in_quotes:
         rows[first - 1].cells.insert(0, "")
     return numbered or labelled or in_quotes

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _count_cells as cells
+from ._columns import Columns
 from ._count_columns import KNOWN_NAMES, Choices, find_labels
 from ._errors import PathLike, counted, listed, quoted
 from ._generations import as_generations, find_time_column, years_per_generation
 from ._layout import as_label
 from ._source import Source, open_source
-from ._table import Columns, Table
+from ._table import Table
 
 
 class SampleTimes(NamedTuple):

@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
+from ._columns import Columns, Labels
 from ._errors import PathLike, counted, listed
 from ._sample_columns import KNOWN_NAMES, LABEL_NAMES, choose_columns
 from ._series import check_times, place_by_header, place_in_time
 from ._source import open_source
 from ._sync import is_sync
-from ._table import Columns, Labels, Table
+from ._table import Table
 from ._vcf_records import is_vcf
 
 _MISSING_CODES = (-99, -999, -9999)

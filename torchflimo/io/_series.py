@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from . import _dates
+from ._columns import Columns
 from ._errors import DataFileError, counted, listed, quoted
 from ._source import Source
-from ._table import Columns, Table
+from ._table import Table
 
 _MOST_STEPS_PER_ROW = 10
 _WEEKS_IN_A_YEAR = 53

@@ -19,6 +19,7 @@ class Sites:
         self._multiallelic = array("b")
         self._chromosomes: list[str] = []
         self._alleles: list[str] = []
+        self._names: list[str] = []
 
     def add(
         self,
@@ -28,13 +29,19 @@ class Sites:
         sizes: np.ndarray,
         alleles: Sequence[str],
         multiallelic: np.ndarray,
+        names: Sequence[str | None] | None = None,
     ) -> None:
-        """`counts` and `sizes` are (n, n_replicates, T) or flattened; the others are (n,)."""
+        """`counts` and `sizes` are (n, n_replicates, T) or flattened; the others are (n,).
+
+        A site without a name is called chromosome:position.
+        """
         if sizes.max() > LARGEST_COUNT:
             cause = f"a sample's size is above the limit of {LARGEST_COUNT:,}"
             raise self._source.error(None, cause, "Check the depths")
         self._chromosomes += chromosomes
         self._alleles += alleles
+        places = zip(names or [None] * len(positions), chromosomes, positions.tolist(), strict=True)
+        self._names += [name or f"{chromosome}:{site}" for name, chromosome, site in places]
         for store, values in (
             (self._positions, positions),
             (self._counts, counts),
@@ -44,19 +51,18 @@ class Sites:
             store.frombytes(values.astype(store.typecode).tobytes())
         self._refuse_endless_repeats(len(positions))
 
-    def finish(
-        self, times: np.ndarray, origin: str, names: Sequence[str] | None = None
-    ) -> AlleleCounts:
-        """Without `names`, a site is called chromosome:position."""
-        chromosome, position = np.array(self._chromosomes, dtype=object), _view(self._positions)
+    def finish(self, times: np.ndarray, origin: str, are_reads: bool) -> AlleleCounts:
+        # Each list goes as soon as its array is made.
+        chromosome, self._chromosomes = np.array(self._chromosomes, dtype=object), []
+        # One long insertion would widen every entry of an array of strings.
+        are_bases = all(len(allele) == 1 for allele in set(self._alleles))
+        allele, self._alleles = np.array(self._alleles, dtype="U1" if are_bases else object), []
+        names, self._names = tuple(self._names), []
+        position = _view(self._positions)
         if n_repeated := _count_repeats(chromosome, position):
             self._source.notes.append(
                 f"Kept {counted(n_repeated, 'line')} whose position is repeated."
             )
-        if names is None:
-            names = tuple(map("{}:{}".format, self._chromosomes, self._positions))
-        # One long insertion would widen every entry of an array of strings.
-        are_bases = all(len(allele) == 1 for allele in set(self._alleles))
         return assemble(
             self._source,
             names,
@@ -67,7 +73,8 @@ class Sites:
             chromosome=chromosome,
             position=position,
             multiallelic=_view(self._multiallelic).view(bool),
-            allele=np.array(self._alleles, dtype="U1" if are_bases else object),
+            allele=allele,
+            are_reads=are_reads,
         )
 
     def _refuse_endless_repeats(self, n_added: int) -> None:
@@ -94,4 +101,8 @@ def _count_repeats(chromosome: np.ndarray, position: np.ndarray) -> int:
     stretches: dict[str, list[np.ndarray]] = {}
     for start, stretch in zip([0, *changes], np.split(position, changes), strict=True):
         stretches.setdefault(chromosome[start], []).append(stretch)
-    return sum(int((np.diff(np.sort(np.concatenate(s))) == 0).sum()) for s in stretches.values())
+    joined = (
+        parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in stretches.values()
+    )
+    unordered = (sites for sites in joined if (sites[1:] <= sites[:-1]).any())
+    return sum(len(sites) - len(np.unique(sites)) for sites in unordered)

@@ -82,7 +82,9 @@ def read_sync(source: Source, head: list[str], design: Design) -> AlleleCounts:
         counts, sizes, alleles, multiallelic = _two_alleles(bases, slots)
         chromosomes, places = list(map(sys.intern, contigs)), np.array(positions, dtype=np.int64)
         sites.add(chromosomes, places, counts, sizes, alleles.tolist(), multiallelic)
-    return sites.finish(slots.times, f"reads from {counted(n_samples, 'column')} of a sync file")
+    return sites.finish(
+        slots.times, f"reads from {counted(n_samples, 'column')} of a sync file", are_reads=True
+    )
 
 
 def _records(source: Source, start: int, n_samples: int, n_row_names: int) -> Iterator[Record]:

@@ -1,82 +1,40 @@
 """A table in a text file or a workbook, streamed into numeric and label columns."""
 
-import csv
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import chain, islice
-from typing import NamedTuple
 
 import numpy as np
 
+from ._columns import Columns, LabelCollector, Labels
 from ._dates import is_date
 from ._errors import DataFileError, counted, listed, quoted
-from ._header import Names, column_names, find_header
+from ._header import column_names, find_header
 from ._layout import (
     ONE_COLUMN,
     Row,
     add_row_names_column,
     as_label,
-    find_separator,
     is_comment,
     is_text,
     name_key,
     numeric_columns,
-    split_cells,
 )
-from ._limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+from ._limits import MOST_CELLS
 from ._numbers import NumberColumns, as_number, is_missing
+from ._row_judge import Names
+from ._rows import read_text_rows
 from ._source import Source
 from ._workbook import read_sheet
 
 _HEAD_ROWS = 100
 _BLOCK_CELLS = 200_000
 _FEWEST_ROWS = 8  # of a very wide table: enough for a header of several rows, and data
-_TELLING_LENGTH = 20_000  # characters of a line that show its separator
 _SUMMARY_ROW = re.compile(
     r"((grand|sub) ?)?(totals?|totale|sum|summe|somme|gesamt|mean|average|median)\s*:?",
     re.IGNORECASE,
 )
-
-
-class Labels(NamedTuple):
-    """A text column: `codes` (n_rows,) index `names`, which are in order of appearance."""
-
-    codes: np.ndarray
-    names: list[str]
-
-
-class Columns(NamedTuple):
-    """The columns asked for, by index, and each row's line in the file (n_rows,)."""
-
-    numbers: dict[int, np.ndarray]
-    labels: dict[int, Labels]
-    lines: np.ndarray
-
-    def select(self, rows: np.ndarray) -> "Columns":
-        numbers = {index: values[rows] for index, values in self.numbers.items()}
-        labels = {
-            index: Labels(codes[rows], names) for index, (codes, names) in self.labels.items()
-        }
-        return Columns(numbers, labels, self.lines[rows])
-
-
-class _LabelColumn:
-    def __init__(self) -> None:
-        self._code_of: dict[str, int] = {}
-        self._names: list[str] = []
-        self._parts: list[np.ndarray] = []
-
-    def add(self, cells: list[str]) -> None:
-        labels = list(map(as_label, cells))
-        for label in dict.fromkeys(labels):
-            if label not in self._code_of:
-                self._code_of[label] = len(self._names)
-                self._names.append(label)
-        self._parts.append(np.array([self._code_of[label] for label in labels], dtype=np.int32))
-
-    def labels(self, blocks: slice) -> Labels:
-        return Labels(np.concatenate(self._parts[blocks]), self._names)
 
 
 def _rows_in_a_block(width: int, most: int) -> int:
@@ -100,23 +58,19 @@ class Table:
         self.source = source
         self.decimal = decimal
         self._separator = ","
-        self._quoted_lines: set[int] = set()
         if source.workbook is not None:
             rows: Iterator[Row] = iter(read_sheet(source, sheet))
         elif sheet is not None:
             raise source.error(None, "the file is no workbook", "Leave out `sheet=NAME`")
         else:
-            source.most_lines = MOST_ROWS
-            rows = self._text_rows()
+            rows, self._separator, unquoted = read_text_rows(source, decimal)
         # A quoted empty cell is how programs write a missing value in a lone column.
         keep_empty = self._separator == ONE_COLUMN
         self._rows = (
             row for row in rows if "".join(row.cells).strip() or (keep_empty and row.cells)
         )
         head = self._first_rows()
-        if source.workbook is None and add_row_names_column(
-            head, self._separator, self._quoted_lines
-        ):
+        if source.workbook is None and add_row_names_column(head, self._separator, unquoted):
             source.notes.append(
                 "The header is one cell short: took the first column for row names."
             )
@@ -146,44 +100,6 @@ class Table:
         if not head:
             raise self.source.error(None, "the file is empty", "Export the data again")
         return head
-
-    def _text_rows(self) -> Iterator[Row]:
-        head = self.source.peek(_HEAD_ROWS)
-        self._quoted_lines = {at for at, line in enumerate(head, 1) if line.startswith('"')}
-        self._quoted_lines.update(range(len(head) + 1, 2 * _HEAD_ROWS))  # not seen, so no evidence
-        if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip(" "), re.IGNORECASE)):
-            self._separator = declared[1]
-            self.source.lines = chain([""], islice(self.source.lines, 1, None))
-        else:
-            self._separator = find_separator(
-                [line[:_TELLING_LENGTH] for line in head], self.decimal
-            )
-        return self._split_rows()
-
-    def _split_rows(self) -> Iterator[Row]:
-        n_lines, exhausted = 0, False
-
-        def lines() -> Iterator[str]:
-            nonlocal n_lines, exhausted
-            for line in self.source.lines:
-                n_lines += 1
-                yield "" if line.isspace() else line + "\n"
-            exhausted = True
-
-        first_line = 1
-        try:
-            for cells in split_cells(lines(), self._separator):
-                if exhausted:
-                    raise csv.Error
-                if len(cells) > MOST_COLUMNS:
-                    cause = f"the row has more columns than the limit of {MOST_COLUMNS:,}"
-                    raise self.source.error(first_line, cause, "Put the values in rows")
-                yield Row(first_line, cells)
-                first_line = n_lines + 1
-        except csv.Error:
-            raise self.source.error(
-                first_line, "a cell or a quotation never ends", 'Close or remove the stray "'
-            ) from None
 
     def _name_columns(self, header: list[str] | None) -> None:
         if header is None:
@@ -286,7 +202,7 @@ class Table:
         It sees each block but the last alone, and all rows so far whenever their number doubles.
         """
         collector = NumberColumns(self.source, self._separator, self.decimal)
-        texts = {index: _LabelColumn() for index in labels}
+        texts = {index: LabelCollector() for index in labels}
         line_parts: list[np.ndarray] = []
 
         def gather(values: dict[int, np.ndarray], blocks: slice) -> Columns:

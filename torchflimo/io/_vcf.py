@@ -32,7 +32,7 @@ class _Site(NamedTuple):
     line: int | None
     chromosome: str
     position: int
-    name: str
+    name: str | None
     alleles: list[str]
     values: (
         np.ndarray | None
@@ -63,20 +63,16 @@ def read_vcf(
     one_each = len(np.unique(slots)) == len(slots)
     field = _choose_field(source, [variant for _, variant in head], field, pooled, one_each)
 
-    sites, names, tally = Sites(source, shape), [], _Tally()
+    sites, tally = Sites(source, shape), _Tally()
     parsed = _parse(source, chain(head, records.variants), field, tally)
     length = min(_MOST_SITES_IN_A_BLOCK, max(1, _BLOCK_CALLS // max(membership.shape)))
     while block := list(islice(parsed, length)):
         counts, sizes = np.zeros((2, len(block), membership.shape[0]), dtype=np.int64)
         counted_allele, multiallelic = np.zeros(len(block), dtype=int), np.zeros(len(block), bool)
         for rows, copies in _copies_of_alleles(source, block, field, tally):
-            n_sites, _, n_alleles = copies.shape
-            by_slot = membership @ copies.transpose(1, 0, 2).reshape(copies.shape[1], -1)
-            by_slot = by_slot.reshape(-1, n_sites, n_alleles).transpose(1, 0, 2)
-            counts[rows], sizes[rows], counted_allele[rows], multiallelic[rows] = _two_alleles(
-                by_slot
-            )
-        names += [site.name for site in block]
+            by_slot = np.stack([(membership @ each.T).T for each in copies], -1)
+            reduced = _two_alleles(by_slot)
+            counts[rows], sizes[rows], counted_allele[rows], multiallelic[rows] = reduced
         sites.add(
             [site.chromosome for site in block],
             np.array([site.position for site in block]),
@@ -84,10 +80,13 @@ def read_vcf(
             sizes,
             [[*site.alleles, "N"][at] for site, at in zip(block, counted_allele, strict=True)],
             multiallelic,
+            [site.name for site in block],
         )
     _add_notes(source, tally, field, one_each)
     n_samples = counted(len(np.unique(dated.sample)), "sample")
-    return sites.finish(dated.times, f"{_FIELDS[field]} of {n_samples}; {dated.origin}", names)
+    return sites.finish(
+        dated.times, f"{_FIELDS[field]} of {n_samples}; {dated.origin}", are_reads=field == "AD"
+    )
 
 
 def _choose_field(
@@ -130,34 +129,33 @@ def _parse(
         else:
             values = values.copy()  # cyvcf2's memory goes with the record
         tally.not_passing += variant.FILTER is not None
-        name = variant.ID or f"{chromosome}:{position}"
-        yield _Site(line, chromosome, position, name, [variant.REF, *variant.ALT], values)
+        yield _Site(line, chromosome, position, variant.ID, [variant.REF, *variant.ALT], values)
 
 
 def _copies_of_alleles(
     source: Source, block: list[_Site], field: str, tally: _Tally
 ) -> Iterator[tuple[list[int], np.ndarray]]:
-    """Rows of the block whose values have one shape, and their copies (n, n_samples, n_alleles)."""
+    """Rows of the block whose values have one shape, and their copies (n_alleles, n, n_samples)."""
     alike: dict[tuple[int, int], list[int]] = {}
     for row, site in enumerate(block):
         if site.values is not None:
             alike.setdefault((len(site.alleles), site.values.shape[1]), []).append(row)
     for (n_alleles, width), rows in alike.items():
         values = np.stack([block[row].values for row in rows])  # type: ignore[misc]
-        called = values >= 0  # cyvcf2 marks what is missing or absent by negative numbers
+        # NumPy is slow along a short last axis. What is missing or absent is negative.
+        values = np.ascontiguousarray(np.moveaxis(values, 2, 0))  # (width, n, n_samples)
         if field == "GT":
-            wrong = (values >= n_alleles).any((1, 2))
+            wrong = (values >= n_alleles).any((0, 2))
             cause = "a genotype names an allele that the site does not have"
-            copies = np.stack([(values == at).sum(2) for at in range(max(n_alleles, 2))], -1)
+            alleles = range(max(n_alleles, 2))
+            copies = np.stack([(values == at).sum(0, dtype=np.int16) for at in alleles])
             _tally_diploids(copies, tally)
         else:
-            n_depths = (values != _END_OF_VALUES).sum(2)
-            wrong = (called.any(2) & (n_depths != n_alleles)) | (
-                ~called & (values > _END_OF_VALUES)
-            ).any(2)
-            wrong = wrong.any(1)
+            called, n_depths = values >= 0, (values != _END_OF_VALUES).sum(0)
+            negative = ~called & (values > _END_OF_VALUES)
+            wrong = ((called.any(0) & (n_depths != n_alleles)) | negative.any(0)).any(1)
             cause = "the allele depths (AD) are not one count for each allele, the reference first"
-            copies = np.pad(values * called, ((0, 0), (0, 0), (0, max(0, 2 - width))))
+            copies = np.pad(values * called, ((0, max(0, 2 - width)), (0, 0), (0, 0)))
         if wrong.any():
             site = block[rows[wrong.argmax()]]
             place = f"at {site.chromosome}:{site.position}"
@@ -166,10 +164,10 @@ def _copies_of_alleles(
 
 
 def _tally_diploids(copies: np.ndarray, tally: _Tally) -> None:
-    variable = copies[(copies.any(1).sum(1) > 1)]  # (n, n_samples, n_alleles)
-    diploid = variable.sum(2) == 2
+    variable = copies[:, copies.any(2).sum(0) > 1]  # (n_alleles, n_variable, n_samples)
+    diploid = variable.sum(0) == 2
     tally.diploid_calls += int(diploid.sum())
-    tally.heterozygous_calls += int((diploid & (variable.max(2) == 1)).sum())
+    tally.heterozygous_calls += int((diploid & (variable.max(0) == 1)).sum())
 
 
 def _two_alleles(copies: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -10,13 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import _count_cells as cells
+from ._columns import Columns
 from ._count_columns import LABEL_ROLES, NAMES, Choices, find_labels
 from ._counts import AlleleCounts, assemble
 from ._design import Design, find_slots
 from ._errors import listed, quoted
 from ._generations import TIME_NAMES
 from ._layout import name_key
-from ._table import Columns, Table
+from ._table import Table
 
 _ONLY_WIDE = {"count": ("d", "k"), "size": (), "frequency": ()}
 _BREAK = r"(?:[\s._:-]+|(?<=[0-9])(?=[a-z])|(?<=[a-z])(?=[0-9]))"

@@ -124,7 +124,7 @@ def test_a_warning_says_when_most_loci_look_selected(directions, n_replicates, t
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"pool_size": 0}, "pool_size must be a finite"),
+        ({"pool_size": 0}, "pool_size must be a number"),
         ({"pool_size": [60, 60]}, "broadcast"),
         ({"min_count": -1}, "min_count must be"),
         ({"min_depth": 50, "max_depth": 10}, "Swap them"),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._landscape import Smoothness, resolve_bounds
-from .._planning import Engine, Job, Prior, read_uniforms
+from .._planning import Engine, Job, Prior, read_uniforms, typical_of_prior
 from .._results import Draws, counted, failures
 from .._running import ChunkedJob, refuse_if_too_large, run_chunks
 from .._sampling import Sampler, blank_draws, drawing_engine
@@ -72,6 +72,7 @@ def _sample(
     assert smoothness is not None
     if prior is not None:
         _check_weighable(engine, smoothness)
+        typical_of_prior(prior, engine.objective.space)
     elif engine.plan.rough and smoothness.chaotic:
         warnings.warn(
             f"{engine.model.raw.name} is chaotic: a single simulation is no fixed function of "
@@ -107,7 +108,7 @@ def _sample(
     recorded = {
         "n_sim": 1,
         "n_restarts": n_samples,
-        "prior": None if prior is None else repr(given),
+        "prior": prior and prior.text,
     }
     draws = Draws(
         names=tuple(settings.bounds),

@@ -6,6 +6,7 @@ from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta
 from ._observed import Observed
 from ._plan import Plan, choose_stopping, plan_for_draws
 from ._prior import Prior
+from ._prior_draws import draw_prior, typical_of_prior
 from ._probing import N_DATASETS_PROBED, check_model, probe_points
 from ._settings import MODEL_DEFAULTS, Settings, is_bundled, resolve_settings
 
@@ -25,6 +26,7 @@ __all__ = [
     "check_inside",
     "check_model",
     "choose_stopping",
+    "draw_prior",
     "ignores_order",
     "is_bundled",
     "plan_for_draws",
@@ -36,4 +38,5 @@ __all__ = [
     "rearranged",
     "resolve_settings",
     "shuffles",
+    "typical_of_prior",
 ]

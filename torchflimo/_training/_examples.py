@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .._devices import as_tensor, place
 from .._landscape import Space, simulate_datasets
-from .._planning import Prior, Settings, build_model, read_context
+from .._planning import Prior, Settings, build_model, draw_prior, read_context, typical_of_prior
 from ..summaries import Squash
 
-_MOST_REJECTION_ROUNDS = 1000
 _SURE_DIFFERENCE = 6.0  # standard errors
 
 
@@ -34,7 +32,7 @@ class Source:
     ) -> None:
         self.settings = settings
         self.prior = Prior({} if prior is None else prior, settings.bounds)
-        self.space = Space(settings.bounds, settings.device, settings.dtype)
+        self.space = Space(self.prior.narrow(settings.bounds), settings.device, settings.dtype)
         self.n_drawn = self.n_dropped = 0
         if not self.space.n_free:
             raise ValueError("Every parameter is fixed, so there is nothing to learn. Free one.")
@@ -48,6 +46,7 @@ class Source:
                 f"Training needs a range for {endless}, whose bounds are infinite. Pass finite "
                 "bounds= that hold the plausible values, or a prior=."
             )
+        typical_of_prior(self.prior, self.space)
         entries = context.items() if isinstance(context, Mapping) else ()
         shapes = [as_tensor(value, f"context[{name!r}]").shape for name, value in entries]
         self.n_contexts = max((shape[0] for shape in shapes if shape), default=1)
@@ -61,11 +60,7 @@ class Source:
     def draw(self, count: int) -> Examples:
         """At most `count`: data sets that are not finite are dropped."""
         settings, space = self.settings, self.space
-        u = torch.rand(count, space.n_free, device="cpu", dtype=settings.dtype)
-        theta = space.to_theta(space.quantile(u.to(settings.device)))
-        for distribution, columns in self.prior.factors:
-            theta[:, columns] = self._truncated(distribution, columns, count).to(theta)
-        x = space.to_free(theta).clamp(space.lower, space.upper)
+        x = draw_prior(self.prior, space, count)
         rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
         context = {name: value[rows] for name, value in self.context.items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
@@ -80,21 +75,6 @@ class Source:
             )
         examples = Examples(x, data, context)
         return examples if len(sound) == count else examples.take(sound)
-
-    def _truncated(self, distribution: Distribution, columns: list[int], count: int) -> Tensor:
-        """(count, len(columns)) draws inside the bounds."""
-        bounds, kept = list(self.settings.bounds.values()), []
-        for _ in range(_MOST_REJECTION_ROUNDS):
-            values = distribution.sample((count,)).reshape(count, -1)
-            lower, upper = values.new_tensor([bounds[column] for column in columns]).T
-            inside = ((values >= lower) & (values <= upper) & values.isfinite()) | (lower == upper)
-            kept.append(values[inside.all(1)])
-            if sum(map(len, kept)) >= count:
-                return torch.cat(kept)[:count]
-        raise ValueError(
-            f"The prior of {[self.space.names[column] for column in columns]} has almost no mass "
-            "inside the bounds. Make the two agree."
-        )
 
 
 class Targets:

@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 
 from .._devices import frozen_copy
 from .._hooks import Hook
-from .._planning import Settings, resolve_settings
+from .._planning import Prior, Settings, resolve_settings
 from .._uniforms import check_count
 from ..summaries import Profile, SampleNetwork, SeriesNetwork, Squash
 from ._examples import Examples, Source, Targets, order_matters
@@ -93,7 +93,9 @@ def learn_summary(
         )
     trained = trainer.best.to(settings.dtype).eval().requires_grad_(False)
     if isinstance(trained, SampleNetwork | SeriesNetwork):
-        trained._record = _record(simulator, prior, settings) | outcome
+        trained._record = (
+            _record(simulator, None if prior is None else source.prior, settings) | outcome
+        )
     return trained
 
 
@@ -219,13 +221,13 @@ class _Trainer:
         return (predicted - self.targets(examples.x)).abs()
 
 
-def _record(simulator: Any, prior: Any, settings: Settings) -> dict[str, Any]:
+def _record(simulator: Any, prior: Prior | None, settings: Settings) -> dict[str, Any]:
     return {
         "simulator": getattr(simulator, "__name__", type(simulator).__name__),
         "bounds": {
             name: [end if math.isfinite(end) else str(end) for end in ends]
             for name, ends in settings.bounds.items()
         },
-        "prior": None if prior is None else repr(prior),
+        "prior": prior and prior.text,
         "seed": settings.seed,
     }

@@ -15,7 +15,7 @@ def moments(n_rows=5, m=3):
     return root[..., 0], root @ root.mT, root[0, :, 1]
 
 
-def test_it_is_students_density_up_to_a_constant():
+def test_it_is_students_density():
     mean, covariance, observed = moments()
     n, m = 40, 3
     found = synthetic_log_likelihood(mean, covariance, torch.full((5,), n), observed)
@@ -23,7 +23,7 @@ def test_it_is_students_density_up_to_a_constant():
         stats.multivariate_t(centre, shape * n / (n - m), df=n - m).logpdf(observed)
         for centre, shape in zip(mean.numpy(), covariance.numpy(), strict=True)
     ]
-    assert (found - torch.tensor(exact)).std() < 1e-8
+    assert found.tolist() == pytest.approx(exact)
 
 
 def test_units_only_shift_it():
@@ -45,4 +45,4 @@ def test_rows_without_usable_moments_are_impossible_and_harm_no_other():
 def test_a_floor_limits_the_density_of_a_constant_summary():
     zero = torch.zeros(1, 1, dtype=torch.float64)
     found = synthetic_log_likelihood(zero, zero[None], torch.tensor([40]), zero, floor=zero + 0.25)
-    assert float(found) == pytest.approx(math.log(2))
+    assert float(found) == pytest.approx(stats.t(39, scale=0.5 * (40 / 39) ** 0.5).logpdf(0))

@@ -4,7 +4,7 @@ Its mean and covariance S are simulated at each theta. With r the residual and n
 
     log L = -log det(S) / 2 - (n / 2) log(1 + r'S^-1 r / n),
 
-up to a constant. This is Student's density, which allows for the noise of the two moments.
+plus a term in n alone, which makes it Student's density. It allows for the noise of the moments.
 """
 
 import math
@@ -31,9 +31,10 @@ def synthetic_log_likelihood(
             some theta, and equal to the observed one, has a density without limit there.
     """
     distance, log_determinant = mahalanobis(mean, covariance, observed, floor)
-    n = count.to(mean.dtype)
-    value = -log_determinant / 2 - n / 2 * torch.log1p(distance / n)
-    return value.where(value.isfinite() & (n >= mean.shape[-1] + _SPARE_SIMULATIONS), -math.inf)
+    n, m = count.to(mean.dtype), mean.shape[-1]
+    constant = torch.lgamma(n / 2) - torch.lgamma((n - m) / 2) - m / 2 * (math.pi * n).log()
+    value = constant - log_determinant / 2 - n / 2 * torch.log1p(distance / n)
+    return value.where(value.isfinite() & (n >= m + _SPARE_SIMULATIONS), -math.inf)
 
 
 def mahalanobis(

@@ -169,7 +169,7 @@ def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: 
         if find_method(settings.method).needs_gradient and not smoothness.differentiable:
             raise ValueError(
                 f"method={settings.method!r} needs gradients, and none reach theta through "
-                f"{simulator}. Use method='auto', or write it in PyTorch with relaxed draws."
+                f"{simulator}. Use method='auto', which needs none."
             )
         return settings.method
     smooth = smoothness.differentiable and not smoothness.rough

@@ -130,6 +130,7 @@ def test_pseudo_haploid_calls_written_as_diploid_are_noted(read):
         (CALLS, {"dates": "id,gen\na,0\nb,2.5\n"}, 3, "not a whole number"),
         (vcf("1e5 G GT 0 1 1"), {}, 6, "position '1e5'"),
         (vcf("1 G GT 0 1 1", "2 G GT 0 1"), {}, 7, "11 fields"),
+        (vcf("1 G :GT 0 1 1"), {}, 6, "FORMAT ':GT'"),
         (vcf("1 G GT 0 1 1 1"), {}, 6, "13 fields"),
         (vcf("1 G GT 0 1 1", "2 G GT 0 x 1"), {}, 7, "cannot be read"),
         (vcf("1 G GT 0 2 1"), {}, 6, "allele that the site does not have"),

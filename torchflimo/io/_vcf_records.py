@@ -1,7 +1,7 @@
 """The records of a VCF or BCF file, parsed by cyvcf2.
 
 Text goes through our own decoding and checks first, and then to cyvcf2 in blocks. So it may come
-from a pipe, errors have a line, and cyvcf2 never sees a malformed position, on which it crashes.
+from a pipe, errors have a line, and cyvcf2 never sees a wrong position or FORMAT, which crash it.
 """
 
 import os
@@ -18,8 +18,11 @@ from ._source import Source
 _BLOCK_CHARACTERS = 4_000_000
 _FIXED = ("#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT")
 # The fields before the samples. QUAL and INFO are of no use here, and are not passed on.
+_KEY = r"[A-Za-z0-9_][A-Za-z0-9_.+-]*"
+_FORMAT = rf"\.|{_KEY}(?::{_KEY})*"
 _RECORD = re.compile(
-    r"([^\s,<>]+)(\t[0-9]{1,18}\t[^\t]+\t[^\t]+\t[^\t]+\t)[^\t]*(\t[^\t]+\t)[^\t]*(\t[^\t]+\t)"
+    r"([^\s,<>]+)(\t[0-9]{1,18}\t[^\t]+\t[^\t]+\t[^\t]+\t)[^\t]*(\t[^\t]+\t)[^\t]*"
+    rf"(\t(?:{_FORMAT})\t)"
 )
 _DEFINITIONS = (
     "##fileformat=VCFv4.3\n"
@@ -123,6 +126,8 @@ def _fault(line: str, n_samples: int) -> str:
         return f"the position {quoted(fields[1])} is not a whole number"
     if "" in fields:
         return f"field {fields.index('') + 1} is empty"
+    if not re.fullmatch(_FORMAT, fields[8]):
+        return f"the FORMAT {quoted(fields[8])} is not a list of names such as GT:AD"
     return f"{quoted(fields[0])} is not the name of a chromosome"
 
 

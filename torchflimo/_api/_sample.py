@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import resolve_dtype
 from .._landscape import Smoothness, resolve_bounds
 from .._planning import Engine, Job, Prior, read_uniforms, typical_of_prior
 from .._results import Draws, counted, failures
@@ -62,7 +63,8 @@ def _sample(
     prior = None
     if given is not None:
         bounds = resolve_bounds(getattr(simulator, "bounds", None), options.get("bounds"))
-        prior = Prior(given, bounds)
+        dtype = resolve_dtype(options.get("dtype") or torch.float64, torch.device("cpu"))
+        prior = Prior(given, bounds, dtype)
         options["bounds"] = prior.narrow(bounds)
     engine, inputs = plan_job(simulator, data, options, single, for_draws=True)
     if R is not None and len(R) not in (1, len(inputs)):

@@ -38,15 +38,15 @@ class Law:
 
 
 class TorchLaw(Law):
-    def __init__(self, given: Distribution) -> None:
-        self.double = _torch_laws.in_double(given)
+    def __init__(self, given: Distribution, dtype: torch.dtype) -> None:
+        self.copy, self.dtype = _torch_laws.converted(given, dtype), dtype
         self.shape = given.batch_shape + given.event_shape
-        super().__init__(given, self.shape.numel(), *_torch_laws.support_ends(self.double))
+        super().__init__(given, self.shape.numel(), *_torch_laws.support_ends(self.copy, dtype))
 
     def log_density(self, values: Tensor) -> Tensor:
         shaped = values.reshape(-1, *self.shape)
         try:
-            density = _torch_laws.log_density(self.double, place(shaped, _CPU, torch.float64))
+            density = _torch_laws.log_density(self.copy, place(shaped, _CPU, self.dtype))
         except RuntimeError:  # a hand-written one may use tensors that it does not hold
             like = _torch_laws.first_tensor(self.given)
             own = shaped.float() if like is None else place(shaped, like.device, like.dtype)
@@ -55,7 +55,7 @@ class TorchLaw(Law):
 
     def sample(self, count: int) -> Tensor | None:
         try:
-            return self.double.sample((count,)).reshape(count, self.size)
+            return self.copy.sample((count,)).reshape(count, self.size)
         except (RuntimeError, TypeError):  # NotImplementedError is among them
             return None
 
@@ -116,11 +116,11 @@ def is_function(given: Any) -> bool:
     )
 
 
-def read_law(given: Any) -> Law:
+def read_law(given: Any, dtype: torch.dtype) -> Law:
     """A continuous distribution of torch or scipy.stats."""
     name = getattr(given, "__name__", type(given).__name__)
     if isinstance(given, Distribution):
-        discrete, kind = _torch_laws.is_discrete(given), TorchLaw
+        discrete = _torch_laws.is_discrete(given)
     elif isinstance(given, type) or (callable(given) and hasattr(given, "rvs")):
         raise ValueError(
             "A prior needs its arguments, as in scipy.stats.norm(0, 1) or "
@@ -130,7 +130,6 @@ def read_law(given: Any) -> Law:
         from scipy.stats import rv_discrete
 
         discrete = isinstance(getattr(given, "dist", None), rv_discrete)
-        kind = ScipyLaw  # type: ignore[assignment]
     elif hasattr(given, "logpmf") and hasattr(given, "rvs"):
         discrete = True
     else:
@@ -145,6 +144,6 @@ def read_law(given: Any) -> Law:
             "continuous one, and round the parameter in the simulator."
         )
     try:
-        return kind(given)
+        return TorchLaw(given, dtype) if isinstance(given, Distribution) else ScipyLaw(given)
     except Exception as error:
         raise ValueError(f"The prior {name} cannot be used: {error!r}.") from error

@@ -16,22 +16,22 @@ Factors = list[tuple[Law, list[int]]]  # each with the columns of theta that it 
 class Prior:
     """Free parameters that it does not name are flat within their bounds."""
 
-    def __init__(self, prior: Any, bounds: Bounds) -> None:
+    def __init__(self, prior: Any, bounds: Bounds, dtype: torch.dtype = torch.float64) -> None:
         self.names = names = list(bounds)
         free = [index for index, (lower, upper) in enumerate(bounds.values()) if lower < upper]
         if isinstance(prior, Mapping):
-            laws = {name: read_law(each) for name, each in prior.items()}
+            laws = {name: read_law(each, dtype) for name, each in prior.items()}
             factors = _by_name(laws, names)
             self.text = "{" + ", ".join(f"{name!r}: {law}" for name, law in laws.items()) + "}"
         elif isinstance(prior, list | tuple):
-            ordered = [None if each is None else read_law(each) for each in prior]
+            ordered = [None if each is None else read_law(each, dtype) for each in prior]
             factors = _in_order(ordered, names, free)
             self.text = f"[{', '.join(map(str, ordered))}]"
         elif is_function(prior):
             law: Law = FunctionLaw(prior, len(names))
             factors, self.text = [(law, list(range(len(names))))], str(law)
         else:
-            law = read_law(prior)
+            law = read_law(prior, dtype)
             each_alone = [(law, [index]) for index in free]
             factors = each_alone if law.size == 1 else _in_order([law], names, free)
             self.text = str(law)

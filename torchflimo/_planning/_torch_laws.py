@@ -1,4 +1,4 @@
-"""The true support and density of a torch distribution, in double precision.
+"""The true support and density of a torch distribution, in the precision of the call.
 
 PyTorch declares a transformed distribution's support to be that of its last transform, and
 evaluates transformed and mixed densities outside their parts' supports. So both are rebuilt here
@@ -34,23 +34,23 @@ class _Inverse(_InverseTransform):
         return dict(vars(self))
 
 
-def in_double(value: Any, copies: dict[int, Any] | None = None) -> Any:
-    """A distribution's copy in float64 on the CPU, which does not raise outside its support."""
+def converted(value: Any, dtype: torch.dtype, copies: dict[int, Any] | None = None) -> Any:
+    """A distribution's copy on the CPU, which does not raise outside its support."""
     copies = {} if copies is None else copies
     if isinstance(value, Tensor):
-        return place(value.detach(), _CPU, torch.float64)
+        return place(value.detach(), _CPU, dtype)
     if isinstance(value, weakref.ref):  # a transform's cached inverse
         return None
     if type(value) in (list, tuple):
-        return type(value)(in_double(each, copies) for each in value)
+        return type(value)(converted(each, dtype, copies) for each in value)
     if type(value) is dict:
-        return {key: in_double(each, copies) for key, each in value.items()}
+        return {key: converted(each, dtype, copies) for key, each in value.items()}
     if not isinstance(value, Distribution | Transform | constraints.Constraint):
-        return frozen_copy(value, _CPU, torch.float64) if isinstance(value, nn.Module) else value
+        return frozen_copy(value, _CPU, dtype) if isinstance(value, nn.Module) else value
     if id(value) not in copies:
         kind = _Inverse if type(value) is _InverseTransform else type(value)
         copies[id(value)] = copy = object.__new__(kind)
-        vars(copy).update(in_double(vars(value), copies))
+        vars(copy).update(converted(vars(value), dtype, copies))
         if isinstance(copy, Distribution):
             copy._validate_args = False
     return copies[id(value)]
@@ -95,41 +95,41 @@ def log_density(distribution: Any, values: Tensor) -> Tensor:
     return density.to(values).nan_to_num(-math.inf, math.inf, -math.inf)
 
 
-def support_ends(distribution: Any) -> tuple[Tensor, Tensor]:
+def support_ends(distribution: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The corners (*batch, *event) of a box that holds the support."""
     shape = distribution.batch_shape + distribution.event_shape
     if _is_plain(distribution, Independent):
-        return support_ends(distribution.base_dist)
+        return support_ends(distribution.base_dist, dtype)
     if _is_plain(distribution, MixtureSameFamily):
-        lower, upper = support_ends(distribution.component_distribution)
+        lower, upper = support_ends(distribution.component_distribution, dtype)
         axis = -1 - len(distribution.event_shape)
         return lower.amin(axis), upper.amax(axis)
     if _is_plain(distribution, TransformedDistribution):
-        lower, upper = support_ends(distribution.base_dist)
+        lower, upper = support_ends(distribution.base_dist, dtype)
         for transform in _flattened(distribution.transforms):
             lower, upper = _image(transform, lower, upper)
     else:
-        lower, upper = _ends(_declared_support(distribution))
+        lower, upper = _ends(_declared_support(distribution), dtype)
     return lower.expand(shape), upper.expand(shape)
 
 
 def _image(transform: Transform, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Of a box. A bijection of single numbers is monotone; any other may fill its codomain."""
-    least, most = _ends(transform.codomain)
+    least, most = _ends(transform.codomain, lower.dtype)
     if transform.domain.event_dim or not transform.bijective:
         return least, most
-    first, last = _ends(transform.domain)
+    first, last = _ends(transform.domain, lower.dtype)
     whole = (lower <= first) & (upper >= last)
     a, b = transform(lower.maximum(first)), transform(upper.minimum(last))
     whole = whole | a.isnan() | b.isnan()
     return least.where(whole, a.minimum(b)), most.where(whole, a.maximum(b))
 
 
-def _ends(constraint: Any) -> tuple[Tensor, Tensor]:
+def _ends(constraint: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     lower, upper = (
-        torch.as_tensor(getattr(constraint, end, default), dtype=torch.float64, device=_CPU)
+        torch.as_tensor(getattr(constraint, end, default), dtype=dtype, device=_CPU)
         for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     )
     return lower, upper

@@ -31,7 +31,7 @@ class Source:
         self, simulator: Any, prior: Any, context: Mapping[str, Any] | None, settings: Settings
     ) -> None:
         self.settings = settings
-        self.prior = Prior({} if prior is None else prior, settings.bounds)
+        self.prior = Prior({} if prior is None else prior, settings.bounds, settings.dtype)
         self.space = Space(self.prior.narrow(settings.bounds), settings.device, settings.dtype)
         self.n_drawn = self.n_dropped = 0
         if not self.space.n_free:

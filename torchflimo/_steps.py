@@ -1,6 +1,6 @@
 """Running a step over time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -13,6 +13,22 @@ from torch.utils._pytree import tree_leaves, tree_map
 State = TypeVar("State")
 
 
+# (advance, first state, inputs, kept times) -> the kept states, or None for the plain loop.
+Stepper = Callable[[Callable, Any, Sequence[Tensor], list[int]], Any]
+
+_stepper: ContextVar[Stepper | None] = ContextVar("stepper", default=None)
+
+
+@contextmanager
+def stepping_with(stepper: Stepper) -> Iterator[None]:
+    """Offer each call of `run_steps` to the stepper, past the simulator that lies between."""
+    token = _stepper.set(stepper)
+    try:
+        yield
+    finally:
+        _stepper.reset(token)
+
+
 @dataclass
 class StepWatch:
     """Tells the planner whether a simulator calls `run_steps`."""
@@ -20,17 +36,11 @@ class StepWatch:
     used: bool = False
 
 
-_watch: ContextVar[StepWatch | None] = ContextVar("step_watch", default=None)
-
-
 @contextmanager
 def watch_steps() -> Iterator[StepWatch]:
     watch = StepWatch()
-    token = _watch.set(watch)
-    try:
+    with stepping_with(lambda *_: setattr(watch, "used", True)):
         yield watch
-    finally:
-        _watch.reset(token)
 
 
 def run_steps(
@@ -42,7 +52,7 @@ def run_steps(
 ) -> State:
     """Run `state = step(state, noise[:, :, t], *parameters)` for every time t.
 
-    In a fit, the noise is laid out so that each step reads contiguous memory.
+    It is quicker to start than a Python loop: a kernel needs to see only two of its steps.
 
     Args:
         step: returns the next state, in the same structure.
@@ -67,13 +77,17 @@ def run_steps(
     batch = tuple(max(each.shape[axis] for each in inputs) for axis in (0, 1))
     state = tree_map(lambda first: _broadcast_state(first, batch, inputs[0]), state)
 
-    if not torch.compiler.is_compiling() and (watch := _watch.get()) is not None:
-        watch.used = True
+    def advance(state: Any, now: Sequence[Tensor]) -> Any:
+        return step(state, now[0] if isinstance(noise, Tensor) else tuple(now), *parameters)
+
+    stepper = None if torch.compiler.is_compiling() else _stepper.get()
+    if stepper is not None and (states := stepper(advance, state, inputs, times)) is not None:
+        return states
     wanted = set(times)
     kept = {0: state}
     slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
     for time, now in enumerate(zip(*slices, strict=True), 1):
-        state = step(state, now[0] if isinstance(noise, Tensor) else now, *parameters)
+        state = advance(state, now)
         if time in wanted:
             kept[time] = state
     if len(tree_leaves(state)) != len(tree_leaves(kept[0])):

@@ -99,19 +99,23 @@ def resolve_seed(seed: int | None) -> int:
 
 def row_keys(seed: int, stream: Stream, datasets: Tensor, restarts: Tensor | int = 0) -> Tensor:
     """The int64 keys (B,) of the rows at these positions (B,)."""
-    first = _mix((datasets + 1) * _GOLDEN + _stream_key(seed, int(stream)))
+    first = _mix((datasets + 1) * HASH_INCREMENT + _stream_key(seed, int(stream)))
     return subkeys(first, restarts)
 
 
 @functools.lru_cache(maxsize=64)
 def _stream_key(seed: int, stream: int) -> int:
-    key = _mix(torch.tensor(_signed(seed * _GOLDEN), device="cpu"))
+    key = _mix(torch.tensor(_signed(seed * HASH_INCREMENT), device="cpu"))
     return int(subkeys(key, stream))
 
 
 def subkeys(keys: Tensor, index: Tensor | int) -> Tensor:
     """Independent keys, one for each index; the arguments broadcast."""
-    jump = _signed((index + 1) * _GOLDEN) if isinstance(index, int) else (index + 1) * _GOLDEN
+    jump = (
+        _signed((index + 1) * HASH_INCREMENT)
+        if isinstance(index, int)
+        else (index + 1) * HASH_INCREMENT
+    )
     return _mix(keys + jump)
 
 
@@ -165,17 +169,18 @@ def _signed(value: int) -> int:
     return (value + 2**63) % 2**64 - 2**63
 
 
-_GOLDEN = _signed(0x9E3779B97F4A7C15)
-_MULTIPLIERS = _signed(0xBF58476D1CE4E5B9), _signed(0x94D049BB133111EB)
+# SplitMix64 (Steele, Lea and Flood 2014): its increment, and each round's shift and multiplier.
+HASH_INCREMENT = _signed(0x9E3779B97F4A7C15)
+HASH_ROUNDS = ((30, _signed(0xBF58476D1CE4E5B9)), (27, _signed(0x94D049BB133111EB)), (31, 1))
 
 
 def _mix(bits: Tensor) -> Tensor:
     """SplitMix64's finaliser, in place. The masks make PyTorch's signed shifts logical."""
     scratch = torch.empty_like(bits)
-    for shift, multiplier in zip((30, 27, 31), (*_MULTIPLIERS, None), strict=True):
+    for shift, multiplier in HASH_ROUNDS:
         torch.bitwise_right_shift(bits, shift, out=scratch)
         bits ^= scratch.bitwise_and_((1 << (64 - shift)) - 1)
-        if multiplier is not None:
+        if multiplier != 1:
             bits *= multiplier
     return bits
 

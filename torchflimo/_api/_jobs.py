@@ -76,7 +76,12 @@ def run_fit(job: Job) -> Fit:
 def record_settings(engine: Engine) -> dict[str, Any]:
     model = engine.model
     decided = {"n_sim": engine.plan.n_sim, "n_cov": engine.plan.n_cov, "n_draw": model.raw.n_draw}
-    return {"simulator": model.raw.name, **engine.settings.record(), **decided}
+    return {
+        "simulator": model.raw.name,
+        **engine.settings.record(),
+        **decided,
+        "backend": engine.plan.backend,
+    }
 
 
 def _datasets_at_once(inputs: Inputs) -> int:

@@ -3,14 +3,16 @@
 from ._checks import DryRun, check_process
 from ._datasets import simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
+from ._kernel_check import find_kernel
 from ._landscape import Landscape, Objective
 from ._matrices import check_symmetric_positive
 from ._model import Context, Model
-from ._noise import share
+from ._noise import Prepared, share, take_noise
 from ._pilot import Pilot, concatenate
+from ._simulations import Moments, Simulations, centre
 from ._smoothness import N_PROBES, Smoothness, probe_smoothness, typical_points
 from ._space import Space, resolve_bounds
-from ._weights import Scatter, Weights, centre, inverse_covariance
+from ._weights import Scatter, Weights, inverse_covariance
 
 __all__ = [
     "N_PROBES",
@@ -20,9 +22,12 @@ __all__ = [
     "DryRun",
     "Landscape",
     "Model",
+    "Moments",
     "Objective",
     "Pilot",
+    "Prepared",
     "Scatter",
+    "Simulations",
     "Smoothness",
     "Space",
     "Weights",
@@ -31,10 +36,12 @@ __all__ = [
     "check_symmetric_positive",
     "concatenate",
     "find_distance",
+    "find_kernel",
     "inverse_covariance",
     "probe_smoothness",
     "resolve_bounds",
     "share",
     "simulate_datasets",
+    "take_noise",
     "typical_points",
 ]

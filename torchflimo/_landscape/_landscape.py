@@ -8,35 +8,37 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._simulator import Noise
-from .._solvers import Problem
-from ..summaries import median
+from .._kernels import run_fused
+from .._solvers import Problem, difference_slopes
 from ._distances import Distance
 from ._model import Context, Process
-from ._noise import map_noise, take_rows
+from ._noise import Prepared, take_noise
+from ._simulations import Simulations
 from ._space import Space
 from ._weights import Weights
 
-_MOST_STACKED_POINTS = 18  # the two ends of a secant in each of nine parameters
 _WHITENED_NOISE_SIZE = 8.0  # a summary's terms are larger than its standard deviation
+# A kernel's derivatives, and a solver's step, grow with the parameters; so does compiling them.
+_MOST_DIFFERENTIATED, _MOST_FUSED = 32, 12
 
 
 @dataclass(frozen=True)
 class Objective:
     """The objective function, less the data and noise that each row has of its own."""
 
-    process: Process
+    simulations: Simulations
     space: Space
     distance: Distance
     reduce: str = "mean"
     penalty: Callable | None = None
-    stepwise: bool = False  # the simulator calls run_steps, so its noise is stored by time
-    stack_points: bool = False  # a lone row's points go through the simulator in one call
 
-    def reduced(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+    @property
+    def process(self) -> Process:
+        return self.simulations.process
+
+    def reduced(self, x: Tensor, noise: Prepared, context: Context) -> Tensor:
         """x (B, q) -> the mean or median summaries (B, m)."""
-        summaries = self.process.summaries(self.space.to_theta(x), noise, context)
-        return summaries.mean(1) if self.reduce == "mean" else median(summaries.mT)
+        return getattr(self.simulations, self.reduce)(self.space.to_theta(x), noise, context)
 
 
 @dataclass(eq=False)
@@ -44,18 +46,23 @@ class Landscape(Problem):
     """B rows' losses as functions of the free parameters x (B, q): a problem for the solvers."""
 
     objective: Objective
-    noise: Noise  # leading axis B
+    noise: Prepared  # leading axis B
     context: Context  # each (B, ...)
     observed: Tensor  # (B, m)
     weights: Weights
     resolution: Tensor  # (B,)
     noise_size: Tensor  # (B,) approximate size of one simulation's residual; 0 if unknown
+    covariance: Tensor | None = None  # (B, m, m) of the observed summaries, if the user gave it
 
     def __post_init__(self) -> None:
         space, penalty = self.objective.space, self.objective.penalty
         self.lower, self.upper = space.lower, space.upper
         self.penalty = penalty and (lambda x: penalty(space.to_theta(x)))
-        self._repeats: dict[int, Self] = {}
+        self.has_exact_slopes = (
+            self.objective.simulations.has_jacobian
+            and self.objective.reduce == "mean"
+            and space.n_free <= _MOST_DIFFERENTIATED
+        )
 
     @cached_property
     def magnitude(self) -> Tensor:  # type: ignore[override]
@@ -64,12 +71,13 @@ class Landscape(Problem):
     def take(self, rows: Tensor) -> Self:
         return type(self)(
             self.objective,
-            map_noise(lambda tensor: take_rows(tensor, rows), self.noise),
+            take_noise(self.noise, rows),
             {name: value.index_select(0, rows) for name, value in self.context.items()},
             self.observed.index_select(0, rows),
             self.weights.take(rows),
             self.resolution.index_select(0, rows),
             self.noise_size.index_select(0, rows),
+            None if self.covariance is None else self.covariance.index_select(0, rows),
         )
 
     def whitened(self, weights: Weights) -> Self:
@@ -83,13 +91,9 @@ class Landscape(Problem):
 
     def simulated(self, points: Tensor) -> Tensor:
         """The reduced summaries (B, K, m) at several points a row (B, K, q)."""
-        objective, (n_rows, n_points) = self.objective, points.shape[:2]
-        if objective.stack_points and 1 < n_points <= _MOST_STACKED_POINTS:
-            stacked = self._repeated(n_points)
-            flat = objective.reduced(points.flatten(0, 1), stacked.noise, stacked.context)
-            return flat.unflatten(0, (n_rows, n_points))
-        each_point = points.transpose(0, 1).contiguous()
-        return torch.stack([objective.reduced(x, self.noise, self.context) for x in each_point], 1)
+        objective = self.objective
+        theta = objective.space.to_theta(points)
+        return objective.simulations.at_points(objective.reduce, theta, self.noise, self.context)
 
     def residuals(self, points: Tensor) -> Tensor:
         """(B, K, q) -> (B, K, m)."""
@@ -105,8 +109,27 @@ class Landscape(Problem):
         distance = self.objective.distance.between(simulated, self.observed, self.weights)
         return distance if self.penalty is None else distance + self.penalty(x)
 
-    def _repeated(self, times: int) -> Self:
-        if times not in self._repeats:
-            rows = torch.arange(len(self.observed) * times, device=self.observed.device)
-            self._repeats[times] = self.take(rows // times)
-        return self._repeats[times]
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, q) -> the residual (B, m) and its slopes (B, q, m)."""
+        space = self.objective.space
+        both = self.objective.simulations.jacobian(
+            space.to_theta(x), self.noise, self.context, tuple(space.free_columns)
+        )
+        both[:, 0] -= self.observed
+        both = self.weights.apply(both)
+        residual, slopes = both[:, 0], both[:, 1:]
+        total = slopes.sum(-1)  # (B, q)
+        if (total / total).sum().isnan():
+            # At a singular point the chain rule gives 0 times infinity, and on a bound it may give
+            # the zero slope of the outer side. A difference sees the inner side in both cases.
+            on_bound = (x == self.lower) | (x == self.upper)
+            singular = (~total.isfinite() | (on_bound & (total == 0))).any(-1)
+            if len(rows := (singular & residual.sum(-1).isfinite()).nonzero()[:, 0]):
+                slopes[rows] = difference_slopes(self.take(rows), x[rows])[1]
+        return residual, slopes
+
+    def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
+        eager = self.objective.simulations.backend == Simulations.backend
+        if eager or self.objective.space.n_free > _MOST_FUSED:
+            return function(*arguments, **shared)
+        return run_fused(function, *arguments, **shared)

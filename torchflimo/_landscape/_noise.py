@@ -1,13 +1,19 @@
-"""Selecting rows of noise without losing its layout in memory."""
+"""Selecting rows of noise without losing its layout in memory, or without copying it at all."""
 
 from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._simulator import Noise
+from .._kernels import Source
+
+# What `Simulations.prepare` gives: a tensor (B, ...), a tuple of them, or a kernel's `Source`.
+Prepared = Any
 
 
-def map_noise(function: Callable[[Tensor], Tensor], noise: Noise) -> Noise:
+def map_noise(function: Callable[[Tensor], Tensor], noise: Prepared) -> Prepared:
+    """For eager noise."""
     return function(noise) if isinstance(noise, Tensor) else tuple(map(function, noise))
 
 
@@ -20,9 +26,22 @@ def time_major(tensor: Tensor) -> Tensor:
     return tensor.movedim((0, 1), (-2, -1)).contiguous().movedim((-2, -1), (0, 1))
 
 
-def share(noise: Noise, n_rows: int) -> Noise:
+def share(noise: Prepared, n_rows: int) -> Prepared:
     """One row's noise (1, ...) for every row, without a copy."""
-    return map_noise(lambda tensor: _shared(tensor, n_rows), noise)
+    if not isinstance(noise, Source):
+        return map_noise(lambda tensor: _shared(tensor, n_rows), noise)
+    return noise if noise.rows is None else Source(noise.values.index_select(0, noise.rows[:1]))
+
+
+def take_noise(noise: Prepared, rows: Tensor) -> Prepared:
+    """The noise of these rows (B',), which may repeat."""
+    if not isinstance(noise, Source):
+        return map_noise(lambda tensor: _take_rows(tensor, rows), noise)
+    if noise.values.shape[0] == 1:
+        return noise
+    if noise.rows is None:
+        return Source(noise.values, rows.to(torch.int64).contiguous())
+    return Source(noise.values, noise.rows.index_select(0, rows))
 
 
 def _shared(tensor: Tensor, n_rows: int) -> Tensor:
@@ -30,7 +49,7 @@ def _shared(tensor: Tensor, n_rows: int) -> Tensor:
     return tensor.as_strided((n_rows, *tensor.shape[1:]), (0, *tensor.stride()[1:]))
 
 
-def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+def _take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
     """tensor[rows], still shared or time-major if it was."""
     if tensor.stride(0) == 0:
         return _shared(tensor, len(rows))

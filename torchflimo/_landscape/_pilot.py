@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._simulator import Noise
 from .._uniforms import Stream, inside_unit, row_keys, subkeys, uniforms
 from ._landscape import Landscape, Objective
 from ._model import Context
-from ._noise import map_noise, share, time_major
+from ._noise import Prepared, share
+from ._simulations import centre
 from ._weights import Scatter, scatter
 
 _MOST_MATCHED_DRAWS = 500  # matching factorises a matrix of this size
@@ -28,18 +28,17 @@ class Pilot:
 
     def __init__(self, objective: Objective, n_cov: int, seed: int, capacity: int) -> None:
         self.objective, self.n_cov, self.seed, self.capacity = objective, n_cov, seed, capacity
-        self._noises: dict[tuple, list[Noise]] = {}
+        self._noises: dict[tuple, list[Prepared]] = {}
 
     @cached_property
     def matched(self) -> bool:
         """Whether the uniforms are adjusted to give linear summaries their exact covariance."""
         return self.objective.process.n_draw <= min(self.n_cov // 2, _MOST_MATCHED_DRAWS)
 
-    def prepare(self, R: Tensor) -> Noise:
-        noise = self.objective.process.prepare(R)
-        return map_noise(time_major, noise) if self.objective.stepwise else noise
+    def prepare(self, R: Tensor) -> Prepared:
+        return self.objective.simulations.prepare(R)
 
-    def noise(self, n_sim: int) -> Noise:
+    def noise(self, n_sim: int) -> Prepared:
         """Independent noise (1, n_sim, ...), or of fewer simulations if memory is short."""
         return self._pieces(n_sim, 1, "independent")[0]
 
@@ -47,12 +46,21 @@ class Pilot:
         self, landscape: Landscape, x: Tensor, full: bool, n_sim: int | None = None
     ) -> Scatter:
         """How the summaries vary at x (B, q), over n_cov simulations or fewer."""
-        return self.simulate(
-            lambda summaries, rows: scatter(summaries, landscape.observed[rows], full),
-            landscape.context,
-            x,
-            min(n_sim or self.n_cov, self.n_cov),
-        )
+        n_sim = min(n_sim or self.n_cov, self.n_cov)
+        simulations, observed = self.objective.simulations, landscape.observed
+        pieces = self._pieces(n_sim, 1, "independent")
+        if simulations.sums_moments and len(pieces) == 1:
+            theta, noise = self.objective.space.to_theta(x), share(pieces[0], len(x))
+            mean, covariance, count = simulations.moments(theta, noise, landscape.context)
+            variance = covariance if full else covariance.diagonal(0, 1, 2)
+            return scatter(mean, variance, 1 - count / n_sim, observed)
+
+        def digest(summaries: Tensor, rows: slice) -> Scatter:
+            mean, deviations, lost = centre(summaries)
+            variance = deviations.mT @ deviations if full else deviations.square().sum(1)
+            return scatter(mean, variance, lost, observed[rows])
+
+        return self.simulate(digest, landscape.context, x, n_sim)
 
     def simulate(
         self,
@@ -77,21 +85,23 @@ class Pilot:
             digests.append(digest(concatenate(parts, 1), rows))
         return concatenate(digests)
 
-    def _summaries(self, x: Tensor, noise: Noise, context: Context) -> Tensor:
+    def _summaries(self, x: Tensor, noise: Prepared, context: Context) -> Tensor:
         theta = self.objective.space.to_theta(x)
-        return self.objective.process.summaries(theta, share(noise, len(x)), context)
+        return self.objective.simulations.each(theta, share(noise, len(x)), context)
 
-    def _pieces(self, n_sim: int, n_blocks: int, scheme: str) -> list[Noise]:
+    def _pieces(self, n_sim: int, n_blocks: int, scheme: str) -> list[Prepared]:
         """The noise of n_blocks * n_sim simulations, in pieces that fit in memory."""
         request = (n_sim, n_blocks, scheme)
         if request not in self._noises:
-            like, n_draw = self.objective.space.lower, self.objective.process.n_draw
-            first = torch.zeros(1, dtype=torch.int64, device=like.device)
-            key = row_keys(self.seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
-            keys = subkeys(key, torch.arange(n_blocks, device=like.device))
-            R = uniforms(keys, n_sim, n_draw, like.dtype, scheme).flatten(0, 1)
+            simulations, like = self.objective.simulations, self.objective.space.lower
+            n_draw = simulations.process.n_draw
             if n_blocks == 1 and n_sim == self.n_cov and self.matched:
-                R = _match_moments(R)
+                R = _matched_uniforms(self.seed, n_sim, n_draw, like.dtype, like.device).clone()
+            else:
+                keys = _keys(self.seed, n_blocks, like.device)
+                if n_blocks == 1 and n_sim <= self.capacity:
+                    return self._noises.setdefault(request, [simulations.draw(keys, n_sim, scheme)])
+                R = uniforms(keys, n_sim, n_draw, like.dtype, scheme).flatten(0, 1)
             self._noises[request] = [self.prepare(part[None]) for part in R.split(self.capacity)]
         return self._noises[request]
 
@@ -101,6 +111,21 @@ def concatenate(parts: list[Any], axis: int = 0) -> Any:
     if len(parts) == 1:
         return parts[0]
     return tree_map(lambda *each: None if each[0] is None else torch.cat(each, axis), *parts)
+
+
+def _keys(seed: int, n_blocks: int, device: torch.device) -> Tensor:
+    """(n_blocks,)."""
+    first = torch.zeros(1, dtype=torch.int64, device=device)
+    key = row_keys(seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
+    return subkeys(key, torch.arange(n_blocks, device=device))
+
+
+@lru_cache(maxsize=4)  # matching takes longer than a small fit, and calls mostly share a seed
+def _matched_uniforms(
+    seed: int, n_sim: int, n_draw: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    with torch.inference_mode(False):
+        return _match_moments(uniforms(_keys(seed, 1, device), n_sim, n_draw, dtype)[0])
 
 
 def _match_moments(R: Tensor) -> Tensor:

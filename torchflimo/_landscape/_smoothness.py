@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._simulator import Noise
 from .._uniforms import Stream, probe_uniforms
 from ._landscape import Objective
 from ._model import Context
-from ._noise import map_noise, take_rows
+from ._noise import Prepared, take_noise
 
 N_PROBES = 4  # points; half of them must find the landscape rough
 _N_SIM = 8  # enough for a standard deviation, and few enough to leave the steps of counts visible
@@ -36,16 +35,20 @@ class Smoothness(NamedTuple):
 
 def probe_smoothness(objective: Objective, x: Tensor, context: Context) -> Smoothness:
     """Compare slopes over tiny and moderate steps near x (N_PROBES, q), with context to match."""
-    space, process = objective.space, objective.process
+    space, simulations = objective.space, objective.simulations
     if space.n_free == 0:
         return Smoothness(rough=False, differentiable=True)
-    noise = process.prepare(probe_uniforms((len(x), _N_SIM, process.n_draw), x, Stream.STARTS))
+    process = simulations.process
+    R = probe_uniforms((len(x), _N_SIM, process.n_draw), x, Stream.STARTS)
     x, size = typical_points(objective, x)
 
-    summaries = _moved_summaries(objective, x, size, noise, context)
+    def eagerly(x: Tensor) -> Tensor:
+        return process.summaries(space.to_theta(x), process.prepare(R), context)
+
+    summaries = _moved_summaries(objective, x, size, simulations.prepare(R), context)
     return Smoothness(
         rough=_is_rough(summaries),
-        differentiable=_differentiable(lambda x: objective.reduced(x, noise, context), x),
+        differentiable=simulations.has_jacobian or _differentiable(eagerly, x),
         smooth_penalty=objective.penalty is None
         or _differentiable(objective.penalty, space.to_theta(x)),
         chaotic=_is_chaotic(summaries),
@@ -58,19 +61,19 @@ def _tiny_move(like: Tensor) -> float:
 
 
 def _moved_summaries(
-    objective: Objective, x: Tensor, size: Tensor, noise: Noise, context: Context
+    objective: Objective, x: Tensor, size: Tensor, noise: Prepared, context: Context
 ) -> Tensor:
     """(q, probes, 5, n_sim, m): unmoved, then after a tiny, two moderate and a wide move."""
-    space, process = objective.space, objective.process
+    space = objective.space
     moves = x.new_tensor([0.0, _tiny_move(x), -_MODERATE_MOVE, _MODERATE_MOVE, _WIDE_MOVE])
     probed = torch.arange(min(space.n_free, _MOST_PROBED_PARAMETERS), device=x.device)
     own = probed[:, None] == torch.arange(space.n_free, device=x.device)
     along = (size[:, None] * own).unbind(1)
     rows = torch.arange(len(x) * len(moves), device=x.device) // len(moves)
-    repeated = map_noise(lambda tensor: take_rows(tensor, rows), noise)
+    repeated = take_noise(noise, rows)
     inputs = {name: value[rows] for name, value in context.items()}
     runs = [
-        process.summaries(space.to_theta(points.flatten(0, 1)), repeated, inputs)
+        objective.simulations.each(space.to_theta(points.flatten(0, 1)), repeated, inputs)
         for points in (x[:, None] + moves[:, None] * step[:, None] for step in along)
     ]
     return torch.stack(runs).unflatten(1, (len(x), len(moves)))

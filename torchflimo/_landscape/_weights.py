@@ -55,34 +55,20 @@ class Scatter(NamedTuple):
     std: Tensor  # (B, m) standard deviations; for a constant summary, a stand-in
     correlation: Tensor | None  # (B, m, m), zero in the row and column of a constant summary
     lost: Tensor  # (B,) share of the simulations left out for not being finite
+    mean: Tensor  # (B, m)
 
 
-def centre(summaries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From summaries (B, n, m): the mean (B, m), deviations (B, n, m) whose cross product is the
-    covariance, and the share (B,) of simulations left out for not being finite.
-    """
-    finite = summaries.sum(-1, keepdim=True).isfinite()  # (B, n, 1)
-    count = finite.sum(1).to(summaries.dtype)  # (B, 1)
-    summaries = summaries.where(finite, 0.0)
-    mean = summaries.sum(1) / count
-    deviations = summaries.sub_(mean[:, None]).mul_(finite / (count[:, None] - 1).sqrt())
-    return mean, deviations, 1 - count[:, 0] / summaries.shape[1]
-
-
-def scatter(summaries: Tensor, observed: Tensor, full: bool) -> Scatter:
-    """From simulated summaries (B, n, m) and the observed ones (B, m)."""
-    mean, deviations, lost = centre(summaries)
-    covariance = deviations.mT @ deviations if full else None
-    variance = deviations.square().sum(1) if covariance is None else covariance.diagonal(0, 1, 2)
-    std = variance.sqrt()
+def scatter(mean: Tensor, variance: Tensor, lost: Tensor, observed: Tensor) -> Scatter:
+    """From the simulated mean (B, m), and variances (B, m) or a covariance (B, m, m)."""
+    std = (variance if variance.ndim == 2 else variance.diagonal(0, 1, 2)).clamp(min=0.0).sqrt()
     constant = std <= _ROUNDING * torch.finfo(std.dtype).eps * mean.abs()
     # A summary that does not vary here may yet have to move: its mismatch gives it a scale.
     size = (mean - observed).abs().maximum(_LEAST_MISMATCH * observed.abs())
     std = std.where(~constant, _STAND_IN_SHARE * size.where(size > 0, 1.0))
-    if covariance is None:
-        return Scatter(std, None, lost)
+    if variance.ndim == 2:
+        return Scatter(std, None, lost, mean)
     scale = ~constant / std
-    return Scatter(std, covariance * scale[:, None] * scale[..., None], lost)
+    return Scatter(std, variance * scale[:, None] * scale[..., None], lost, mean)
 
 
 def inverse_covariance(scatter: Scatter) -> Weights:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from .._devices import frozen_copy, keep_freed_memory
-from .._landscape import Context, Landscape, Model, Objective, Pilot, Space, share
-from .._uniforms import Stream, inside_unit, row_keys, uniforms
+from .._landscape import Context, Landscape, Model, Objective, Pilot, Simulations, Space, share
+from .._uniforms import Stream, inside_unit, row_keys
+from ._backend import rebuild_simulations
 from ._inputs import Inputs
 from ._plan import Plan, make_plan
 from ._probing import context_and_start
@@ -22,6 +23,7 @@ class Observations(NamedTuple):
     summaries: Tensor  # (D, m)
     context: Context  # each (D, ...)
     start: Tensor | None  # (D, q), NaN where the engine is to choose
+    covariance: Tensor | None = None  # (D, m, m) of the summaries, if the user gave it
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,26 @@ class Engine:
         model = build_model(simulator, settings)
         model.check_context(inputs.context)
         objective = build_objective(model, settings)
-        plan = make_plan(model, objective, inputs, settings, for_draws=for_draws, earlier=earlier)
+        plan, objective = make_plan(
+            model, objective, inputs, settings, for_draws=for_draws, earlier=earlier
+        )
         return cls(simulator, settings, plan, model, objective)
 
     @classmethod
     def for_plan(cls, simulator: Any, settings: Settings, plan: Plan) -> Self:
         """With a plan made earlier, perhaps in another process or for another device."""
         model = build_model(simulator, settings)
-        return cls(simulator, settings, plan, model, build_objective(model, settings))
+        objective = build_objective(model, settings)
+        simulations = rebuild_simulations(objective, plan.probe, settings, plan.backend)
+        return cls(simulator, settings, plan, model, replace(objective, simulations=simulations))
 
     @cached_property
     def objective(self) -> Objective:
-        return replace(self.unplanned, stepwise=self.plan.stepwise, stack_points=self.plan.lone_row)
+        objective, plan = self.unplanned, self.plan
+        if objective.simulations.backend != Simulations.backend:
+            return objective
+        eager = Simulations(objective.process, self.settings.dtype, plan.stepwise, plan.lone_row)
+        return replace(objective, simulations=eager)
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -69,7 +79,9 @@ class Engine:
     def observe(self, inputs: Inputs) -> Observations:
         """From inputs on the device."""
         context, start = context_and_start(self.model, self.objective.space, inputs)
-        return Observations(self.model.observe(inputs.data, context), context, start)
+        return Observations(
+            self.model.observe(inputs.data, context), context, start, inputs.covariance
+        )
 
     def landscape(
         self, inputs: Inputs, observations: Observations, datasets: Tensor, restarts: Tensor
@@ -86,14 +98,13 @@ class Engine:
 
     def noise(self, keys: Tensor, n_sim: int, scheme: str = "independent") -> Any:
         """The noise of the rows with these keys (B,)."""
-        n_draw = self.objective.process.n_draw
-        return self.pilot.prepare(uniforms(keys, n_sim, n_draw, self.settings.dtype, scheme))
+        return self.objective.simulations.draw(keys, n_sim, scheme)
 
     def rows(
         self, noise: Any, observations: Observations, datasets: Tensor, n_sim: int
     ) -> Landscape:
         """A landscape that sets this noise against these data sets (B,)."""
-        observed = observations.summaries[datasets]
+        observed, covariance = observations.summaries[datasets], observations.covariance
         return Landscape(
             objective=self.objective,
             noise=noise,
@@ -102,6 +113,7 @@ class Engine:
             weights=self.objective.distance.weights(observed),
             resolution=observed.new_full((len(observed),), self.plan.resolution(n_sim)),
             noise_size=observed.new_zeros(len(observed)),
+            covariance=None if covariance is None else covariance[datasets],
         )
 
 
@@ -128,7 +140,7 @@ def build_model(simulator: Any, settings: Settings) -> Model:
 def build_objective(model: Model, settings: Settings) -> Objective:
     device, dtype = settings.device, settings.dtype
     return Objective(
-        model.fitted,
+        Simulations(model.fitted, dtype),
         Space(settings.bounds, device, dtype, settings.constraint),
         settings.distance.to(device, dtype),
         settings.reduce,

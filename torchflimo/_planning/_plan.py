@@ -13,6 +13,7 @@ import torch
 
 from .._landscape import Model, Objective, Smoothness, probe_smoothness, typical_points
 from .._solvers import Stopping, find_method
+from ._backend import Probe, choose_simulations, keep_probe
 from ._inputs import Inputs
 from ._probing import check_functions, check_model, probe_points, warn_of_constants
 from ._settings import Settings
@@ -55,6 +56,8 @@ class Plan:
     rows_at_once: int
     simulations_at_once: int
     lone_row: bool
+    backend: str  # what runs the simulator
+    probe: Probe
 
     @property
     def least_squares_method(self) -> str:
@@ -78,9 +81,10 @@ def make_plan(
     *,
     for_draws: bool,
     earlier: Mapping[str, Any],
-) -> Plan:
+) -> tuple[Plan, Objective]:
     """Check the simulator against the data, and choose whatever the settings leave open.
 
+    It also returns the objective, with its kernel if there is one.
     `earlier` may hold the method and the uncertainty that another release chose for this run.
     """
     stopping = choose_stopping(settings)
@@ -91,11 +95,16 @@ def make_plan(
     if dry_run.constant:
         warn_of_constants(objective, dry_run.constant, x, context)
 
+    probe, eager = keep_probe(theta, context), objective
+    by_gradient = _expects_gradients(earlier.get("method") or settings.method, settings.n_free)
+    objective = replace(eager, simulations=choose_simulations(eager, probe, settings, by_gradient))
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
         smoothness = probe_smoothness(objective, x, context)
         rough = smoothness.rough if rough is None else rough
     method = earlier.get("method") or choose_method(settings, smoothness, objective.process.name)
+    if find_method(method).needs_gradient:
+        objective = eager
     m = dry_run.n_summaries
     n_cov, full_covariance = choose_n_cov(settings, m)
     n_sim = choose_n_sim(settings, m, full_covariance)
@@ -105,14 +114,14 @@ def make_plan(
     rows, simulations = batch_sizes(
         dry_run,
         settings,
-        n_draw=model.fitted.n_draw,
+        simulations=objective.simulations,
         n_sim=n_sim,
         n_cov=n_cov,
         method=method,
         full_covariance=full_covariance,
         uncertainty=uncertainty,
     )
-    return Plan(
+    plan = Plan(
         method=method,
         smoothness=smoothness,
         rough=rough,
@@ -128,7 +137,17 @@ def make_plan(
         rows_at_once=rows,
         simulations_at_once=simulations,
         lone_row=len(inputs) * settings.n_restarts == 1 and rows >= _LEAST_ROOM_TO_STACK,
+        backend=objective.simulations.backend,
+        probe=probe,
     )
+    return plan, objective
+
+
+def _expects_gradients(method: str, n_free: int) -> bool:
+    """Before the landscape is probed: whether the solver will want automatic differentiation."""
+    if method == "auto":
+        return n_free > _MOST_PARAMETERS_BY_DIFFERENCES
+    return find_method(method).needs_gradient
 
 
 def choose_n_sim(settings: Settings, m: int, full_covariance: bool) -> int:

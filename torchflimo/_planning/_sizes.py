@@ -3,7 +3,7 @@
 import torch
 
 from .._devices import free_memory
-from .._landscape import DryRun
+from .._landscape import DryRun, Simulations
 from .._solvers import find_method
 from ._settings import Settings
 
@@ -12,6 +12,11 @@ _CPU_TENSOR = 2**20
 _CPU_PILOT_TENSOR = 2**18
 _GPU_TENSOR = 2**28  # a larger one keeps a GPU no busier
 _GPU_TENSORS_ALIVE = 64  # room left for a simulator's temporaries
+# A kernel keeps only its noise. On a CPU, this much is reused by the allocator without page faults.
+_CPU_KERNEL_NOISE = 2**22 - 2**16
+_KERNEL_COPIES_ALIVE = 8  # the noise, the data and their sorted copies, and matrices
+_LEAST_KERNEL_ROWS = 16  # to give every thread work
+_MOST_CPU_KERNEL_ROWS = 2**14  # beyond it, the solver's state leaves the cache
 _STEPWISE_DISCOUNT = 8  # a time loop touches one slice of its tensors at a time
 _KEPT_TENSORS_DISCOUNT = 16  # what automatic differentiation keeps need not stay in the cache
 _LEAST_ROW = 16  # numbers that a solver's own state takes
@@ -25,7 +30,7 @@ def batch_sizes(
     dry_run: DryRun,
     settings: Settings,
     *,
-    n_draw: int,
+    simulations: Simulations,
     n_sim: int,
     n_cov: int,
     method: str,
@@ -36,7 +41,7 @@ def batch_sizes(
     free = free_memory(settings.device) // settings.dtype.itemsize
     on_cpu = settings.device.type == "cpu"
     budget = _CPU_TENSOR if on_cpu else min(free // _GPU_TENSORS_ALIVE, _GPU_TENSOR)
-    m, p = dry_run.n_summaries, settings.n_free
+    m, p, n_draw = dry_run.n_summaries, settings.n_free, simulations.process.n_draw
     largest = max(dry_run.largest, n_draw) / (_STEPWISE_DISCOUNT if dry_run.stepwise else 1)
     if find_method(method).needs_gradient:
         largest = max(largest, dry_run.total / _KEPT_TENSORS_DISCOUNT)
@@ -52,6 +57,12 @@ def batch_sizes(
             f"{free * gigabytes:,.0f} GB. Lower n_sim ({n_sim:,}), n_cov ({n_cov:,}) or "
             f"n_draw ({n_draw:,}), or pass uncertainty=False."
         )
+    if (kept := simulations.numbers_kept) is not None:
+        room = _CPU_KERNEL_NOISE if on_cpu else free // _KERNEL_COPIES_ALIVE
+        rows = room // max(n_sim * (kept + m * (settings.reduce == "median")), matrices, _LEAST_ROW)
+        rows = min(max(rows, _LEAST_KERNEL_ROWS), free // needed)
+        at_once = max(n_cov, (_CPU_TENSOR if on_cpu else budget) // m)
+        return min(rows, _MOST_CPU_KERNEL_ROWS) if on_cpu else rows, at_once
     pilot_budget = _CPU_PILOT_TENSOR if on_cpu and not dry_run.stepwise else budget
     return max(1, int(budget / row)), max(_LEAST_PILOT_SIMULATIONS, int(pilot_budget / largest))
 

@@ -10,6 +10,11 @@ from torch import Tensor
 from ._problem import Problem
 
 _MOST_ROUNDS = 12
+_ROUNDING = 4  # machine epsilons in a residual
+_WIDEST_FINE_SHARE = 0.01  # of a variable's size
+# Powers of the machine epsilon: how much a fine spacing may grow at once, and how far from the
+# best it may be, which costs a seventh of the digits.
+_GROWTH_POWER, _SLACK_POWER = 0.25, 0.15
 
 
 def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -29,7 +34,7 @@ def forward_slopes(residuals: Tensor, x: Tensor, moved: Tensor) -> Tensor:
     return (residuals[:, 1:] - residuals[:, :1]) / (moved - x)[..., None]
 
 
-def term_size(magnitude: Tensor, length: Tensor, steepness: Tensor, x: Tensor) -> Tensor:
+def term_size(magnitude: Tensor, length: Tensor | float, steepness: Tensor, x: Tensor) -> Tensor:
     """The size (B,) of the numbers that make up a residual of this length (B,).
 
     Among them is x (B, p) itself, through the norms (B, p) of the slopes.
@@ -38,19 +43,20 @@ def term_size(magnitude: Tensor, length: Tensor, steepness: Tensor, x: Tensor) -
 
 
 def next_fine_spacing(
-    spacing: Tensor, steepness: Tensor, size: Tensor, x: Tensor, lower: Tensor, upper: Tensor
+    spacing: Tensor, steepness: Tensor, base: Tensor, x: Tensor, lower: Tensor, upper: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A better spacing (B, p), and whether (B,) the given one was near enough to it.
 
-    `steepness` (B, p) holds the norms of the slopes, and `size` (B,) that of the residual's terms.
+    `steepness` (B, p) holds the norms of the slopes, and `base` (B,) the size of the residual's
+    terms apart from x. The spacing balances rounding against a curvature that is assumed to
+    change the slope wholly over a move of `base`. An offset in x adds rounding, but no such length.
     """
-    eps = float(torch.finfo(x.dtype).eps)
-    widest = torch.minimum(
-        0.01 * torch.minimum(abs(x).clip(1.0), upper - lower), spacing * eps**-0.25
-    )
-    ideal = (eps**0.5 * size)[:, None] / steepness
-    better = torch.maximum(torch.where(ideal < widest, ideal, widest), _least_spacing(x))
-    change, slack = better / spacing, eps**-0.15
+    eps = torch.finfo(x.dtype).eps
+    size = term_size(base, 0.0, steepness, x)
+    widest = _widest_fine_spacing(x, lower, upper).minimum(spacing * eps**-_GROWTH_POWER)
+    ideal = ((eps * size).sqrt() * base.maximum(eps**0.5 * size).sqrt())[:, None] / steepness
+    better = ideal.where(ideal < widest, widest).maximum(_least_spacing(x))
+    change, slack = better / spacing, eps**-_SLACK_POWER
     return better, ((change < slack) & (change > 1 / slack)).all(-1)
 
 
@@ -59,20 +65,41 @@ def fine_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 
     A slope that rounding alone could explain is returned as zero.
     """
+    if not problem.has_exact_slopes:
+        return difference_slopes(problem, x)
+    residual, slopes = problem.linearise(x)
+    spacing = _widest_fine_spacing(x, problem.lower, problem.upper)
+    return residual, _without_rounding(problem, x, residual, slopes, spacing)
+
+
+def difference_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`fine_slopes` by forward differences."""
     spacing = first_fine_spacing(x, problem.lower, problem.upper)
     for _ in range(_MOST_ROUNDS):
         moved = move_inside(x, spacing, problem.upper)
         residuals = problem.stencil(x, moved)
         slopes = forward_slopes(residuals, x, moved)
-        steepness = slopes.norm(dim=-1)
-        size = term_size(problem.magnitude, residuals[:, 0].norm(dim=-1), steepness, x)
-        better, good = next_fine_spacing(spacing, steepness, size, x, problem.lower, problem.upper)
-        good |= ~size.isfinite()
+        steepness, base = slopes.norm(dim=-1), problem.magnitude + residuals[:, 0].norm(dim=-1)
+        better, good = next_fine_spacing(spacing, steepness, base, x, problem.lower, problem.upper)
+        good |= ~(base + steepness.sum(-1)).isfinite()
         if good.all():
             break
         spacing = spacing.where(good[:, None], better)
-    rounding = steepness * spacing <= 8 * torch.finfo(x.dtype).eps * size[:, None]
-    return residuals[:, 0], slopes.masked_fill(rounding[..., None], 0.0)
+    return residuals[:, 0], _without_rounding(problem, x, residuals[:, 0], slopes, spacing)
+
+
+def _without_rounding(
+    problem: Problem, x: Tensor, residual: Tensor, slopes: Tensor, spacing: Tensor
+) -> Tensor:
+    """The slopes (B, p, m), with 0 for a variable whose spacing (B, p) changes nothing."""
+    steepness = slopes.norm(dim=-1)
+    size = term_size(problem.magnitude, residual.norm(dim=-1), steepness, x)
+    rounding = steepness * spacing <= 2 * _ROUNDING * torch.finfo(x.dtype).eps * size[:, None]
+    return slopes.masked_fill(rounding[..., None], 0.0)
+
+
+def _widest_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return _WIDEST_FINE_SHARE * x.abs().clamp(min=1.0).minimum(upper - lower)
 
 
 def first_wide_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

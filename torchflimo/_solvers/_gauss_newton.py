@@ -1,8 +1,9 @@
-"""Gauss-Newton with Levenberg-Marquardt damping on a box, by fine differences.
+"""Gauss-Newton with Levenberg-Marquardt damping on a box.
 
 With J the Jacobian of the residual r, the step solves (J'J + damping * scale) d = -J'r for the
-variables that no bound holds. `scale` follows the diagonal of J'J, so units do not matter.
-Every iteration linearises at its trial point; a rejected trial is an ordinary iteration.
+variables that no bound holds. `scale` follows the diagonal of J'J, so units do not matter (Moré
+1978). Every iteration linearises at its trial point, exactly if the problem can and else by forward
+differences; a rejected trial is an ordinary iteration.
 """
 
 import math
@@ -19,10 +20,23 @@ from ._differences import (
     next_fine_spacing,
     term_size,
 )
-from ._linear import damped_step, gram, model_gain
+from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
+
+_FIRST_DAMPING = 1e-2
+# After a success the damping is multiplied by 1 - (2 ratio - 1)^3, where the ratio is the actual
+# over the predicted fall of the loss (Nielsen 1999). It may drop faster than by his 1/3.
+_LEAST_FACTOR, _MOST_FACTOR = 0.03, 2.0
+_FACTOR_AFTER_REJECTION, _FACTOR_IF_INDEFINITE = 4, 10
+_LEAST_RAISED_DAMPING = 1e-3  # a smaller one would give the same step again
+_SCALE_MEMORY = 0.25  # a variable whose slope vanishes keeps some damping for a few iterations
+_APPROACH = 0.9  # of the way to a bound, where models often degenerate
+_TRUSTED_DAMPING, _TRUSTED_RATIO_ERROR = 0.1, 0.25  # within these the quadratic model holds
+# A row has stalled if, heavily damped, single variables still promise this share of the loss.
+_STALLED_DAMPING, _STALLED_SHARE, _STALLED_ROUNDINGS = 1, 0.05, 100
+_ROUNDING = 4  # machine epsilons in a residual
 
 
 class State(NamedTuple):
@@ -33,14 +47,11 @@ class State(NamedTuple):
     curvature: Tensor  # (B, p, p), of half the loss
     scale: Tensor  # (B, p)
     damping: Tensor  # (B,)
-    spacing: Tensor  # (B, p), of the differences
-    sharp: Tensor  # (B,): the spacing behind the gradient was a good one
+    spacing: Tensor  # (B, p) of the differences, or (B, 0) with exact slopes
+    sharp: Tensor  # (B,): the slopes behind the gradient were exact, or well spaced
     clipped: Tensor  # (B, p): a bound cut the trial step short
-    promised: Tensor  # (B,) fall of the loss that the model predicts at the trial point
+    predicted: Tensor  # (B,) fall of the loss that the model predicts at the trial point
     trial: Tensor  # (B, p)
-    moved: Tensor  # (B, p), the trial moved by the spacing
-    ftol: Tensor  # (B,)
-    xtol: Tensor  # (B, 1)
 
 
 class GaussNewton:
@@ -48,128 +59,145 @@ class GaussNewton:
         return 100 + 10 * p
 
     def start(self, problem: Problem, x: Tensor, stopping: Stopping) -> State:
-        n_rows, p = x.shape
-        spacing = first_fine_spacing(x, problem.lower, problem.upper)
-        # From an infinite loss, the start is a trial like any other.
-        loss = x.new_full((n_rows,), torch.inf)
+        """From an infinite loss, the start is a trial like any other."""
+        loss, zeros = x.new_full(x.shape[:1], math.inf), torch.zeros_like(x)
+        exact = problem.has_exact_slopes
         state = State(
-            x,
-            loss,
-            running_status(loss),
-            torch.zeros_like(x),
-            x.new_zeros(n_rows, p, p),
-            torch.zeros_like(x),
-            torch.full_like(loss, 1e-2),
-            spacing,
-            torch.zeros_like(loss, dtype=torch.bool),
-            torch.zeros_like(x, dtype=torch.bool),
-            torch.ones_like(loss),
-            x.clone(),
-            move_inside(x, spacing, problem.upper),
-            torch.full_like(loss, stopping.ftol),
-            x.new_full((n_rows, 1), stopping.xtol),
+            x=x,
+            loss=loss,
+            status=running_status(loss),
+            gradient=zeros,
+            curvature=x.new_zeros(*x.shape, x.shape[1]),
+            scale=zeros,
+            damping=torch.full_like(loss, _FIRST_DAMPING),
+            spacing=x[:, :0] if exact else first_fine_spacing(x, problem.lower, problem.upper),
+            sharp=torch.full_like(loss, exact, dtype=torch.bool),
+            clipped=zeros.bool(),
+            predicted=torch.ones_like(loss),
+            trial=x,
         )
         return self.step(problem, state, stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        residuals = problem.stencil(state.trial, state.moved)
-        penalty = None
-        if problem.penalty is not None:
-            penalty = value_gradient_hessian(problem.penalty, state.trial)
-        return problem.fuse(_advance)(
-            state, residuals, penalty, problem.magnitude, lower=problem.lower, upper=problem.upper
+        if problem.has_exact_slopes:
+            residual, slopes = problem.linearise(state.trial)
+        else:
+            moved = move_inside(state.trial, state.spacing, problem.upper)
+            residuals = problem.stencil(state.trial, moved)
+            residual, slopes = residuals[:, 0], forward_slopes(residuals, state.trial, moved)
+        penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.trial)
+        return problem.run(
+            _advance,
+            state,
+            residual,
+            slopes,
+            penalty,
+            problem.magnitude,
+            lower=problem.lower,
+            upper=problem.upper,
+            tolerances=stopping.tolerances(state.x),
         )
-
-
-def normal_equations(
-    residual: Tensor, slopes: Tensor, penalty: tuple[Tensor, Tensor, Tensor] | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The loss (B,), and the gradient (B, p) and curvature (B, p, p) of its half.
-
-    From the residual (B, m), its slopes (B, p, m), and the penalty's value, gradient and Hessian.
-    """
-    loss = (residual * residual).sum(-1)
-    gradient = (slopes * residual[:, None]).sum(-1)
-    curvature = gram(slopes)
-    if penalty is None:
-        return loss, gradient, curvature
-    return loss + penalty[0], gradient + penalty[1] / 2, curvature + penalty[2] / 2
 
 
 def _advance(
     state: State,
-    residuals: Tensor,
-    penalty: tuple[Tensor, Tensor, Tensor] | None,
+    residual: Tensor,
+    slopes: Tensor,
+    penalty: Quadratic | None,
     magnitude: Tensor,
     lower: Tensor,
     upper: Tensor,
+    tolerances: Tensor,
 ) -> State:
-    """Accept or reject the trial, whose residuals are (B, p + 1, m), and propose the next."""
-    where, info = torch.where, torch.finfo(residuals.dtype)
-    slopes = forward_slopes(residuals, state.trial, state.moved)
-    loss, gradient, curvature = normal_equations(residuals[:, 0], slopes, penalty)
-    diagonal = abs((slopes * slopes).sum(-1) if penalty is None else curvature.diagonal(0, 1, 2))
-    accepted = (loss <= state.loss) & (loss + diagonal.sum(-1) < math.inf)
-    each = accepted[:, None]
+    """Judge the trial by its residual (B, m) and slopes (B, p, m), and propose the next."""
+    info, (ftol, xtol), earlier = torch.finfo(residual.dtype), tolerances.unbind(), state.predicted
+    at_trial = normal_equations(residual, slopes, penalty)
+    state, accepted, ratio = _judge(state, at_trial)
+    height = state.loss.abs()
+    diagonal = state.curvature.diagonal(0, 1, 2).abs()
+    steepness = per_row(accepted, diagonal, state.scale).sqrt()
+    size = term_size(magnitude, height.sqrt(), steepness, state.x)
+    if state.spacing.shape[1]:
+        base = magnitude + height.sqrt()
+        better, sharp = next_fine_spacing(state.spacing, steepness, base, state.x, lower, upper)
+        state = state._replace(
+            spacing=per_row(accepted, better, state.spacing),
+            sharp=sharp.where(accepted, state.sharp),
+        )
+    held = _held_by_bounds(state, lower, upper)
+    state, step = _propose(state, ~held & (state.scale > 0), accepted, lower, upper)
 
-    surplus = 2 * (state.loss - loss) / state.promised - 1  # 1 if the model was right
-    eased = where(state.promised > 0, (1 - surplus**3).clip(0.03, 2.0), 1.0) * state.damping
-    damping = where(accepted, eased.clip(8 * info.eps), (4 * state.damping).clip(1e-3))
-    x, loss = where(each, state.trial, state.x), where(accepted, loss, state.loss)
-    gradient = where(each, gradient, state.gradient)
-    curvature = where(each[..., None], curvature, state.curvature)
-    scale = where(each, torch.maximum(diagonal, 0.25 * state.scale), state.scale)
-    height, steepness = abs(loss), where(each, diagonal, scale) ** 0.5
-    length = height**0.5
-    size = term_size(magnitude, length, steepness, x)
-    better, sharp = next_fine_spacing(state.spacing, steepness, size, x, lower, upper)
-    spacing, sharp = where(each, better, state.spacing), where(accepted, sharp, state.sharp)
-
-    below, above = x - lower, upper - x
-    push = where(gradient > 0, below, above) * abs(gradient)  # what is left to gain before a bound
-    held = (push <= 0.1 * info.eps * height[:, None]) & (gradient != 0)
-    free = ~held & (scale > 0)
-    step = damped_step(curvature, gradient, damping[:, None] * scale, free)
-    gain = -(gradient * step).sum(-1)
-    solved = gain == gain  # an indefinite curvature gives NaN, and calls for more damping
-    damping = where(solved, damping, (10 * damping).clip(1e-3))
-    # Models often degenerate on a bound, so only a second push in a row goes all the way.
-    aim, bold = where(solved[:, None], x + step, x), state.clipped & each
-    trial = aim.clip(where(bold, lower, x - 0.9 * below), where(bold, upper, x + 0.9 * above))
-    clipped = trial != aim
-
-    rounding = 4 * info.eps * size
-    negligible = state.ftol * height + rounding * (rounding + length) + info.tiny
-    small = (gain <= negligible) | (abs(step) <= state.xtol * abs(x)).all(-1)
+    x, sharp, gain = state.x, state.sharp, -(state.gradient * step).sum(-1)
+    rounding = _ROUNDING * info.eps * size
+    negligible = ftol * height + rounding * (rounding + height.sqrt()) + info.tiny
+    small = (gain <= negligible) | (step.abs() <= xtol * x.abs()).all(-1)
     # Near the end, a step that the model predicts well is taken without being evaluated.
-    trusted = accepted & (damping < 0.1) & ~clipped.any(-1) & sharp
-    near = gain <= state.ftol**0.5 * height + rounding * size
-    last = near & (gain * gain <= negligible * state.promised) & (abs(surplus - 1) < 0.5)
-    done = (small & sharp) | (last & trusted)
-    trial = where((small & ~sharp)[:, None], x, trial)  # look again, with the better spacing
-    promised = model_gain(curvature, gradient, trial - x)
-    final = done & trusted
-    predicted = loss - promised if penalty is not None else (loss - promised).clip(0.0)
-
-    within_reach = where(free, gradient * gradient / scale, 0.0).sum(-1)
-    stalled = (within_reach > 0.05 * height + 100 * negligible) & (damping > 1)
-    flat = (scale == 0).all(-1) & (height > negligible)
-    status = where(held.any(-1), int(Status.AT_BOUND), int(Status.CONVERGED))
-    status = where(flat, int(Status.FLAT), where(stalled, int(Status.STALLED), status))
-    return State(
-        x=where(final[:, None], trial, x),
-        loss=where(final, predicted, loss),
-        status=where(done, status, RUNNING),
-        gradient=gradient,
-        curvature=curvature,
-        scale=scale,
-        damping=damping,
-        spacing=spacing,
-        sharp=sharp,
-        clipped=clipped,
-        promised=promised,
+    trusted = accepted & (state.damping < _TRUSTED_DAMPING) & ~state.clipped.any(-1) & sharp
+    near = (gain <= ftol.sqrt() * height + rounding * size) & (gain * gain <= negligible * earlier)
+    done = (small & sharp) | (near & trusted & ((ratio - 1).abs() < _TRUSTED_RATIO_ERROR))
+    trial = per_row(small & ~sharp, x, state.trial)  # look again, with the better spacing
+    predicted = model_gain(state.curvature, state.gradient, trial - x)
+    final_loss = state.loss - predicted
+    final_loss = final_loss.clamp(min=0.0) if penalty is None else final_loss
+    return state._replace(
+        x=per_row(done & trusted, trial, x),
+        loss=final_loss.where(done & trusted, state.loss),
+        status=_outcome(state, held, negligible).where(done, RUNNING),
+        predicted=predicted,
         trial=trial,
-        moved=move_inside(trial, spacing, upper),
-        ftol=state.ftol,
-        xtol=state.xtol,
     )
+
+
+def _judge(state: State, at_trial: Quadratic) -> tuple[State, Tensor, Tensor]:
+    """The state after the trial, whether (B,) it was accepted, and the gain ratio (B,)."""
+    loss, gradient, curvature = at_trial
+    diagonal = curvature.diagonal(0, 1, 2).abs()
+    accepted = (loss <= state.loss) & (loss + diagonal.sum(-1) < math.inf)
+    ratio = (state.loss - loss) / state.predicted
+    factor = (1 - (2 * ratio - 1) ** 3).clamp(_LEAST_FACTOR, _MOST_FACTOR)
+    eased = factor.where(state.predicted > 0, 1.0) * state.damping
+    raised = (_FACTOR_AFTER_REJECTION * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
+    least = 2 * _ROUNDING * torch.finfo(loss.dtype).eps  # a singular J'J must still factorise
+    judged = state._replace(
+        x=per_row(accepted, state.trial, state.x),
+        loss=loss.where(accepted, state.loss),
+        gradient=per_row(accepted, gradient, state.gradient),
+        curvature=per_row(accepted, curvature, state.curvature),
+        scale=per_row(accepted, diagonal.maximum(_SCALE_MEMORY * state.scale), state.scale),
+        damping=eased.clamp(min=least).where(accepted, raised),
+    )
+    return judged, accepted, ratio
+
+
+def _held_by_bounds(state: State, lower: Tensor, upper: Tensor) -> Tensor:
+    """The variables (B, p) that have less than rounding left to gain before a bound."""
+    room = torch.where(state.gradient > 0, state.x - lower, upper - state.x)
+    unfelt = 0.1 * torch.finfo(room.dtype).eps * state.loss.abs()[:, None]
+    return (room * state.gradient.abs() <= unfelt) & (state.gradient != 0)
+
+
+def _propose(
+    state: State, free: Tensor, accepted: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[State, Tensor]:
+    """The state with the next trial, and the step (B, p) before any bound cut it."""
+    x = state.x
+    step = damped_step(state.curvature, state.gradient, state.damping[:, None] * state.scale, free)
+    solved = ~step.sum(-1).isnan()
+    raised = (_FACTOR_IF_INDEFINITE * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
+    # Only a second push in a row goes all the way to a bound.
+    aim, again = per_row(solved, x + step, x), state.clipped & accepted[:, None]
+    lowest, highest = x - _APPROACH * (x - lower), x + _APPROACH * (upper - x)
+    trial = aim.clamp(lower.where(again, lowest), upper.where(again, highest))
+    damping = state.damping.where(solved, raised)
+    return state._replace(trial=trial, clipped=trial != aim, damping=damping), step
+
+
+def _outcome(state: State, held: Tensor, negligible: Tensor) -> Tensor:
+    """The status (B,) of a row that ends here."""
+    height, free = state.loss.abs(), ~held & (state.scale > 0)
+    within_reach = (state.gradient.square() / state.scale).where(free, 0.0).sum(-1)
+    stalled = within_reach > _STALLED_SHARE * height + _STALLED_ROUNDINGS * negligible
+    flat = (state.scale == 0).all(-1) & (height > negligible)
+    status = torch.where(held.any(-1), int(Status.AT_BOUND), int(Status.CONVERGED))
+    status = status.masked_fill(stalled & (state.damping > _STALLED_DAMPING), int(Status.STALLED))
+    return status.masked_fill(flat, int(Status.FLAT))

@@ -1,9 +1,23 @@
 """Small dense linear algebra, batched over rows, that never raises for a bad row."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Quadratic(NamedTuple):
+    """A function near one point for each row."""
+
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, p)
+    curvature: Tensor  # (B, p, p)
+
+
+def per_row(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` (B, ...) in the chosen rows (B,), and `old` in the others."""
+    return new.where(chosen.view(-1, *[1] * (new.ndim - 1)), old)
 
 
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -14,9 +28,19 @@ def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     return solution.masked_fill((failed != 0)[:, None], math.nan)
 
 
-def gram(slopes: Tensor) -> Tensor:
-    """(B, p, m) times its transpose: (B, p, p)."""
-    return slopes @ slopes.swapaxes(1, 2)
+def normal_equations(
+    residual: Tensor, slopes: Tensor, penalty: tuple[Tensor, Tensor, Tensor] | None
+) -> Quadratic:
+    """The loss, and the gradient and curvature of its half.
+
+    From the residual (B, m), its slopes (B, p, m), and the penalty's value, gradient and Hessian.
+    """
+    loss = (residual * residual).sum(-1)
+    gradient = (slopes * residual[:, None]).sum(-1)
+    curvature = slopes @ slopes.mT
+    if penalty is None:
+        return Quadratic(loss, gradient, curvature)
+    return Quadratic(loss + penalty[0], gradient + penalty[1] / 2, curvature + penalty[2] / 2)
 
 
 def damped_step(curvature: Tensor, gradient: Tensor, damping: Tensor, free: Tensor) -> Tensor:

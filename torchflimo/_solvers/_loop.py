@@ -1,5 +1,6 @@
 """The one iteration loop. It owns budgets, non-finite starts, traces and finished rows."""
 
+import functools
 import math
 import time
 from dataclasses import dataclass
@@ -22,6 +23,16 @@ class Stopping:
     xtol: float  # relative change of every variable
     max_iter: int | None = None  # None: the solver's own default
     deadline: float = math.inf
+
+    def tolerances(self, like: Tensor) -> Tensor:
+        """ftol and xtol as a tensor (2,), so that one kernel serves any values of them."""
+        return _constants((self.ftol, self.xtol), like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=32)
+def _constants(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 class Solver(Protocol):

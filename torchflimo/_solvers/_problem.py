@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ class Problem(ABC):
         magnitude: (B,) size of the terms whose difference is the residual, which sets its rounding.
         resolution: (B,) a change of the residual that stands out from a rough problem's noise.
         penalty: a differentiable function (B, p) -> (B,), or None.
+        has_exact_slopes: whether `linearise` works.
     """
 
     lower: Tensor
@@ -23,6 +24,7 @@ class Problem(ABC):
     magnitude: Tensor
     resolution: Tensor
     penalty: Callable[[Tensor], Tensor] | None = None
+    has_exact_slopes: bool = False
 
     @abstractmethod
     def take(self, rows: Tensor) -> Self:
@@ -50,6 +52,13 @@ class Problem(ABC):
         index = torch.arange(x.shape[1] + 1, device=x.device)
         return self.residuals(moved[:, None].where(index[:, None] == index[1:], x[:, None]))
 
-    def fuse(self, function: Callable) -> Callable:
-        """A faster form of a function of tensors, of which only keywords lack the axis B."""
-        return function
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual (B, m) and its exact slopes (B, p, m), if the problem has them."""
+        raise NotImplementedError
+
+    def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
+        """Call a pure function of tensors, of which only keywords lack the axis B.
+
+        A problem may run it as one kernel, so it must not branch on the tensors' values.
+        """
+        return function(*arguments, **shared)

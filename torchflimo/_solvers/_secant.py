@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
 from ._differences import coarse, first_wide_spacing, secants
-from ._gauss_newton import normal_equations
-from ._linear import damped_step, model_gain
+from ._linear import damped_step, model_gain, normal_equations
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status

@@ -15,7 +15,7 @@ from torch.special import ndtri
 
 from ._arguments import Value, as_tensors, nonnegative, positive
 from ._evaluation import in_stages, is_differentiated, opaque, uncompiled
-from ._inversion import logit_quantile, with_derivatives
+from ._inversion import LOGIT_AT_SCORE, logit_quantile, with_derivatives
 from ._surfaces import BETA, GAMMA, STUDENT, interpolate
 from ._tails import gamma_limit, log_peak, smaller_tail
 
@@ -122,7 +122,7 @@ def _log_f(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return orientation * t
 
 
-@opaque
+@opaque(traced=lambda u, a: LOGIT_AT_SCORE(ndtri(u), a, gamma_limit(a)))
 def _gamma_logit(u: Tensor, a: Tensor) -> Tensor:
     def solve(u: Tensor, a: Tensor) -> Tensor:
         return logit_quantile(*smaller_tail(u), a, gamma_limit(a))
@@ -130,7 +130,7 @@ def _gamma_logit(u: Tensor, a: Tensor) -> Tensor:
     return in_stages([lambda u, a: interpolate(GAMMA, ndtri(u), a), solve], u, a)
 
 
-@opaque
+@opaque(traced=lambda u, orientation, a, b: LOGIT_AT_SCORE(ndtri(u) * orientation, a, b))
 def _beta_logit(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
     def look_up(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return interpolate(BETA, ndtri(u) * orientation, a, b)
@@ -142,7 +142,11 @@ def _beta_logit(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return in_stages([look_up, solve], u, orientation, a, b)
 
 
-@opaque
+def _traced_root(orientation: Tensor, tail: Tensor, sign: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return LOGIT_AT_SCORE(sign * ndtri(tail), a, b)
+
+
+@opaque(traced=lambda u, df: _student_from(u, df, _traced_root))
 def _student(u: Tensor, df: Tensor) -> Tensor:
     def look_up(u: Tensor, df: Tensor) -> Tensor:
         z = ndtri(u)

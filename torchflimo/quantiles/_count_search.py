@@ -14,7 +14,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.special import ndtri
 
 from ._evaluation import in_blocks, iterate, nan_unless
 from ._tails import evaluate, log_peak, smaller_tail
@@ -34,11 +33,12 @@ def tie_margin(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.75
 
 
-def expanded(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor) -> Tensor:
-    z = ndtri(u)
+def expanded(z: Tensor, mean: Tensor, variance: Tensor, s: Tensor) -> Tensor:
+    """At the normal score z."""
     z2, s2, three = z * z, s * s, s.new_full((), 3)
     inverse = variance.rsqrt()
-    sixth, even = s / 6.0, (s2 - 9.0).mul_(s) / variance
+    precision = inverse * inverse
+    sixth, even = s * (1 / 6), (s2 - 9.0).mul_(s) * precision
     whole = mean.floor()
     # A polynomial in z, less the whole part of the mean, which would round its fraction away.
     x = torch.addcmul(torch.add(sixth, even, alpha=-7 / 6480), z2, even, value=-1 / 2160)
@@ -48,7 +48,7 @@ def expanded(u: Tensor, mean: Tensor, variance: Tensor, s: Tensor) -> Tensor:
 
     # The jump to k + 1 is at x = k + 1/2, and a tie takes the lower count.
     k = (x - 0.5).ceil_()
-    scale = s2.clamp_(min=1.0).square_() * (inverse / variance)
+    scale = s2.clamp_(min=1.0).square_() * (inverse * precision)
     distance = x.sub_(k).abs_().addcmul_(z2.add_(three).pow_(3), scale, value=ERROR_BOUND)
     return nan_unless(distance.le_(0.5), k.add_(whole).relu_())
 
@@ -63,21 +63,46 @@ def summed(level: Tensor, first: Tensor, alpha: Tensor, beta: Tensor, n_terms: i
     terms = torch.addcdiv(beta, alpha, k.view(-1, *[1] * max(level.ndim, first.ndim)))
     terms[0] = torch.threshold(first, tiny, 0.0)
     reached = (terms.cumprod_(0).cumsum_(0) - level).ge_(0.0).sum(0)
-    # Close to 1, the rounding of the sum is no longer small against the upper tail.
-    usable = level.clamp(tiny, 1 - (1e-5 if level.dtype == torch.float64 else 1e-4)).eq_(level)
-    return nan_unless(reached * usable, n_terms - reached)
+    return nan_unless(reached * can_sum_to(level), n_terms - reached)
+
+
+def can_sum_to(level: Tensor) -> Tensor:
+    """1 or 0. Close to 1, the rounding of the sum is no longer small against the upper tail."""
+    highest = 1 - (1e-5 if level.dtype == torch.float64 else 1e-4)
+    return level.clamp(torch.finfo(level.dtype).tiny, highest).eq_(level)
+
+
+def sum_four_terms(*state: Tensor) -> tuple[Tensor, ...]:
+    """`summed` as a step on (count, k, P(X = k), level - P(X <= k), alpha, beta, sign).
+
+    The count moves by `sign` for each k that falls short. Then follows whether the sum is over.
+    Terms and shortfall are scaled by the product of the ks, so that four need one division.
+    """
+    count, k, term, shortfall, alpha, beta, sign = state
+    scale = torch.ones_like(k)
+    for _ in range(4):
+        count = count + torch.where(shortfall > 0, sign, 0.0)
+        k = k + 1
+        term = term * (alpha + beta * k)
+        shortfall, scale = shortfall * k - term, scale * k
+    scale = 1 / scale
+    return count, k, term * scale, shortfall * scale, alpha, beta, sign, ~(shortfall > 0)
 
 
 def searched(form: BetaForm, u: Tensor, guess: Tensor, top: Tensor, *parameters: Tensor) -> Tensor:
     """The quantile in [0, top], from a rough guess of it. `u` is (n,), the others (n,) or ()."""
+    step = functools.partial(in_blocks, functools.partial(search_step, form), width=16)
+    return iterate([step] * MAX_STEPS, *search_start(u, guess, top), *parameters)
+
+
+def search_start(u: Tensor, guess: Tensor, top: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The first k, and the target, sign and top that `search_step` takes."""
     tail, sign = smaller_tail(u)
     target = tail.log() - sign * tie_margin(u.dtype)
-    step = functools.partial(in_blocks, functools.partial(_step, form), width=16)
-    start = torch.minimum(guess.round().clamp(min=0), top)
-    return iterate([step] * MAX_STEPS, start, target, sign, top, *parameters)
+    return torch.minimum(guess.round().clamp(min=0), top), target, sign, top
 
 
-def _step(
+def search_step(
     form: BetaForm, k: Tensor, target: Tensor, sign: Tensor, top: Tensor, *parameters: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The next k, and whether it is final. NaN is final."""

@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.autograd import forward_ad
 from torch.overrides import handle_torch_function, has_torch_function
 
@@ -84,9 +85,9 @@ def iterate(steps: Sequence[Callable[..., tuple[Tensor, Tensor]]], *tensors: Ten
 def nan_unless(valid: Tensor, value: Tensor) -> Tensor:
     """`value`, with NaN where the floating-point mask `valid` is 0.
 
-    Dividing by the mask costs a third of what a boolean comparison and a selection do.
+    Dividing by the mask costs less than a boolean comparison and a selection do.
     """
-    return torch.addcdiv(value, valid, valid, value=0)
+    return value * (valid / valid)
 
 
 def is_differentiated(*tensors: Tensor) -> bool:
@@ -100,7 +101,7 @@ def is_differentiated(*tensors: Tensor) -> bool:
 
 
 def _is_transformed(tensor: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and torch.func.debug_unwrap(tensor) is not tensor
+    return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -108,14 +109,22 @@ def uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
-def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def opaque(traced: Callable[..., Tensor]) -> Callable[[Callable], Callable[..., Tensor]]:
     """Make an elementwise routine with data-dependent control flow a constant for autodiff.
 
     `torch.compile` and `torch.vmap`, which cannot follow such a routine, see a single operator.
     So does a `TorchFunctionMode`, which would otherwise pay for, or keep, every temporary.
+    The kernels' tracer follows `traced` in its place: the same function, in terms of a `Routine`.
     """
+    return functools.partial(_opaque, traced)
 
-    @torch.library.custom_op(f"torchflimo::{function.__name__.strip('_')}", mutates_args=())
+
+def _opaque(
+    traced: Callable[..., Tensor], function: Callable[..., Tensor]
+) -> Callable[..., Tensor]:
+    name = f"torchflimo::{function.__name__.strip('_')}"
+
+    @torch.library.custom_op(name, mutates_args=(), schema="(Tensor[] tensors) -> Tensor")
     def operator(tensors: list[Tensor]) -> Tensor:
         return function(*tensors).contiguous()
 
@@ -140,4 +149,5 @@ def opaque(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
             return cast(Tensor, handle_torch_function(constant, tensors, *tensors))
         return function(*[t.detach() for t in tensors])
 
+    constant.traced = traced  # type: ignore[attr-defined]
     return constant

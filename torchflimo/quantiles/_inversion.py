@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from .._routine import Attempt, Interpolation, Routine
 from ._evaluation import in_blocks, iterate
 from ._tails import evaluate, log_peak
 
@@ -116,3 +117,53 @@ def _tail_series(log_odds: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor
     term = ratio * log_odds.exp()
     odds = term.clamp(max=0.6) / ratio
     return term, -torch.log1p(-first * odds * (1 + (b - 1) / (2 * a + 4) * odds))
+
+
+def _tail_at(z: Tensor) -> tuple[Tensor, Tensor]:
+    """`smaller_tail` of the uniform whose normal score is z."""
+    return torch.erfc(z.abs() / math.sqrt(2)) / 2, torch.ones_like(z).copysign(-z)
+
+
+def quantile_at_score(z: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The quantile of T at the normal score z, to the accuracy of the quadrature."""
+    return polished_quantile(*_tail_at(z), a, b)
+
+
+def _start_at_score(z: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, ...]:
+    (tail, sign), peak = _tail_at(z), log_peak(a, b)
+    t, done = _start(tail, tail.log(), sign, a, b, peak)
+    t = torch.where(tail == 0, (peak - math.inf) * sign, t)
+    return t, tail.log(), sign, peak, torch.zeros_like(t), done | (tail == 0)
+
+
+def _step_at_score(*state_and_arguments: Tensor) -> tuple[Tensor, ...]:
+    """It takes one step more than `_step` asks for, since a polynomial is fitted to the results."""
+    t, log_target, sign, peak, near, _, a, b = state_and_arguments
+    t, done = _step(t, log_target, sign, a, b, peak)
+    return t, log_target, sign, peak, done.to(t.dtype), near > 0
+
+
+def _newton_at_score(t: Tensor, z: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    tail, sign = _tail_at(z)
+    point = evaluate(t, sign, a, b, log_peak(a, b))
+    rate = sign * torch.exp(point.log_density - point.log_tail)
+    return (tail.log() - point.log_tail) / rate.detach()
+
+
+def _reach(a: Tensor, b: Tensor) -> Tensor:
+    """The scores up to which 48 Chebyshev terms give 1e-10, by a fit to what was measured.
+
+    Small shapes bend the quantile more. Beyond 5.5 lies only one draw in 26 million.
+    """
+    return (4.8 + (1.05 + 0.85 * a / b) * a.log()).clamp(0.5, 5.5)
+
+
+# For kernels: (z, a, b) -> `quantile_at_score`, for a <= b.
+LOGIT_AT_SCORE = Routine(
+    name="logit_at_score",
+    n_arguments=3,
+    first=None,
+    attempts=(Attempt(_start_at_score, _step_at_score, MAX_STEPS + 1),),
+    newton=_newton_at_score,
+    interpolation=Interpolation(_reach, quantile_at_score),
+)

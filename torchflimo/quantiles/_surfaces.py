@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from ._evaluation import in_blocks, nan_unless
-from ._inversion import polished_quantile
+from ._inversion import polished_quantile, quantile_at_score
 from ._tails import gamma_limit
 
 # Chebyshev coefficients below these are dropped.
@@ -184,12 +184,8 @@ def _along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _at_score(z: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return polished_quantile(torch.erfc(z.abs() / math.sqrt(2)) / 2, -z.sign(), a, b)
-
-
 def _exact_gamma(z: Tensor, width: Tensor, _: Tensor) -> Tensor:
-    return _at_score(z, width**-2, gamma_limit(width**-2))
+    return quantile_at_score(z, width**-2, gamma_limit(width**-2))
 
 
 def _locate_beta(a: Tensor, b: Tensor) -> list[Tensor]:
@@ -198,7 +194,7 @@ def _locate_beta(a: Tensor, b: Tensor) -> list[Tensor]:
 
 
 def _exact_beta(z: Tensor, width: Tensor, balance: Tensor) -> Tensor:
-    return _at_score(z, 4 / (width**2 * (3 - balance)), 4 / (width**2 * (1 + balance)))
+    return quantile_at_score(z, 4 / (width**2 * (3 - balance)), 4 / (width**2 * (1 + balance)))
 
 
 def _exact_student(z: Tensor, width: Tensor, _: Tensor) -> Tensor:

@@ -66,6 +66,7 @@ def _sorted(y: Tensor) -> Tensor:
         y.device.type != "cpu"
         or torch.is_grad_enabled()
         or torch.compiler.is_compiling()
+        or torch.overrides.has_torch_function((y,))  # as in a trace
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad.unpack_dual(y).tangent is not None
     ):

@@ -1,0 +1,58 @@
+"""Choosing what runs the simulator: a kernel where that is possible, and else PyTorch itself."""
+
+import warnings
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._devices import place
+from .._landscape import Context, Objective, Simulations, find_kernel
+from ._settings import Settings
+
+_STACK_LEVEL = 7  # of the user's call, from here
+
+
+class Probe(NamedTuple):
+    """Rows, kept on the CPU, at which any process can trace the simulator and check the kernel."""
+
+    theta: Tensor  # (N_PROBES, p)
+    context: Context  # each (N_PROBES, ...)
+
+
+def keep_probe(theta: Tensor, context: Context) -> Probe:
+    return Probe(theta.cpu(), {name: value.cpu() for name, value in context.items()})
+
+
+def choose_simulations(
+    objective: Objective, probe: Probe, settings: Settings, needs_gradient: bool
+) -> Simulations:
+    """With `compile=True`, it warns of whatever stays eager."""
+    if settings.compile is False:
+        return objective.simulations
+    found, obstacle = None, "its solver takes gradients from PyTorch"
+    if not needs_gradient:
+        found, obstacle = _find(objective, probe, settings)
+    if obstacle is not None and settings.compile:
+        part = "" if found is None else "The summary of "
+        warnings.warn(
+            f"{part}{objective.process.name} cannot run as a kernel, because {obstacle}. It runs "
+            "eagerly instead, with the same answer.",
+            stacklevel=_STACK_LEVEL,
+        )
+    return found or objective.simulations
+
+
+def rebuild_simulations(
+    objective: Objective, probe: Probe, settings: Settings, backend: str
+) -> Simulations:
+    """For a plan made earlier. The kernel is checked again, since the device may be another."""
+    found = None if backend == Simulations.backend else _find(objective, probe, settings)[0]
+    return found or objective.simulations
+
+
+def _find(
+    objective: Objective, probe: Probe, settings: Settings
+) -> tuple[Simulations | None, str | None]:
+    device, dtype = settings.device, settings.dtype
+    context = {name: place(value, device, dtype) for name, value in probe.context.items()}
+    return find_kernel(objective.process, place(probe.theta, device, dtype), context)

@@ -4,11 +4,19 @@ import copy
 import functools
 import itertools
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+if sys.platform != "win32":
+    import resource
+
+_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
 
 
 def resolve_device(device: torch.device | str | int | None, like: object = None) -> torch.device:
@@ -51,9 +59,46 @@ def free_memory(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 2**40  # Windows does not say; its allocator refuses by itself
+    if sys.platform == "win32":
+        return 2**40  # Windows does not say; its allocator refuses by itself
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return installed if limit == resource.RLIM_INFINITY else min(installed, limit)
+
+
+def refuse_too_many_uniforms(n_simulations: int, n_draw: int, like: Tensor) -> None:
+    """Raise before drawing the uniforms of so many simulations, if they cannot fit in memory."""
+    # Each is made from 64 random bits, and a temporary of that size.
+    needed = n_simulations * n_draw * (16 + like.dtype.itemsize)
+    if needed > (free := free_memory(like.device)):
+        raise MemoryError(
+            f"Simulations with n_draw = {n_draw:,} need about {needed / 1e9:,.0f} GB, and "
+            f"{like.device} has {free / 1e9:,.0f} GB. Lower n_draw, or simulate smaller data sets."
+        )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """The CPU's and Apple's allocators raise a plain RuntimeError."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
+        words in str(error) for words in _NO_MEMORY
+    )
+
+
+@contextmanager
+def own_torch_state() -> Iterator[None]:
+    """For a public call: no gradients but those we ask for, even under `torch.inference_mode`.
+
+    An allocator's refusal becomes the documented MemoryError.
+    """
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError) or not is_out_of_memory(error):
+            raise
+        raise MemoryError(
+            "Memory ran out. Lower n_draw, n_sim or n_cov, or use smaller data sets."
+        ) from error
 
 
 @functools.cache
@@ -73,6 +118,8 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype = torch.float64) -> Ten
     if isinstance(values, Tensor):
         return values.detach()
     try:
+        if is_pandas(values):
+            values = _pandas_values(values)
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             return torch.stack(list(values)).detach()
         if np.ma.isMaskedArray(values):
@@ -91,17 +138,44 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype = torch.float64) -> Ten
         ) from error
 
 
+def is_pandas(values: Any) -> bool:
+    """Whether it is a Series or a DataFrame. pandas is slow to import, so this does not."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+
+
+def _pandas_values(table: Any) -> np.ndarray:
+    """Nullable and mixed columns give an array of objects, in which NaN must replace pandas.NA."""
+    array = table.to_numpy()
+    if array.dtype != object:
+        return array
+    array = np.where(table.isna().to_numpy(), np.nan, array)
+    for name, column in table.items() if array.ndim == 2 else ():
+        if column.dtype.kind not in "biuf":
+            try:
+                column.dropna().to_numpy(dtype=object).astype(float)
+            except (TypeError, ValueError):
+                raise TypeError(
+                    f"its column {name!r} holds {column.dtype}; make labels the index"
+                ) from None
+    return array
+
+
 def place(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Move a tensor; integers and booleans keep their type."""
     if tensor.is_mps:  # it cannot become float64 before it has left
         tensor = tensor.to(device)
-    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+    # A tensor made under inference mode cannot take part in a gradient, but its copy can.
+    dtype = dtype if tensor.is_floating_point() else tensor.dtype
+    return tensor.to(device, dtype, copy=tensor.is_inference())
 
 
 def frozen_copy(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
     """A module ready to evaluate on the device. The caller's own is never changed."""
     if not isinstance(module, nn.Module):
         return module
+    if isinstance(module, torch.jit.ScriptModule):
+        return _frozen(copy.deepcopy(module), device, dtype)
     if not any(itertools.chain(module._parameters, module._buffers, module._modules)) and not any(
         isinstance(value, Tensor) for value in vars(module).values()
     ):
@@ -113,4 +187,10 @@ def frozen_copy(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
         for value in attributes
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
     }
-    return copy.deepcopy(module, moved).to(device, dtype).eval().requires_grad_(False)
+    return _frozen(copy.deepcopy(module, moved), device, dtype)
+
+
+def _frozen(module: nn.Module, device: torch.device, dtype: torch.dtype) -> nn.Module:
+    for parameter in module.parameters():  # TorchScript has no requires_grad_ for a whole module
+        parameter.detach_()
+    return module.to(device, dtype).eval()

@@ -4,7 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+
+# The entry of the context, bool (D, *event), that marks the data's missing values. No hook sees it.
+GAPS = "<gaps>"
 
 
 class Hook:
@@ -12,11 +16,7 @@ class Hook:
 
     def __init__(self, function: Callable, n_arguments: int) -> None:
         self.function = function
-        target = function.forward if isinstance(function, nn.Module) else function
-        try:
-            parameters = list(inspect.signature(target).parameters.values())
-        except (TypeError, ValueError):  # built-in functions
-            parameters = []
+        parameters = _parameters(function.forward if isinstance(function, nn.Module) else function)
         named = [
             parameter
             for position, parameter in enumerate(parameters)
@@ -38,4 +38,21 @@ class Hook:
         return self.function(*arguments, **wanted)
 
     def takes(self, name: str) -> bool:
-        return self.takes_any or name in self.names
+        return name in self.names or (self.takes_any and name != GAPS)
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    if isinstance(function, torch.ScriptMethod | torch.jit.ScriptFunction):
+        schema: Any = function.schema
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return [
+            inspect.Parameter(each.name, kind, default=None)
+            if each.has_default_value()
+            else inspect.Parameter(each.name, kind)
+            for each in schema.arguments
+            if each.name != "self"
+        ]
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # built-in functions
+        return []

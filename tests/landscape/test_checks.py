@@ -84,5 +84,5 @@ def test_check_simulator_passes_sound_simulators_and_rejects_the_same_with_a_str
         return quantiles.poisson(R, theta[:, None].exp())
 
     torchflimo.check_simulator(counts, gradients=False, **MODEL)
-    with pytest.raises(ValueError, match="relax=True"):
+    with pytest.raises(ValueError, match="gradients=False"):
         torchflimo.check_simulator(counts, **MODEL)

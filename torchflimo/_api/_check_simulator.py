@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import own_torch_state
 from .._landscape import (
     N_PROBES,
     Context,
@@ -22,12 +23,13 @@ from .._planning import (
     probe_points,
     read_inputs,
     resolve_settings,
+    warn_of_constants,
 )
 from .._uniforms import Stream, probe_uniforms
 from ._simulate import simulate
 
 
-@torch.no_grad()
+@own_torch_state()
 def check_simulator(
     simulator: Callable,
     data: Any = None,
@@ -59,7 +61,7 @@ def check_simulator(
     inputs = inputs.to(settings.device, settings.dtype)
     model.check_context(inputs.context)
     if data is None:
-        theta = objective.space.to_theta(objective.space.centre())[None]
+        theta = objective.space.to_theta(objective.space.interior)[None]
         theta = theta if inputs.init is None else inputs.init.where(~inputs.init.isnan(), theta)
         pair = {name: value[[0, 0]] for name, value in inputs.context.items()}
         bare = replace(settings, summary=lambda y: y.reshape(*y.shape[:2], -1))
@@ -68,13 +70,15 @@ def check_simulator(
         inputs = replace(inputs, data=simulated)
     x, full_context = probe_points(model, objective, inputs, settings)
     inner = typical_points(objective, x)[0]
-    check_model(model, objective.space.to_theta(inner), full_context, inputs)
+    dry_run = check_model(model, objective.space.to_theta(inner), full_context, inputs)
     _check_values(objective, inner, full_context, gradients)
+    if dry_run.constant:
+        warn_of_constants(objective, dry_run.constant, x, full_context)
     if gradients and probe_smoothness(objective, x, full_context).rough:
         raise ValueError(
             f"The gradient of {objective.process.name} does not show the trend of its summaries: "
-            "it is piecewise constant or chaotic. Relax its discrete draws (relax=True), or keep "
-            "it, fit it with method='auto' or 'secant', and check it with gradients=False."
+            "it is piecewise constant or chaotic. That is sound for a discrete model: fit it with "
+            "method='auto' or 'secant', and check it with gradients=False."
         )
 
 
@@ -82,8 +86,7 @@ def _check_values(objective: Objective, x: Tensor, context: Context, gradients: 
     """Summaries and their gradients at x (N_PROBES, q) must exist and be finite."""
     process, space = objective.process, objective.space
     noise = process.prepare(probe_uniforms((N_PROBES, 16, process.n_draw), x, Stream.DATA))
-    at = dict(zip(space.names, space.to_theta(x)[0].tolist(), strict=True))
-    near = ", ".join(f"{name} = {value:.3g}" for name, value in list(at.items())[:10])
+    near = space.describe(x[0])
     summaries = objective.reduced(x, noise, context)
     if bad := (~summaries.isfinite().all(0)).nonzero()[:, 0].tolist():
         raise ValueError(
@@ -111,6 +114,6 @@ def _check_values(objective: Objective, x: Tensor, context: Context, gradients: 
     if bad := [free[j] for j in (gradient == 0).all(0).nonzero()[:, 0].tolist()]:
         raise ValueError(
             f"No gradient reaches {bad} through {process.name}. Look for an unused parameter, "
-            ".detach(), .item(), NumPy or exact discrete draws (relax=True smooths them). If that "
+            ".detach(), .item(), NumPy or exact discrete draws. If that "
             "is intended, fit with method='auto', and check with gradients=False."
         )

@@ -5,17 +5,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
-
+from .._devices import own_torch_state
 from .._estimation import blank_fit, chunk_fitter
-from .._planning import Engine, Inputs, Job, read_inputs, read_uniforms, resolve_settings
+from .._hooks import GAPS
+from .._planning import (
+    Engine,
+    Job,
+    datasets_at_once,
+    match_summaries,
+    read_inputs,
+    read_uniforms,
+    resolve_settings,
+    screen,
+)
 from .._results import Fit
 from .._running import ChunkedJob, earlier_choices, recorded_seed, refuse_if_too_large, run_chunks
 
-_DATA_AT_ONCE = 2**23  # numbers of raw data in a chunk
 
-
-@torch.no_grad()
+@own_torch_state()
 def plan_job(
     simulator: Any, data: Any, options: Mapping[str, Any], single: bool, for_draws: bool = False
 ) -> Job:
@@ -34,20 +41,25 @@ def plan_job(
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
     settings = replace(settings, **earlier) if earlier else settings
-    engine = Engine.for_inputs(simulator, settings, inputs, for_draws=for_draws, earlier=planned)
+    distance = options.get("distance")
+    if distance is None:
+        distance = getattr(simulator, "defaults", {}).get("distance")
+    plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=planned)
+    engine, inputs = screen(match_summaries(Job(plan(settings, inputs), inputs), data, distance))
+    if GAPS in inputs.context and engine.model.fitted is not engine.model.raw:
+        # A shortcut makes no data to put gaps in, and a stated n_draw rules it out.
+        engine = plan(replace(engine.settings, n_draw=engine.model.raw.n_draw), inputs)
     p = len(settings.bounds)
     each = settings.n_restarts * (p + 3 + engine.plan.trace_length * (p + 1))
     each += p * (p + 3) * engine.plan.uncertainty
     refuse_if_too_large(len(inputs) * each, engine, "Fit fewer data sets or restarts in one call.")
-    if settings.distance.divides_by_observed:
-        _refuse_zero_summaries(engine, inputs)
     return Job(engine, inputs)
 
 
 def run_fit(job: Job) -> Fit:
     engine, inputs = job
     settings = engine.settings
-    size = min(engine.plan.rows_at_once // settings.n_restarts, _datasets_at_once(inputs))
+    size = min(engine.plan.rows_at_once // settings.n_restarts, datasets_at_once(inputs))
     results: dict[str, Any] = run_chunks(
         ChunkedJob(
             engine=engine,
@@ -75,28 +87,12 @@ def run_fit(job: Job) -> Fit:
 
 def record_settings(engine: Engine) -> dict[str, Any]:
     model = engine.model
-    decided = {"n_sim": engine.plan.n_sim, "n_cov": engine.plan.n_cov, "n_draw": model.raw.n_draw}
-    return {
-        "simulator": model.raw.name,
-        **engine.settings.record(),
-        **decided,
+    decided: dict[str, Any] = {
+        "n_sim": engine.plan.n_sim,
+        "n_cov": engine.plan.n_cov,
+        "n_draw": model.raw.n_draw,
         "backend": engine.plan.backend,
     }
-
-
-def _datasets_at_once(inputs: Inputs) -> int:
-    return max(1, _DATA_AT_ONCE // inputs.data[0].numel())
-
-
-def _refuse_zero_summaries(engine: Engine, inputs: Inputs) -> None:
-    settings, size = engine.settings, _datasets_at_once(inputs)
-    for start in range(0, len(inputs), size):
-        part = inputs.part(start, start + size).to(settings.device, settings.dtype)
-        zeros = (engine.observe(part).summaries == 0).nonzero()
-        if len(zeros):
-            dataset, summary = zeros[0].tolist()
-            raise ValueError(
-                f"The relative distance divides by the observed summaries, and summary {summary} "
-                f"of data set {start + dataset} is zero (0). Use distance='optimal', or drop that "
-                "summary."
-            )
+    if (names := engine.model.raw.summary_names) is not None:
+        decided["summaries"] = list(names)
+    return {"simulator": model.raw.name, **engine.settings.record(), **decided}

@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._landscape import simulate_datasets
+from .._devices import is_pandas, own_torch_state, place, refuse_too_many_uniforms
+from .._landscape import MOST_ATTEMPTS, Context, Model, redraw_until_given, simulate_datasets
 from .._planning import build_model, check_inside, read_context, read_theta, resolve_settings
-from .._uniforms import check_count
+from .._uniforms import Stream, check_count, row_keys
+
+_NUMBERS_AT_ONCE = 2**20
 
 
-@torch.no_grad()
+@own_torch_state()
 def simulate(
     simulator: Callable,
     theta: Any,
@@ -24,32 +27,39 @@ def simulate(
     seed: int | None = 0,
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float64,
+    given: Callable | None = None,
 ) -> Tensor:
     """Simulate data sets (D, *event), independent of the uniforms of any fit with the same seed.
 
     Args:
         simulator: as in `batch_infer`, like the keywords.
-        theta: (p,), (D, p) or a dictionary by name.
+        theta: (p,), (D, p), or by name in a dictionary, Series or DataFrame.
         n_datasets: D; by default as many as theta has rows.
+        given: a data set for which it does not hold is drawn again.
     """
     options = {"bounds": bounds, "n_draw": n_draw, "seed": seed, "device": device, "dtype": dtype}
-    settings = resolve_settings(simulator, theta, {**options, "method": "auto"})
+    settings = resolve_settings(simulator, theta, {**options, "method": "auto", "given": given})
     device, dtype, names = settings.device, settings.dtype, list(settings.bounds)
+    table = theta if is_pandas(theta) and theta.ndim == 2 and len(theta) > 1 else None
     theta = read_theta(theta, names, "theta", dtype).to(device, dtype)
     lower, upper = theta.new_tensor(list(settings.bounds.values())).T
     theta = theta.where(~theta.isnan() | (lower < upper), lower)
     if missing := [names[column] for column in theta.isnan().any(0).nonzero()[:, 0].tolist()]:
         raise ValueError(f"theta has no value for {missing}. Give a number for every parameter.")
-    check_inside(theta, settings.bounds, "theta")
+    check_inside(theta, settings, "theta")
     n_datasets = len(theta) if n_datasets is None else n_datasets
     check_count("n_datasets", n_datasets)
     if len(theta) not in (1, n_datasets):
         raise ValueError(f"theta has {len(theta)} rows, but n_datasets is {n_datasets}.")
-    theta, inputs = theta.expand(n_datasets, -1), read_context(context, n_datasets, dtype)
+    theta = theta.expand(n_datasets, -1)
+    inputs = read_context(context, n_datasets, dtype, data=table)
     model = build_model(simulator, settings)
     model.check_context(inputs)
+    refuse_too_many_uniforms(1, model.raw.n_draw, theta)
 
     data = simulate_datasets(model.raw, theta, inputs, settings.seed)
+    if settings.given is not None:
+        _condition(model, data, theta, inputs, settings.seed)
     if data[0].isnan().all() and data.isnan().all():
         warnings.warn(
             "The simulated data are all NaN. A quantile function gives NaN for an invalid "
@@ -57,3 +67,17 @@ def simulate(
             stacklevel=3,
         )
     return data
+
+
+def _condition(model: Model, data: Tensor, theta: Tensor, context: Context, seed: int) -> None:
+    """Draw again, in place, those of the data (D, *event) for which `given` does not hold."""
+    size = max(1, _NUMBERS_AT_ONCE // model.raw.n_draw)
+    keys = row_keys(seed, Stream.DATA, torch.arange(len(data), device=data.device))
+    for start in range(0, len(data), size):
+        rows = slice(start, start + size)
+        part = {name: place(each[rows], data.device, data.dtype) for name, each in context.items()}
+        if len(failed := redraw_until_given(model.raw, data[rows], theta[rows], part, keys[rows])):
+            raise ValueError(
+                f"given held for none of {MOST_ATTEMPTS} simulations of data set "
+                f"{start + int(failed[0])}. Choose a theta under which such data are not so rare."
+            )

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._devices import as_tensor, frozen_copy
-from ._matrices import check_symmetric_positive, unit_diagonal
+from .._devices import frozen_copy
+from ._matrices import check_symmetric_positive, labelled_matrix, unit_diagonal
 from ._weights import Weights
 
 
@@ -116,7 +116,7 @@ def find_distance(option: Any) -> Distance:
     if callable(option):
         return UserFunction(option)
     if hasattr(option, "__array__") or isinstance(option, list | tuple):
-        matrix = as_tensor(option, "distance")
+        matrix = labelled_matrix(option, "distance")[0]
         if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
             raise ValueError(
                 f"distance has shape {tuple(matrix.shape)}, but a weight matrix is (m, m). For a "

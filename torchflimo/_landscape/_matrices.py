@@ -1,10 +1,26 @@
 """Checking the matrices that users give: a covariance of summaries, or weights."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from .._devices import as_tensor, is_pandas
+
 _ASYMMETRY = 1e-4  # on the scale of correlations: an inverse computed in float32 passes
 _ROUNDING = 100  # machine epsilons, within which an eigenvalue of correlations is zero
+
+
+def labelled_matrix(matrix: Any, name: str) -> tuple[Tensor, tuple[str, ...] | None]:
+    """Its numbers, and the names of its columns if it is a DataFrame that has any."""
+    if not is_pandas(matrix) or matrix.ndim != 2:
+        return as_tensor(matrix, name), None
+    labels = tuple(matrix.columns)
+    if len(matrix) == len(set(labels)) and set(matrix.index) == set(labels):
+        matrix = matrix.loc[list(labels)]
+    return as_tensor(matrix, name), labels if all(
+        isinstance(each, str) for each in labels
+    ) else None
 
 
 def unit_diagonal(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import as_tensor, frozen_copy, place
-from .._hooks import Hook
+from .._hooks import GAPS, Hook
 from .._simulator import Noise, Simulator
 from .._uniforms import check_count
 
@@ -34,6 +34,7 @@ class Process:
         self.summary_hook = None if summary is None else Hook(summary, 1)
         self._network = isinstance(summary, nn.Module)
         self.given_hook = None if given is None else Hook(given, 1)
+        self.summary_names: tuple[str, ...] | None = None  # once a summary has given a dictionary
 
     def prepare(self, R: Tensor) -> Noise:
         """(B, n_sim, n_draw) -> noise with leading axis B."""
@@ -43,8 +44,9 @@ class Process:
         return _returned(noise, R, "prepare", keep_type=True)
 
     def simulate(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
-        """theta (B, p) -> data (B, n_sim, *event)."""
-        return _returned(self.simulate_hook(context, theta, noise), theta, "The simulator")
+        """theta (B, p) -> data (B, n_sim, *event), with the gaps that the observed data have."""
+        y = _returned(self.simulate_hook(context, theta, noise), theta, "The simulator")
+        return y.where(~context[GAPS][:, None], math.nan) if GAPS in context else y
 
     def summarise(self, y: Tensor, context: Context) -> Tensor:
         """Data (B, n_sim, *event) -> summaries (B, n_sim, m)."""
@@ -59,14 +61,20 @@ class Process:
                 if self.summary_hook.takes(name)
             }
         summaries = self.summary_hook(context, y.flatten(0, 1) if self._network else y)
-        summaries = _returned(summaries, y, "The summary")
-        if summaries.shape[: len(batch)] != batch or summaries.ndim > len(batch) + 1:
-            raise ValueError(
-                f"The summary turned data of shape {(*batch, *y.shape[2:])} into shape "
-                f"{tuple(summaries.shape)}, but must return ({', '.join(map(str, batch))}, m). "
-                "Reduce over the last axes only, and join statistics with torch.stack([...], -1)."
-            )
-        return summaries.reshape(*y.shape[:2], -1)
+        if not isinstance(summaries, Mapping):
+            return _statistics(summaries, y, batch, "The summary").reshape(*y.shape[:2], -1)
+        if not summaries:
+            raise ValueError("The summary returned an empty dictionary. Give it an entry.")
+        parts = {
+            name: _statistics(value, y, batch, f"The summary {name!r}")
+            for name, value in summaries.items()
+        }
+        self.summary_names = tuple(
+            str(name) if part.ndim == len(batch) else f"{name}[{index}]"
+            for name, part in parts.items()
+            for index in range(math.prod(part.shape[len(batch) :]))
+        )
+        return torch.cat([part.reshape(*y.shape[:2], -1) for part in parts.values()], -1)
 
     def holds(self, y: Tensor, context: Context) -> Tensor:
         """Data (B, n_sim, *event) -> whether `given` holds for them (B, n_sim)."""
@@ -136,7 +144,7 @@ class Model:
         raw = self.raw
         hooks = [raw.simulate_hook, raw.summary_hook, raw.given_hook, self._derive, self._guess]
         for name in names:
-            if not any(hook is not None and hook.takes(name) for hook in hooks):
+            if name != GAPS and not any(hook is not None and hook.takes(name) for hook in hooks):
                 raise ValueError(
                     f"The context holds {name!r}, which {self.raw.name} does not take. Correct "
                     f"the name, or add an argument `{name}` to the simulator's forward."
@@ -178,6 +186,18 @@ def _shortcut(simulator: Any) -> Simulator | None:
         if overridden & {"forward", "prepare", "simulate", "summary"}:
             return None
     return simulator.shortcut()
+
+
+def _statistics(value: Any, y: Tensor, batch: torch.Size, source: str) -> Tensor:
+    """What a summary made of data y, which it saw with these leading axes: (*batch[, m])."""
+    value = _returned(value, y, source)
+    if value.shape[: len(batch)] != batch or value.ndim > len(batch) + 1:
+        raise ValueError(
+            f"{source} turned data of shape {(*batch, *y.shape[2:])} into shape "
+            f"{tuple(value.shape)}, but must return ({', '.join(map(str, batch))}, m). "
+            "Reduce over the last axes only, and join statistics with torch.stack([...], -1)."
+        )
+    return value
 
 
 def _returned(value: Any, like: Tensor, source: str, keep_type: bool = False) -> Tensor:

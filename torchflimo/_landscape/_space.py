@@ -1,50 +1,27 @@
-"""The parameters: their names and bounds, and which of them the solvers may move."""
+"""The parameters: their bounds and constraint, and which of them the solvers may move."""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._devices import frozen_copy
+from ._feasibility import find_interior
 
 _LOGARITHMIC_RATIO = 100  # of the bounds, from which even points would miss the lower decades
+_AS_IF_OPEN = 1e15  # people write 1e30 for no bound
 _OPEN_END_SCALE = 2  # of the logarithm: 95% of the points lie within a factor of 50 of the median
+# The shares of its distance from the interior point that an infeasible one may keep.
+_PULLS = (0.9, 0.75, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4, 0.0)
 
 
-def resolve_bounds(own: Any, given: Any) -> dict[str, tuple[float, float]]:
-    """The simulator's bounds (or None), overridden by name by the call's (or None)."""
-    if own is None and given is None:
-        raise ValueError(
-            "The parameters are unknown. Give the simulator an attribute `bounds`, or pass "
-            "bounds={'name': (lower, upper), ...}."
-        )
-    for bounds in (own, given):
-        if bounds is not None and not isinstance(bounds, Mapping):
-            raise ValueError(f"bounds must map names to (lower, upper), not be {bounds!r}.")
-    if own is not None and (unknown := [name for name in given or {} if name not in own]):
-        raise ValueError(f"bounds names {unknown}, but the parameters are {list(own)}.")
-    merged = {**(own or {}), **(given or {})}
-    if not merged:
-        raise ValueError("bounds is empty. Name at least one parameter.")
-    return {str(name): _interval(name, ends) for name, ends in merged.items()}
-
-
-def _interval(name: str, ends: Any) -> tuple[float, float]:
-    try:
-        lower, upper = (float(end) for end in ends)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The bounds of {name!r} must be two numbers (lower, upper), not {ends!r}. Use "
-            "math.inf for an open end, and equal ends to fix the parameter."
-        ) from None
-    if not lower <= upper or lower == math.inf or upper == -math.inf:
-        raise ValueError(
-            f"The bounds of {name!r} are ({lower}, {upper}), which hold no number. "
-            "Write them as (lower, upper)."
-        )
-    return lower, upper
+def _sampled_range(lower: float, upper: float) -> tuple[float, float]:
+    """A huge end counts as open, unless the other shows that the parameter is itself huge."""
+    open_below = lower <= -_AS_IF_OPEN * max(1.0, -upper)
+    open_above = upper >= _AS_IF_OPEN * max(1.0, lower)
+    return -math.inf if open_below else lower, math.inf if open_above else upper
 
 
 class Space:
@@ -63,6 +40,8 @@ class Space:
         self.free_columns, self.n_free = free, len(free)
         self.free = torch.tensor(free, device=device, dtype=torch.int64)  # (q,)
         self.lower, self.upper = box[self.free].T.contiguous()  # (q,)
+        sampled = [_sampled_range(*ends) for ends in bounds.values()]
+        self._sampled = box.new_tensor(sampled)[self.free].unbind(1)
         self._fixed = box[:, 0] if len(free) < len(bounds) else None
         self.constraint = frozen_copy(constraint, device, dtype)
         self.constrained = constraint is not None
@@ -80,13 +59,55 @@ class Space:
         if self.constraint is None:
             return x.new_zeros(*x.shape[:-1], 0)
         theta = self.to_theta(x).reshape(math.prod(x.shape[:-1]), len(self.names))
-        values = torch.as_tensor(self.constraint(theta), device=x.device).to(x.dtype)
+        values = self.constraint(theta)
+        if isinstance(values, list | tuple):
+            values = torch.stack([torch.as_tensor(value) for value in values], -1)
+        values = torch.as_tensor(values, device=x.device)
+        if values.dtype == torch.bool or values.ndim not in (1, 2) or len(values) != len(theta):
+            raise ValueError(
+                f"constraint turned theta of shape {tuple(theta.shape)} into {values.dtype} of "
+                f"shape {tuple(values.shape)}, but must return numbers (B,) or (B, k) that are 0 "
+                "or above where it holds. For a + b < 1, write 1 - theta[:, 0] - theta[:, 1]."
+            )
+        values = values.to(x.dtype)
         return values.reshape(*x.shape[:-1], math.prod(values.shape[1:]))
 
     def feasible(self, x: Tensor) -> Tensor:
         """x (..., q) -> whether it keeps the bounds and the constraint (...). NaN does not."""
         inside = ((x >= self.lower) & (x <= self.upper)).all(-1)
         return inside & (self.margins(x) >= 0).all(-1) if self.constrained else inside
+
+    @cached_property
+    def interior(self) -> Tensor:
+        """(q,) a feasible point: the centre, if that lies strictly inside the constraint."""
+        point = self.centre()
+        if not self.constrained:
+            return point
+        if self.n_free and not (self.margins(point) > 0).all():
+            point = find_interior(self.margins, self.quantile, self.lower)
+        if not self.feasible(point):
+            values = ", ".join(f"{value:.3g}" for value in self.margins(point)[:10].tolist())
+            raise ValueError(
+                "No parameters inside the bounds satisfy the constraint: at the nearest found, "
+                f"{self.describe(point)}, it gives {values}. It must be 0 or above where it holds. "
+                "Check its sign and the bounds; for an equality, compute one parameter from the "
+                "others in the simulator."
+            )
+        return point
+
+    def pull_inside(self, x: Tensor) -> Tensor:
+        """x (..., q), with each point that breaks the constraint moved towards `interior`."""
+        if not self.constrained or (kept := self.feasible(x) | x.isnan().any(-1)).all():
+            return x
+        shares = x.new_tensor(_PULLS)[:, None]
+        tried = self.interior + shares * (x[..., None, :] - self.interior)  # (..., pulls, q)
+        first = self.feasible(tried).long().argmax(-1)
+        return x.where(kept[..., None], tried.take_along_dim(first[..., None, None], -2)[..., 0, :])
+
+    def describe(self, x: Tensor) -> str:
+        """A point (q,) for a message."""
+        values = zip(self.names[:10], self.to_theta(x).tolist(), strict=False)
+        return ", ".join(f"{name} = {value:.3g}" for name, value in values)
 
     def centre(self) -> Tensor:
         """(q,) the median of `quantile`."""
@@ -98,7 +119,7 @@ class Space:
         They are uniform in a box, or in its logarithm if it is positive and spans decades.
         Towards an open end they cover several orders of magnitude.
         """
-        lower, upper = self.lower, self.upper
+        lower, upper = self._sampled
         score = _OPEN_END_SCALE * torch.special.ndtri(u)
         decades = (lower > 0) & (upper >= _LOGARITHMIC_RATIO * lower)
         boxed = (lower * (upper / lower) ** u).where(decades, lower + (upper - lower) * u)

@@ -8,7 +8,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._devices import as_tensor, place
+from .._devices import as_tensor, is_pandas, place
+from .._landscape import Space, vector_columns
+from ._labels import aligned, parameters_by_name, row_labels
 from ._observed import Observed, read_observed
 from ._settings import Settings
 
@@ -22,6 +24,7 @@ class Inputs:
     R: Tensor | None = None  # (D, n_restarts, n_sim, n_draw), with D = 1 if all share it
     offset: int = 0  # position of the first data set in the whole call
     covariance: Tensor | None = None  # (D, m, m) of `Observed` summaries, if it was given
+    index: Any = None  # the pandas index (D,) that labels the data sets, if they have one
 
     def __len__(self) -> int:
         return len(self.data)
@@ -30,7 +33,8 @@ class Inputs:
         """These data sets, as views."""
         part = self.map(lambda tensor: tensor[start:stop])
         R = self.R if self.R is not None and len(self.R) == 1 else part.R
-        return replace(part, R=R, offset=self.offset + start)
+        index = None if self.index is None else self.index[start:stop]
+        return replace(part, R=R, offset=self.offset + start, index=index)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = self.map(lambda tensor: place(tensor, device, dtype))
@@ -44,6 +48,7 @@ class Inputs:
             init=None if self.init is None else function(self.init),
             R=None if self.R is None else function(self.R),
             covariance=None if self.covariance is None else function(self.covariance),
+            index=None,  # the function may have repeated or chosen rows
         )
 
 
@@ -51,7 +56,7 @@ def read_inputs(
     data: Any, context: Any, init: Any, R: Tensor | None, settings: Settings, single: bool
 ) -> Inputs:
     """With `single`, data and context come without the D axis."""
-    covariance = None
+    covariance, labelled = None, data.summaries if isinstance(data, Observed) else data
     if isinstance(data, Observed):
         data, covariance = read_observed(data, settings.dtype, single)
     else:
@@ -64,19 +69,30 @@ def read_inputs(
     random_init = isinstance(init, str)
     if random_init and init != "random":
         raise ValueError(f"init must be numbers, a dictionary of them or 'random', not {init!r}.")
-    init = None if init is None or random_init else _read_init(init, len(data), settings)
-    context = read_context(context, len(data), settings.dtype, single)
-    return Inputs(data, context, init, random_init, R, covariance=covariance)
+    rows = None if single else labelled
+    init = None if init is None or random_init else _read_init(init, len(data), settings, rows)
+    context = read_context(context, len(data), settings.dtype, single, labelled)
+    return Inputs(
+        data, context, init, random_init, R, covariance=covariance, index=row_labels(rows)
+    )
 
 
 def read_context(
-    context: Any, n_datasets: int, dtype: torch.dtype = torch.float64, single: bool = False
+    context: Any,
+    n_datasets: int,
+    dtype: torch.dtype = torch.float64,
+    single: bool = False,
+    data: Any = None,
 ) -> dict[str, Tensor]:
+    """From a dictionary or the columns of a DataFrame; pandas rows follow the index of `data`."""
+    if is_pandas(context):
+        context = dict(context.items())
     if context is not None and not isinstance(context, Mapping):
         raise ValueError(f"context must map names to arrays, not be a {type(context).__name__}.")
     tensors = {}
     for name, values in (context or {}).items():
-        tensor = as_tensor(values, f"context[{name!r}]", dtype)
+        argument = f"context[{name!r}]"
+        tensor = as_tensor(aligned(values, data, argument, single=single), argument, dtype)
         if single or tensor.ndim == 0:
             tensor = tensor.expand(n_datasets, *tensor.shape)
         if len(tensor) != n_datasets:
@@ -113,14 +129,24 @@ def read_uniforms(R: Any, simulator: Any, options: dict[str, Any]) -> Tensor | N
 
 
 def read_theta(
-    theta: Any, names: list[str], argument: str, dtype: torch.dtype = torch.float64
+    theta: Any,
+    names: list[str],
+    argument: str,
+    dtype: torch.dtype = torch.float64,
+    data: Any = None,
 ) -> Tensor:
-    """Parameters (p,), (D, p) or by name, as (D or 1, p) with NaN for those not named."""
+    """Parameters (p,), (D, p) or by name, as (D or 1, p) with NaN for those not named.
+
+    A table may have other columns too if it names every parameter, as `Fit.to_frame` does. Its
+    rows follow the index of `data`, or else that of its first column.
+    """
+    if is_pandas(theta):
+        theta = aligned(theta, data, argument) if theta.ndim == 2 and len(theta) > 1 else theta
+        theta = parameters_by_name(theta, [*names, *vector_columns(names)], argument)
+        if isinstance(theta, Mapping) and set(names) <= set(theta):
+            theta = {name: theta[name] for name in names}
     if isinstance(theta, Mapping):
-        if unknown := [name for name in theta if name not in names]:
-            raise ValueError(f"{argument} names {unknown}, but the parameters are {names}.")
-        columns = [as_tensor(theta.get(name, math.nan), argument, dtype).cpu() for name in names]
-        theta = torch.stack(torch.broadcast_tensors(*columns), -1)
+        theta = _stack_by_name(theta, names, argument, dtype, data)
     theta = torch.atleast_2d(as_tensor(theta, argument, dtype))
     if theta.ndim != 2 or theta.shape[1] != len(names):
         raise ValueError(
@@ -130,8 +156,38 @@ def read_theta(
     return theta
 
 
-def check_inside(theta: Tensor, bounds: Mapping[str, tuple[float, float]], argument: str) -> None:
-    """Refuse theta (D, p) outside the bounds of a free parameter."""
+def _stack_by_name(
+    theta: Mapping[str, Any], names: list[str], argument: str, dtype: torch.dtype, data: Any
+) -> Tensor:
+    """(..., p) from a number or (D,) for each name; for a vector of k, also (k,) or (D, k)."""
+    vectors = vector_columns(names)
+    if unknown := [name for name in theta if name not in names and name not in vectors]:
+        raise ValueError(f"{argument} names {unknown}, but the parameters are {names}.")
+    columns = [torch.tensor(math.nan, dtype=dtype, device="cpu")] * len(names)
+    for name in sorted(theta, key=lambda name: name in names):  # an element overrides its vector
+        values, where = theta[name], f"{argument}[{name!r}]"
+        if is_pandas(values) and len(values) > 1 and (values.ndim == 2 or name in names):
+            data = data if is_pandas(data) else values
+            values = aligned(values, data, where)
+        values = as_tensor(values, where, dtype).cpu()
+        if name in names:
+            columns[names.index(name)] = values
+            continue
+        if values.ndim and values.shape[-1] != len(vectors[name]):
+            raise ValueError(
+                f"{where} has shape {tuple(values.shape)}, but its last axis must run over the "
+                f"{len(vectors[name])} elements of {name!r}."
+            )
+        for element, column in enumerate(vectors[name]):
+            columns[column] = values[..., element] if values.ndim else values
+    if len(lengths := {len(column) for column in columns if column.ndim} - {1}) > 1:
+        raise ValueError(f"The entries of {argument} differ in length: {sorted(lengths)}.")
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+def check_inside(theta: Tensor, settings: Settings, argument: str) -> None:
+    """Refuse theta (D, p) outside the bounds of a free parameter, or outside the constraint."""
+    bounds = settings.bounds
     lower, upper = theta.new_tensor(list(bounds.values())).T
     outside = ((theta < lower) | (theta > upper) | theta.isinf()) & (lower < upper)
     if outside.any():
@@ -141,11 +197,19 @@ def check_inside(theta: Tensor, bounds: Mapping[str, tuple[float, float]], argum
             f"{argument} gives {name} = {float(theta[row, column]):g}, outside its bounds "
             f"{bounds[name]}. Move it inside, or widen them with bounds=."
         )
+    if settings.constraint is not None:
+        space = Space(bounds, settings.device, settings.dtype, settings.constraint)
+        x = space.to_free(theta.to(settings.device, settings.dtype))
+        if len(rows := (~space.feasible(x) & ~x.isnan().any(1)).nonzero()):
+            raise ValueError(
+                f"{argument} gives {space.describe(x[rows[0, 0]])}, where the constraint is not 0 "
+                "or above. Move it inside."
+            )
 
 
-def _read_init(init: Any, n_datasets: int, settings: Settings) -> Tensor:
-    init = read_theta(init, list(settings.bounds), "init", settings.dtype).to(settings.dtype)
+def _read_init(init: Any, n_datasets: int, settings: Settings, data: Any) -> Tensor:
+    init = read_theta(init, list(settings.bounds), "init", settings.dtype, data).to(settings.dtype)
     if len(init) not in (1, n_datasets):
         raise ValueError(f"init has {len(init)} rows, but there are {n_datasets} data sets.")
-    check_inside(init, settings.bounds, "init")
+    check_inside(init, settings, "init")
     return init.expand(n_datasets, -1)

@@ -28,7 +28,9 @@ def context_and_start(model: Model, space: Space, inputs: Inputs) -> tuple[Conte
         if guess is not None:
             guess = guess.where(guess.isfinite(), math.nan)
             start = guess if start is None else start.where(~start.isnan(), guess)
-    return context, None if start is None else space.to_free(start).clamp(space.lower, space.upper)
+    if start is None:
+        return context, None
+    return context, space.pull_inside(space.to_free(start).clamp(space.lower, space.upper))
 
 
 def probe_points(
@@ -45,13 +47,13 @@ def probe_points(
             f"{model.raw.name} could not read data sets of shape {tuple(inputs.data.shape[1:])}: "
             f"{error}\nbatch_infer takes data (D, *event); infer takes one data set."
         ) from error
-    centre = space.centre().expand(len(inputs), -1)
+    centre = space.interior.expand(len(inputs), -1)
     start = centre if start is None else start
     unsound = start.isnan().any(1) | inputs.data.reshape(len(inputs), -1).isnan().any(1)
     rows = torch.arange(N_PROBES, device=centre.device) % (~unsound).sum().clamp(min=1)
     rows = unsound.long().argsort(stable=True)[rows]
     start = start.where(~start.isnan(), centre)
-    return start[rows], {name: value[rows] for name, value in context.items()}
+    return space.pull_inside(start[rows]), {name: value[rows] for name, value in context.items()}
 
 
 def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -> DryRun:
@@ -75,9 +77,14 @@ def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -
             f"{model.raw.name} simulates data sets of shape {dry_run.event}, but those given "
             f"{given}. {hint}"
         )
-    if model.fitted is model.raw:
-        return dry_run
-    shortcut = check_process(model.fitted, *pair)
+    if model.fitted is not model.raw:
+        dry_run = _check_shortcut(model, dry_run, *pair)
+    # With the data's own covariance, a model needs no noise of its own.
+    return dry_run if inputs.covariance is None else dry_run._replace(constant=[])
+
+
+def _check_shortcut(model: Model, dry_run: DryRun, theta: Tensor, context: Context) -> DryRun:
+    shortcut = check_process(model.fitted, theta, context)
     if shortcut.n_summaries != dry_run.n_summaries:
         raise ValueError(
             f"{model.raw.name} has {dry_run.n_summaries} summaries and its shortcut has "
@@ -104,21 +111,35 @@ def check_functions(objective: Objective, theta: Tensor, m: int) -> None:
 def warn_of_constants(
     objective: Objective, suspects: list[int], x: Tensor, context: Context
 ) -> None:
-    """A few simulations may miss a rare event, so look again, all over the bounds."""
+    """Of summaries that never change, and of a simulator that ignores R.
+
+    A few simulations may miss a rare event, so look again, all over the bounds.
+    """
+    space, process = objective.space, objective.process
     rows = torch.arange(_POINTS_A_PROBE * len(x), device=x.device)
     u = probe_uniforms((len(rows), 1, x.shape[1]), x, Stream.STARTS)
-    scattered = objective.space.quantile(u[:, 0])
-    R = probe_uniforms((len(rows), _N_SIM_A_POINT, objective.process.n_draw), x, Stream.STARTS)
-    summaries = objective.process.summaries(
-        objective.space.to_theta(torch.cat([x, scattered[len(x) :]])),
-        objective.process.prepare(R),
-        {name: value[rows % len(x)] for name, value in context.items()},
-    ).flatten(0, 1)
-    same = ((summaries == summaries[0]) | summaries.isnan()).all(0).tolist()
+    theta = space.to_theta(torch.cat([x, space.pull_inside(space.quantile(u[len(x) :, 0]))]))
+    context = {name: value[rows % len(x)] for name, value in context.items()}
+    R = probe_uniforms((len(rows), _N_SIM_A_POINT, process.n_draw), x, Stream.STARTS)
+    summaries = process.summaries(theta, process.prepare(R), context)
+    flat = summaries.flatten(0, 1)
+    first = flat.nanmedian(0).values
+    same = (((flat == first) | flat.isnan()).all(0) & ~first.isnan()).tolist()
     if constant := [index for index in suspects if same[index]]:
-        named = ", ".join(f"{index} (always {float(summaries[0, index]):g})" for index in constant)
+        names = process.summary_names or [f"at index {index}" for index in range(len(same))]
+        named = ", ".join(f"{names[index]} (always {float(first[index]):g})" for index in constant)
         warnings.warn(
-            f"Constant summary at index {named[:200]}: it says nothing of the parameters, and "
-            "can be removed.",
+            f"Constant summary {named[:200]}: it says nothing of the parameters, and can be "
+            "removed.",
             stacklevel=6,
         )
+    if len(constant) < len(suspects) == len(same):
+        others = process.summaries(theta, process.prepare(R.roll(1, 0)), context)
+        if torch.equal(summaries.nan_to_num(), others.nan_to_num()):
+            warnings.warn(
+                f"The summaries of {process.name} do not depend on R, so standard errors and "
+                "draws will be wrong. Take all randomness from R, as in quantiles.normal(R, loc, "
+                "scale), and none from a generator of its own. For a model without noise, give "
+                "the data's covariance in Observed.",
+                stacklevel=6,
+            )

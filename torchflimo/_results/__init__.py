@@ -2,8 +2,17 @@
 
 from ._draws import Draws
 from ._fit import Fit
-from ._result import Result, check_level, free_columns, free_names
-from ._source import chunks, job_of, plausible_theta, replicate, require, require_fit, rerun
+from ._result import Result, check_level, free_columns, free_names, summary_names
+from ._source import (
+    chunks,
+    job_of,
+    plausible_theta,
+    replicate,
+    require,
+    require_data,
+    require_fit,
+    rerun,
+)
 from ._tables import counted, failures, status_names
 
 __all__ = [
@@ -20,7 +29,9 @@ __all__ = [
     "plausible_theta",
     "replicate",
     "require",
+    "require_data",
     "require_fit",
     "rerun",
     "status_names",
+    "summary_names",
 ]

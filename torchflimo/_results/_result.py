@@ -2,16 +2,21 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._archive import Archive, current_versions, write_archive
 from .._planning import Job
 from .._solvers import succeeded
+from ._index import index_from_json, index_to_json
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,6 +32,11 @@ class Result:
     settings: dict[str, Any]
     versions: dict[str, str] = field(default_factory=current_versions)  # that computed it
     _job: Job | None = None
+    _index: Any = None  # the pandas index (D,) of the data, if they had labels
+
+    def __post_init__(self) -> None:
+        if self._index is None and self._job is not None:
+            object.__setattr__(self, "_index", self._job.inputs.index)
 
     @property
     def converged(self) -> Tensor:
@@ -35,7 +45,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result at exactly this path, atomically. `torchflimo.load` reads it back."""
-        content = {
+        content: dict[str, Any] = {
             "names": list(self.names),
             "bounds": [
                 [end if math.isfinite(end) else str(end) for end in self.bounds[name]]
@@ -44,6 +54,8 @@ class Result:
             "method": self.method,
             "settings": self.settings,
         }
+        if self._index is not None:
+            content["index"] = index_to_json(self._index)
         kind = type(self).__name__.lower()
         write_archive(path, Archive(kind, content, self._tensors(), self.versions))
 
@@ -58,12 +70,16 @@ class Result:
         }
         if tensors["theta"].shape != (*tensors["status"].shape, len(names)):
             raise ValueError("the shapes of theta and status do not match the parameters")
+        index = index_from_json(content["index"]) if "index" in content else None
+        if index is not None and len(index) != math.prod(tensors["status"].shape[:-1]):
+            raise ValueError("the labels do not match the data sets")
         return cls(
             names=names,
             bounds=dict(zip(names, bounds, strict=True)),
             method=content["method"],
             settings=content["settings"],
             versions=archive.versions,
+            _index=index,
             **tensors,
         )
 
@@ -73,7 +89,8 @@ class Result:
             raise TypeError("This is the result for one data set already.")
         index = range(len(self.status))[index]
         job = self._job and self._job._replace(inputs=self._job.inputs.part(index, index + 1))
-        return replace(self._map(lambda tensor: tensor[index]), _job=job)
+        labels = None if self._index is None else self._index[index : index + 1]
+        return replace(self._map(lambda tensor: tensor[index]), _job=job, _index=labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_job": None}  # a simulator may not pickle, and data are large
@@ -81,6 +98,28 @@ class Result:
     def _batched(self) -> Self:
         """With the D axis."""
         return self if self.status.ndim == 2 else self._map(lambda tensor: tensor[None])
+
+    def _datasets(self) -> "pandas.Index":
+        """(D,) the index of a table with a line for each data set."""
+        import pandas
+
+        if self._index is None:
+            return pandas.RangeIndex(math.prod(self.status.shape[:-1]), name="dataset")
+        return self._index.rename("dataset") if self._index.names == [None] else self._index
+
+    def _datasets_by(self, title: str, labels: Sequence[Any]) -> "pandas.MultiIndex":
+        """(D * len(labels),) the index of a table with these lines for each data set."""
+        import pandas
+
+        outer = self._datasets()
+        if not isinstance(outer, pandas.MultiIndex):
+            outer = pandas.MultiIndex.from_arrays([outer])
+        codes = [each.repeat(len(labels)) for each in outer.codes]
+        return pandas.MultiIndex(
+            [*outer.levels, pandas.Index(labels)],
+            [*codes, np.tile(np.arange(len(labels)), len(outer))],
+            names=[*outer.names, title],
+        )
 
     def _tensors(self) -> dict[str, Tensor]:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
@@ -98,6 +137,11 @@ def check_level(level: float) -> None:
 def free_columns(result: Result) -> list[int]:
     """The positions of the parameters that are not fixed."""
     return [index for index, (lower, upper) in enumerate(result.bounds.values()) if lower < upper]
+
+
+def summary_names(result: Result, m: int) -> Sequence[str] | range:
+    """The names of a summary that returns a dictionary, or else the positions of its m values."""
+    return result.settings.get("summaries") or range(m)
 
 
 def free_names(result: Result) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Context
+from .._landscape import Context, redraw_until_given
 from .._planning import Engine, Inputs, Job, choose_stopping
 from .._uniforms import Stream, row_keys, subkeys, uniforms
 from ._draws import Draws
@@ -33,8 +33,21 @@ def require_fit(fit: Fit) -> None:
     require(fit, Fit, "infer or batch_infer")
 
 
+def require_data(job: Job, what: str) -> None:
+    if job.engine.settings.observed:
+        raise ValueError(
+            f"{what} needs the data, and this result was made from Observed summaries. "
+            "diagnostics.misfit compares those with the model's."
+        )
+
+
 def job_of(result: Result) -> Job:
     """The engine and the inputs, which have the D axis even if the result has none."""
+    if "derived_from" in result.settings:
+        raise ValueError(
+            "This needs the simulator's own parameters, and this result holds derived quantities. "
+            "Pass the result that transform was called on."
+        )
     if result._job is None:
         raise ValueError(
             "This needs the simulator and the data, which a saved or pickled result does not keep. "
@@ -80,7 +93,8 @@ def replicate(
     """The digest (D, k) of the data, and (D, count, k) of data simulated from theta (D, count, p).
 
     `digest` turns data (B, *event) and their context into (B, k). Simulations lack the values that
-    the data lack. Their uniforms differ from those of `simulate`, which may have made the data.
+    the data lack, and `given` holds for them, or else they are NaN. Their uniforms differ from
+    those of `simulate`, which may have made the data. For `Observed`, data means summaries.
     """
     process, data, (n_datasets, count) = engine.model.raw, inputs.data, theta.shape[:2]
     context = engine.model.full_context(data, inputs.context)
@@ -94,6 +108,10 @@ def replicate(
         keys = subkeys(row_keys(seed, Stream.DATA, inputs.offset + datasets, 1), numbers)
         noise = process.prepare(uniforms(keys, 1, process.n_draw, theta.dtype))
         part = {name: value[datasets] for name, value in context.items()}
-        y = process.simulate(theta[datasets, numbers], noise, part)[:, 0]
-        simulated[datasets, numbers] = digest(y.where(~data[datasets].isnan(), torch.nan), part)
+        y = process.simulate(theta[datasets, numbers], noise, part)[:, 0].clone()
+        failed = redraw_until_given(process, y, theta[datasets, numbers], part, keys)
+        if engine.model.observed:
+            y = process.summarise(y[:, None], part)[:, 0]
+        digested = digest(y.where(~data[datasets].isnan(), torch.nan), part)
+        simulated[datasets, numbers] = digested.index_fill(0, failed, torch.nan)
     return observed, simulated

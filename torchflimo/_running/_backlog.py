@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from .._devices import is_out_of_memory
 from .._planning import Engine, Inputs, Prior
 
 Results = dict[str, Tensor]
-_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,15 +79,9 @@ def attempt(function: Callable[..., Results], span: Span, *arguments: Any) -> Re
     try:
         return function(*arguments)
     except (MemoryError, RuntimeError) as error:
-        if not _out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
         if span.length > 1:
             return None
         error.add_note("Even a chunk of one does not fit. Lower n_sim, n_cov or n_restarts.")
         raise
-
-
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
-        words in str(error) for words in _NO_MEMORY
-    )

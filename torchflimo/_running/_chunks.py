@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .._devices import free_memory
+from .._devices import free_memory, own_torch_state
 from .._planning import Engine
 from ._backlog import Backlog, ChunkedJob, Results, Span, attempt
 from ._checkpoint import Checkpoint
@@ -15,6 +15,7 @@ from ._executors import Pool, run_on_pool
 _SECONDS_BEFORE_PROGRESS = 2.0
 
 
+@own_torch_state()
 def run_chunks(job: ChunkedJob) -> Results:
     """The tensors of all the chunks, joined along their first axis on the device asked for."""
     settings = job.engine.settings

@@ -5,9 +5,13 @@ and weights of the user's objects, and what their functions return for fixed inp
 chunk sizes and executors are no part of it.
 """
 
+import dis
 import hashlib
+import inspect
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Number
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
@@ -17,7 +21,8 @@ import torch
 from torch import Tensor, nn
 
 from .._archive import current_versions
-from .._planning import N_DATASETS_PROBED, Engine, is_bundled, probe_points
+from .._hooks import GAPS
+from .._planning import N_DATASETS_PROBED, Engine, Inputs, is_bundled, probe_points
 from .._uniforms import Stream, inside_unit, row_keys, uniforms
 from ._backlog import ChunkedJob
 
@@ -27,10 +32,12 @@ _SIMULATED = "what the simulator and its summary return"
 OBSERVED = "what the summary returns"
 _GUESS = "what the simulator's guess returns"
 _STARTS = "what the simulator's draw_start returns"
+_PRIOR = "the prior's density"
 _SHORTCUT = "the shortcut's use"
 _VERSION = "the version of torchflimo"
 # Tolerances of the probes, as powers of the machine epsilon: 1e-11 and 5e-7 in float64.
 _SAME_ROUNDING_POWER, _OTHER_ROUNDING_POWER = 0.7, 0.4
+_PRIOR_TOLERANCE = 1e-4  # release 0.1.0 evaluated a float32 prior in float32
 _NUDGE = 64  # machine epsilons: more than two good implementations of a function differ by
 _DIGEST = "sha256:"
 
@@ -91,7 +98,8 @@ def differences(stored: Fingerprint, current: Fingerprint, job: ChunkedJob) -> l
     for name in {**stored.probes, **current.probes}:
         if name in excused:
             continue
-        agreeing = _agree(stored.probes.get(name), current.probes.get(name), tolerance)
+        least = _PRIOR_TOLERANCE if name == _PRIOR and not stored.by_this_release else 0.0
+        agreeing = _agree(stored.probes.get(name), current.probes.get(name), max(tolerance, least))
         if name == _SIMULATED and not same_rounding and not agreeing.all():
             agreeing = agreeing | _sensitive_to_rounding(job, current.probes[name], tolerance)
         if not agreeing.all():
@@ -142,11 +150,14 @@ def _agree(old: Tensor | None, new: Tensor | None, tolerance: float) -> Tensor:
 
 def _facts(job: ChunkedJob) -> dict[str, Any]:
     settings, plan, inputs = job.engine.settings, job.engine.plan, job.inputs
+    matrix = settings.distance.option
     tensors = {
         "data": inputs.data,
         "init": inputs.init,
         "R": inputs.R,
-        **{f"context[{name!r}]": value for name, value in inputs.context.items()},
+        "Observed.covariance": inputs.covariance,
+        "the weight matrix": matrix if isinstance(matrix, Tensor) else None,
+        **{f"context[{name!r}]": value for name, value in _own_context(inputs).items()},
     }
     facts = {
         "the job": f"{job.total} {job.unit}",
@@ -162,12 +173,19 @@ def _facts(job: ChunkedJob) -> dict[str, Any]:
         "uncertainty": plan.uncertainty,
         **{name: _digest(tensor) for name, tensor in tensors.items() if tensor is not None},
     }
+    if settings.observed:
+        facts["the data's form"] = "Observed"
     if inputs.random_init:
         facts["init"] = "random"
     if job.prior is not None:
         factors = [(type(each).__name__, columns) for each, columns in job.prior.factors]
         facts["prior"] = _digest_text(repr(factors))
     return facts
+
+
+def _own_context(inputs: Inputs) -> dict[str, Tensor]:
+    """Without the gaps, which follow from the data."""
+    return {name: value for name, value in inputs.context.items() if name != GAPS}
 
 
 def _probes(job: ChunkedJob, stretch: float = 1.0) -> dict[str, Tensor]:
@@ -177,6 +195,7 @@ def _probes(job: ChunkedJob, stretch: float = 1.0) -> dict[str, Tensor]:
     simulator, to imitate other rounding.
     """
     engine, first = job.engine, job.inputs.part(0, N_DATASETS_PROBED)
+    first = replace(first, context=_own_context(first))
     settings, objective, process = engine.settings, engine.objective, engine.objective.process
     x, context = probe_points(engine.model, objective, first, settings)
     rows = torch.arange(4 * len(x), device=x.device)
@@ -184,7 +203,8 @@ def _probes(job: ChunkedJob, stretch: float = 1.0) -> dict[str, Tensor]:
     u = uniforms(keys, 1, len(objective.space.names), x.dtype)[:, 0]
     scattered = objective.space.quantile(objective.space.to_free(u))
     points = stretch * torch.cat([x, scattered[len(x) :]])
-    theta = objective.space.to_theta(points.clamp(objective.space.lower, objective.space.upper))
+    points = points.clamp(objective.space.lower, objective.space.upper)
+    theta = objective.space.to_theta(objective.space.pull_inside(points))
     noise = process.prepare(inside_unit(stretch * uniforms(keys, 2, process.n_draw, x.dtype)))
     context = {name: value[rows % len(x)] for name, value in context.items()}
     summaries = process.summaries(theta, noise, context)
@@ -201,8 +221,10 @@ def _probes(job: ChunkedJob, stretch: float = 1.0) -> dict[str, Tensor]:
         probes["what the distance returns"] = objective.distance.option(*pair.unbind(1))
     if objective.penalty is not None:
         probes["what the penalty returns"] = objective.penalty(theta)
+    if objective.space.constrained:
+        probes["what the constraint returns"] = objective.space.margins(points)
     if job.prior is not None:
-        probes["the prior's density"] = job.prior.log_density(theta)
+        probes[_PRIOR] = job.prior.log_density(theta)
     return {name: value.cpu().double().reshape(len(value), -1) for name, value in probes.items()}
 
 
@@ -212,8 +234,16 @@ def _user_attributes(job: ChunkedJob) -> dict[str, str]:
         "summary": settings.summary,
         "distance": settings.distance.option,
         "penalty": settings.penalty,
+        "given": settings.given,
+        "constraint": settings.constraint,
     }
-    return {
+    # A few probes rarely fall between an old threshold and a new one.
+    thresholds = {
+        f"the numbers in {name}": _digest_text(repr(list(_numbers_in(owners[name]))))
+        for name in ("given", "constraint")
+        if owners[name] is not None
+    }
+    return thresholds | {
         path: value
         for name, owner in {"simulator": job.engine.simulator, **owners}.items()
         if callable(owner)
@@ -221,6 +251,28 @@ def _user_attributes(job: ChunkedJob) -> dict[str, str]:
         # The settings hold what became of these.
         if not path.startswith(("simulator.bounds", "simulator.defaults"))
     }
+
+
+def _numbers_in(function: Any) -> Iterator[Any]:
+    """The numbers and comparisons in a function's code, and the values that it refers to.
+
+    Unlike its bytecode, these are the same under every version of Python.
+    """
+    if isinstance(function, partial):
+        yield from _attributes("", [function.args, function.keywords], set())
+        function = function.func
+    function = function.forward if isinstance(function, nn.Module) else function
+    if not isinstance(function := getattr(function, "__func__", function), FunctionType):
+        return
+    for step in dis.get_instructions(function):
+        if step.opname == "COMPARE_OP" or (
+            step.opname in ("LOAD_CONST", "LOAD_SMALL_INT") and isinstance(step.argval, Number)
+        ):
+            yield step.argval
+    referred = inspect.getclosurevars(function)
+    values = {**referred.globals, **referred.nonlocals}
+    plain = [values[name] for name in sorted(values) if not callable(values[name])]
+    yield from _attributes("", [plain, function.__defaults__, function.__kwdefaults__], set())
 
 
 def _attributes(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, str]]:
@@ -247,7 +299,8 @@ def _attributes(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, st
         elif callable(value) and not isinstance(value, FunctionType | type):
             members = dict(getattr(value, "__dict__", {}))
             if isinstance(value, nn.Module):
-                members |= {**value._parameters, **value._buffers, **value._modules}
+                for kind in (value._parameters, value._buffers, value._modules):
+                    members |= dict(kind.items())
                 members.pop("training", None)
             for name, each in members.items():
                 if not name.startswith("_"):

@@ -36,6 +36,12 @@ def recorded_seed(folder: str | os.PathLike | None) -> int | None:
     return None if stored is None else stored.facts["seed"]
 
 
+def recorded_facts(folder: str | os.PathLike | None) -> dict[str, Any] | None:
+    """The settings and digests of the run in this folder, if there is one."""
+    stored = _stored(folder)
+    return None if stored is None else stored.facts
+
+
 def _stored(folder: str | os.PathLike | None) -> Fingerprint | None:
     if folder is None or not (Path(folder).expanduser() / MANIFEST).exists():
         return None
@@ -70,9 +76,9 @@ def earlier_choices(simulator: Any, settings: Settings) -> dict[str, Any]:
         automatic = _automatic_in_first_release(stored, simulator, settings.n_free)
     else:
         automatic = set(MODEL_DEFAULTS) - set(stored.explicit)
-    choices = {
-        name: stored.facts[name] for name in automatic - settings.explicit if name in stored.facts
-    }
+    facts = {"refine": False, **stored.facts}  # release 0.1.0 refined nothing
+    kept = automatic - settings.explicit - {"given", "constraint"}  # functions are not stored
+    choices = {name: facts[name] for name in kept if name in facts}
     if "distance" in choices:
         choices["distance"] = find_distance(choices["distance"])
     return choices

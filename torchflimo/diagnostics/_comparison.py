@@ -90,6 +90,9 @@ def _fingerprint(fit: Fit) -> Tensor:
     job, parts = job_of(fit), []
     for _, inputs in chunks(job):
         model, data = job.engine.model, inputs.data
+        if model.observed:
+            parts.append(data[:, None].expand(-1, 2, -1))
+            continue
         shifted = data.roll(1, -1) if data.ndim > 1 else data
         context = model.full_context(data, inputs.context)
         parts.append(model.raw.summarise(torch.stack([data, shifted], 1), context))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas
 from torch import Tensor
 
@@ -17,12 +16,10 @@ def frame(
 ) -> pandas.DataFrame:
     """A line for each data set and label, from tensors (D, len(labels)) with NaN for unknown.
 
-    The index has the level "dataset" if the result has the D axis. `types` are pandas dtypes.
+    The index begins with the data sets' labels if the result has the D axis. `types` are
+    pandas dtypes.
     """
-    index = pandas.Index(labels, name=title)
-    if result.status.ndim == 2:
-        shape = (len(result.status), len(labels))
-        codes = np.indices(shape).reshape(2, -1)
-        index = pandas.MultiIndex([range(shape[0]), index], list(codes), names=["dataset", title])
+    batched = result.status.ndim == 2
+    index = result._datasets_by(title, labels) if batched else pandas.Index(labels, name=title)
     values = {name: column.cpu().numpy().ravel() for name, column in columns.items()}
     return pandas.DataFrame(values, index, dtype=float).astype(types)

@@ -16,7 +16,16 @@ from torch import Tensor
 from .._api import run_fit
 from .._landscape import concatenate
 from .._planning import Job, ignores_order, rearranged, shuffles
-from .._results import Fit, chunks, free_columns, free_names, job_of, require_fit, rerun
+from .._results import (
+    Fit,
+    chunks,
+    free_columns,
+    free_names,
+    job_of,
+    require_data,
+    require_fit,
+    rerun,
+)
 from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
 from ._around import with_uncertainty
 from ._frames import frame
@@ -44,6 +53,7 @@ def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.
     require_fit(fit)
     check_count("n_groups", n_groups, 3)
     job, whole, seed = job_of(fit), fit._batched(), resolve_seed(seed)
+    require_data(job, "The jackknife")
     settings, free = job.engine.settings, free_columns(fit)
     n_obs = job.inputs.data.shape[1] if job.inputs.data.ndim > 1 else 1
     if n_obs < 3:

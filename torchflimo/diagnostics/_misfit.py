@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._estimation import linearise, ridge_inverse
 from .._landscape import centre
-from .._results import Fit, job_of, require_fit
+from .._results import Fit, job_of, require_fit, summary_names
 from ._around import Site, measure, with_uncertainty
 from ._frames import frame
 
@@ -48,7 +48,7 @@ def misfit(fit: Fit) -> pandas.DataFrame:
         "pvalue": (whole.misfit_pvalue, pvalue),
     }
     columns = {name: torch.cat([first[:, None], rest], 1) for name, (first, rest) in lines.items()}
-    return frame(fit, "summary", ["all", *range(m)], columns, dof="Int64")
+    return frame(fit, "summary", ["all", *summary_names(fit, m)], columns, dof="Int64")
 
 
 def _each_summary(site: Site) -> tuple[Tensor, ...]:

@@ -5,8 +5,9 @@ the k of n simulations at or below the observed value, and for those at or above
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas
 import torch
@@ -24,6 +25,7 @@ from .._results import (
     plausible_theta,
     replicate,
     require,
+    require_data,
 )
 from .._uniforms import check_count, resolve_seed
 from ._frames import frame
@@ -61,12 +63,15 @@ def predictive_check(
     check_count("n_replicates", n_replicates)
     check_level(level)
     job, seed = job_of(result), resolve_seed(seed)
+    require_data(job, "A predictive check")
     statistics = _general if statistics is None else statistics
     named = statistics if isinstance(statistics, Mapping) else {"": statistics}
     if not named or not all(map(callable, named.values())):
         raise TypeError("statistics must be a function, or a dictionary of functions by name.")
     models = {
-        name: build_model(job.engine.simulator, replace(job.engine.settings, summary=function))
+        name: build_model(
+            job.engine.simulator, replace(job.engine.settings, summary=function, given=None)
+        )
         for name, function in named.items()
     }
     widths = {}
@@ -81,7 +86,8 @@ def predictive_check(
         _compare(*replicate(job.engine, inputs, theta[rows], seed, digest), level)
         for rows, inputs in chunks(job, n_replicates)
     ]
-    labels = _GENERAL if statistics is _general else _labels(widths)
+    own = {name: model.raw.summary_names for name, model in models.items()}
+    labels = _GENERAL if statistics is _general else own.get("") or _labels(widths, own)
     return frame(result, "statistic", labels, concatenate(parts), n_replicates="int64")
 
 
@@ -106,13 +112,14 @@ def _compare(observed: Tensor, simulated: Tensor, level: float) -> dict[str, Ten
     }
 
 
-def _labels(widths: dict[str, int]) -> list[str] | range:
+def _labels(widths: dict[str, int], own: Mapping[str, Sequence[str] | None]) -> Sequence[Any]:
+    """From each function's number of values, and their names if it returns a dictionary."""
     if list(widths) == [""]:
         return range(widths[""])
     return [
         name if width == 1 else f"{name}[{index}]"
         for name, width in widths.items()
-        for index in range(width)
+        for index in own[name] or range(width)
     ]
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._estimation import influence_matrix, linearise
-from .._results import Fit, free_columns, free_names, job_of, require_fit
+from .._results import Fit, free_columns, free_names, job_of, require_fit, summary_names
 from ._around import Site, measure, with_uncertainty
 from ._frames import frame
 
@@ -97,4 +97,5 @@ def sensitivity(fit: Fit, *, standardised: bool = True) -> pandas.DataFrame:
     if standardised:
         stderr = with_uncertainty(fit).stderr[:, free_columns(fit), None]
         influence = (influence / stderr).masked_fill(influence == 0, 0.0)
-    return frame(fit, "summary", range(m), dict(zip(names, influence.unbind(1), strict=True)))
+    columns = dict(zip(names, influence.unbind(1), strict=True))
+    return frame(fit, "summary", summary_names(fit, m), columns)

@@ -42,7 +42,7 @@ def estimates(
         result: a fit, or draws, whose medians are shown.
         names: the parameters; by default all that are not fixed.
         kind: "intervals" (the default up to 40 data sets) or "histogram".
-        labels: the D data sets' names.
+        labels: the D data sets' names; by default the index of pandas data.
         truth: values to mark: (p,), (D, p) or a dictionary by name.
         level: of the intervals.
     """
@@ -54,6 +54,7 @@ def estimates(
     kind = kind or ("intervals" if n_datasets <= _MOST_INTERVALS else "histogram")
     if kind not in ("intervals", "histogram"):
         raise ValueError(f"kind must be 'intervals' or 'histogram', not {kind!r}.")
+    labels = result._index if labels is None else labels
     if labels is not None and len(labels) != n_datasets:
         raise ValueError(f"There are {len(labels)} labels for {n_datasets} data sets.")
 

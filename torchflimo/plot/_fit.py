@@ -18,12 +18,25 @@ from .._results import (
     plausible_theta,
     replicate,
     require,
+    require_data,
 )
 from .._solvers import Status
-from ._canvas import ACCENT, INK, PALE, array, legend, one_axes, one_dataset, remark, whole_ticks
+from ._canvas import (
+    ACCENT,
+    INK,
+    PALE,
+    array,
+    legend,
+    one_axes,
+    one_dataset,
+    plain,
+    remark,
+    whole_ticks,
+)
 
 _KINDS = ("sample", "series", "frequencies", "summaries")
 _MOST_MARKERS = 120
+_MOST_NAMED_SUMMARIES = 30
 _N_REPLICATES = 400
 _SEED = 0
 
@@ -54,6 +67,8 @@ def fit(
     if kind is not None and kind not in _KINDS:
         raise ValueError(f"There is no kind {kind!r}. Choose one of {_KINDS}.")
     engine, inputs = job_of(result).engine, next(chunks(job_of(result))).inputs
+    if kind not in (None, "summaries"):
+        require_data(job_of(result), f"A plot of the kind {kind!r}")
     event, sizes = inputs.data.shape[1:], _sizes(inputs)
     kind = kind or _natural_kind(engine, inputs, x is not None, sizes is not None)
     if kind == "frequencies" and sizes is None:
@@ -71,6 +86,8 @@ def fit(
         _sample(ax, observed, others, level)
     elif kind == "summaries":
         _summaries(ax, observed, others, level)
+        if (names := result.settings.get("summaries")) and len(names) <= _MOST_NAMED_SUMMARIES:
+            ax.set_xticks(range(len(names)), [*map(plain, names)], rotation=45, ha="right")
     else:
         divisor = sizes if kind == "frequencies" else 1.0
         lines = ((values / divisor).reshape(-1, len(x)) for values in (observed, others))
@@ -94,6 +111,8 @@ def _sizes(inputs: Inputs) -> np.ndarray | None:
 
 def _natural_kind(engine: Engine, inputs: Inputs, has_x: bool, has_sizes: bool) -> str:
     n_axes = inputs.data.ndim - 1
+    if engine.settings.observed:
+        return "summaries"
     if has_sizes and n_axes in (1, 2):
         return "frequencies"
     if has_x:

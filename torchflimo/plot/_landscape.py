@@ -112,7 +112,7 @@ def _row(fit: Fit, restart: int) -> tuple[Engine, Landscape, Tensor]:
     first = torch.zeros(1, dtype=torch.int64, device=inputs.data.device)
     row = engine.landscape(inputs, observations, first, first + restart)
     x = space.to_free(fit.theta[restart][None])
-    for fallback in (observations.start, space.centre()):
+    for fallback in (observations.start, space.interior):
         x = x if fallback is None else x.where(x.isfinite(), fallback)
     if engine.settings.distance.simulates_weights:
         weights = inverse_covariance(engine.pilot.scatter(row, x, engine.plan.full_covariance))

@@ -46,8 +46,8 @@ def plan_job(
         distance = getattr(simulator, "defaults", {}).get("distance")
     plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=planned)
     engine, inputs = screen(match_summaries(Job(plan(settings, inputs), inputs), data, distance))
-    if GAPS in inputs.context and engine.model.fitted is not engine.model.raw:
-        # A shortcut makes no data to put gaps in, and a stated n_draw rules it out.
+    if GAPS in inputs.context:
+        # The kernel must make the gaps too. A shortcut cannot, and a stated n_draw rules it out.
         engine = plan(replace(engine.settings, n_draw=engine.model.raw.n_draw), inputs)
     p = len(settings.bounds)
     each = settings.n_restarts * (p + 3 + engine.plan.trace_length * (p + 1))

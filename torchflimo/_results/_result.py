@@ -33,6 +33,9 @@ class Result:
     versions: dict[str, str] = field(default_factory=current_versions)  # that computed it
     _job: Job | None = None
     _index: Any = None  # the pandas index (D,) of the data, if they had labels
+    # Only for a fit of derived quantities: the ends of intervals (D, p, radii, 2), and (D, p) bool.
+    _profile: Tensor | None = None
+    _identified: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self._index is None and self._job is not None:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from numpy.polynomial import Chebyshev, chebyshev
+from torch.utils._python_dispatch import _disable_current_modes
 
 from .._routine import Interpolation
 from ._operations import OPERATIONS
@@ -73,9 +74,11 @@ def _fit_now(
 ) -> tuple[Number, list[Number]]:
     """The same as numbers, for constant shapes. Terms too small to matter are left out."""
     interpolation, (nodes, to_series, to_runs) = _interpolation(name), _matrices(_N_TERMS[double])
-    arguments = torch.from_numpy(np.array([builder.constants[shape] for shape in shapes])).unbind()
-    reach = float(interpolation.reach(*arguments))
-    series = to_series @ interpolation.evaluate(torch.from_numpy(reach * nodes), *arguments).numpy()
+    with _disable_current_modes():  # it is no part of the caller's computation
+        arguments = torch.from_numpy(np.array([builder.constants[each] for each in shapes])).unbind()
+        reach = float(interpolation.reach(*arguments))
+        values = interpolation.evaluate(torch.from_numpy(reach * nodes), *arguments).numpy()
+    series = to_series @ values
     if not np.abs(series[-2:]).sum() <= _TOLERANCE[double]:
         return math.nan, [0.0]
     n_terms = 1 + np.flatnonzero(np.abs(series) > 1e-3 * _TOLERANCE[double]).max(initial=0)

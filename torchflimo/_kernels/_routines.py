@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from .._routine import Attempt, Routine
 from ._derivative import partial_derivative
@@ -57,8 +58,9 @@ def trace_piece(piece: Callable[..., Any], n_arguments: int) -> Program:
         returned = piece(*arguments)
         return returned if isinstance(returned, tuple) else (returned,)
 
-    examples = torch.ones(n_arguments, 1, dtype=torch.float64, device="cpu").unbind()
-    return to_program(trace(results, examples, stops=True)[0])
+    with _disable_current_modes():  # it is no part of the caller's computation
+        examples = torch.ones(n_arguments, 1, dtype=torch.float64, device="cpu").unbind()
+        return to_program(trace(results, examples, stops=True)[0])
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import run_fused
-from .._solvers import Problem, difference_slopes
+from .._solvers import Problem
 from ._distances import Distance
 from ._model import Context, Process
 from ._noise import Prepared, take_noise
@@ -31,6 +31,7 @@ class Objective:
     distance: Distance
     reduce: str = "mean"
     penalty: Callable | None = None
+    rough: bool = False  # its exact slopes, zero or huge, would say nothing of the trend
 
     @property
     def process(self) -> Process:
@@ -60,6 +61,7 @@ class Landscape(Problem):
         self.penalty = penalty and (lambda x: penalty(space.to_theta(x)))
         self.has_exact_slopes = (
             self.objective.simulations.has_jacobian
+            and not self.objective.rough
             and self.objective.reduce == "mean"
             and space.n_free <= _MOST_DIFFERENTIATED
         )
@@ -117,16 +119,7 @@ class Landscape(Problem):
         )
         both[:, 0] -= self.observed
         both = self.weights.apply(both)
-        residual, slopes = both[:, 0], both[:, 1:]
-        total = slopes.sum(-1)  # (B, q)
-        if (total / total).sum().isnan():
-            # At a singular point the chain rule gives 0 times infinity, and on a bound it may give
-            # the zero slope of the outer side. A difference sees the inner side in both cases.
-            on_bound = (x == self.lower) | (x == self.upper)
-            singular = (~total.isfinite() | (on_bound & (total == 0))).any(-1)
-            if len(rows := (singular & residual.sum(-1).isfinite()).nonzero()[:, 0]):
-                slopes[rows] = difference_slopes(self.take(rows), x[rows])[1]
-        return residual, slopes
+        return both[:, 0], both[:, 1:]
 
     def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
         eager = self.objective.simulations.backend == Simulations.backend

@@ -67,7 +67,7 @@ class Engine:
     def objective(self) -> Objective:
         objective, plan = self.unplanned, self.plan
         if objective.simulations.backend != Simulations.backend:
-            return objective
+            return replace(objective, rough=plan.rough)
         eager = Simulations(objective.process, self.settings.dtype, plan.stepwise, plan.lone_row)
         return replace(objective, simulations=eager)
 

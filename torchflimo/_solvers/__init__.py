@@ -1,7 +1,7 @@
 """Minimisers of batched functions on a box. They know no statistics."""
 
 from ._derivatives import value_gradient_hessian
-from ._differences import difference_slopes, fine_slopes, wide_slopes
+from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
 from ._methods import Method, find_method
 from ._problem import Problem
@@ -13,7 +13,6 @@ __all__ = [
     "Solution",
     "Status",
     "Stopping",
-    "difference_slopes",
     "find_method",
     "fine_slopes",
     "succeeded",

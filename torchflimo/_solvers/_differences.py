@@ -66,13 +66,27 @@ def fine_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     A slope that rounding alone could explain is returned as zero.
     """
     if not problem.has_exact_slopes:
-        return difference_slopes(problem, x)
+        return _difference_slopes(problem, x)
     residual, slopes = problem.linearise(x)
+    singular = is_singular(slopes.square().sum(-1), x, problem.lower, problem.upper)
     spacing = _widest_fine_spacing(x, problem.lower, problem.upper)
-    return residual, _without_rounding(problem, x, residual, slopes, spacing)
+    slopes = _without_rounding(problem, x, residual, slopes, spacing)
+    if len(rows := (singular & residual.sum(-1).isfinite()).nonzero()[:, 0]):
+        slopes[rows] = _difference_slopes(problem.take(rows), x[rows])[1]
+    return residual, slopes
 
 
-def difference_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+def is_singular(diagonal: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The rows (B,) whose exact slopes, of squared norms (B, p), are not to be trusted.
+
+    At a singular point the chain rule gives 0 times infinity. On a bound it may give the zero slope
+    of the outer side, and on a staircase it gives zeros only. A difference sees more in each case.
+    """
+    level, on_bound = diagonal == 0, (x == lower) | (x == upper)
+    return (~(diagonal < torch.inf) | (level & on_bound)).any(-1) | level.all(-1)
+
+
+def _difference_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """`fine_slopes` by forward differences."""
     spacing = first_fine_spacing(x, problem.lower, problem.upper)
     for _ in range(_MOST_ROUNDS):

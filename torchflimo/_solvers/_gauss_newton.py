@@ -16,12 +16,13 @@ from ._derivatives import value_gradient_hessian
 from ._differences import (
     first_fine_spacing,
     forward_slopes,
+    is_singular,
     move_inside,
     next_fine_spacing,
     term_size,
 )
 from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
-from ._loop import Stopping, running_status
+from ._loop import Solution, Stopping, continued, minimize, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
@@ -37,6 +38,7 @@ _TRUSTED_DAMPING, _TRUSTED_RATIO_ERROR = 0.1, 0.25  # within these the quadratic
 # A row has stalled if, heavily damped, single variables still promise this share of the loss.
 _STALLED_DAMPING, _STALLED_SHARE, _STALLED_ROUNDINGS = 1, 0.05, 100
 _ROUNDING = 4  # machine epsilons in a residual
+_SINGULAR = -2  # the status of a row that is handed over to differences
 
 
 class State(NamedTuple):
@@ -54,14 +56,29 @@ class State(NamedTuple):
     trial: Tensor  # (B, p)
 
 
+def gauss_newton(problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False) -> Solution:
+    """Minimise from x (B, p). A row whose exact slopes fail goes on by differences."""
+    solution = minimize(GaussNewton(problem.has_exact_slopes), problem, x, stopping, trace)
+    if not problem.has_exact_slopes:
+        return solution
+    rows = (solution.status == _SINGULAR).nonzero()[:, 0]
+    if not len(rows):
+        return solution
+    rest = minimize(GaussNewton(False), problem.take(rows), solution.x[rows], stopping, trace)
+    return continued(solution, rows, rest)
+
+
 class GaussNewton:
+    def __init__(self, exact: bool) -> None:
+        self.exact = exact
+
     def default_max_iter(self, p: int) -> int:
         return 100 + 10 * p
 
     def start(self, problem: Problem, x: Tensor, stopping: Stopping) -> State:
         """From an infinite loss, the start is a trial like any other."""
         loss, zeros = x.new_full(x.shape[:1], math.inf), torch.zeros_like(x)
-        exact = problem.has_exact_slopes
+        exact = self.exact
         state = State(
             x=x,
             loss=loss,
@@ -79,7 +96,7 @@ class GaussNewton:
         return self.step(problem, state, stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        if problem.has_exact_slopes:
+        if self.exact:
             residual, slopes = problem.linearise(state.trial)
         else:
             moved = move_inside(state.trial, state.spacing, problem.upper)
@@ -112,7 +129,7 @@ def _advance(
     """Judge the trial by its residual (B, m) and slopes (B, p, m), and propose the next."""
     info, (ftol, xtol), earlier = torch.finfo(residual.dtype), tolerances.unbind(), state.predicted
     at_trial = normal_equations(residual, slopes, penalty)
-    state, accepted, ratio = _judge(state, at_trial)
+    before, (state, accepted, ratio) = state, _judge(state, at_trial)
     height = state.loss.abs()
     diagonal = state.curvature.diagonal(0, 1, 2).abs()
     steepness = per_row(accepted, diagonal, state.scale).sqrt()
@@ -139,12 +156,21 @@ def _advance(
     predicted = model_gain(state.curvature, state.gradient, trial - x)
     final_loss = state.loss - predicted
     final_loss = final_loss.clamp(min=0.0) if penalty is None else final_loss
-    return state._replace(
+    state = state._replace(
         x=per_row(done & trusted, trial, x),
         loss=final_loss.where(done & trusted, state.loss),
         status=_outcome(state, held, negligible).where(done, RUNNING),
         predicted=predicted,
         trial=trial,
+    )
+    if state.spacing.shape[1]:
+        return state
+    singular = is_singular(slopes.square().sum(-1), before.trial, lower, upper)
+    singular &= at_trial.value <= before.loss
+    return state._replace(
+        x=per_row(singular, before.trial, state.x),
+        loss=at_trial.value.where(singular, state.loss),
+        status=state.status.masked_fill(singular, _SINGULAR),
     )
 
 

@@ -103,6 +103,19 @@ def minimize(
     )
 
 
+def continued(first: Solution, rows: Tensor, later: Solution) -> Solution:
+    """With these rows (B',) replaced by a later solution's. Iterations and traces add up."""
+    steps = later.trace.shape[1]
+    trace = torch.nn.functional.pad(first.trace, (0, 0, 0, steps), value=math.nan)
+    places = first.n_iter[rows, None] + 1 + torch.arange(steps, device=rows.device)
+    trace[rows[:, None], places] = later.trace
+    n_iter = first.n_iter[rows] + 1 + later.n_iter
+    x, loss, status, n_iter = (
+        old.index_copy(0, rows, new) for old, new in zip(first, (*later[:3], n_iter), strict=False)
+    )
+    return Solution(x, loss, status, n_iter, trace)
+
+
 def running_status(loss: Tensor) -> Tensor:
     """The status (B,) that a solver starts with."""
     return torch.full_like(loss, RUNNING, dtype=torch.int64)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ._brent import Brent
-from ._gauss_newton import GaussNewton
+from ._gauss_newton import gauss_newton
 from ._lbfgs import LBFGS
 from ._line_search import LineSearch
 from ._loop import Solution, minimize
@@ -25,7 +25,7 @@ class Method(NamedTuple):
 
 
 _METHODS = {
-    "gauss-newton": Method(partial(minimize, GaussNewton()), needs_residual=True),
+    "gauss-newton": Method(gauss_newton, needs_residual=True),
     "secant": Method(partial(minimize, Secant()), needs_residual=True),
     "newton": Method(partial(minimize, LineSearch(Newton())), needs_gradient=True),
     "l-bfgs": Method(partial(minimize, LineSearch(LBFGS())), needs_gradient=True),

@@ -70,6 +70,7 @@ def test_no_option_makes_a_tensor_without_a_device(options):
         assert torchflimo.batch_infer(Lifetimes(20), data, **options).stderr.isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:For .* far from normal")
 def test_drawing_makes_no_tensor_without_a_device_nor_in_double_precision():
     prior = {"scale": torch.distributions.LogNormal(0.0, 1.0)}
     with torch.device("meta"), Recorder() as recorder:

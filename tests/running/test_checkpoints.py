@@ -68,6 +68,7 @@ def test_an_interrupted_run_resumes_on_workers_and_a_finished_one_is_read(
     assert_same(again, unbroken)
 
 
+@pytest.mark.filterwarnings("ignore:For .* far from normal")
 def test_draws_resume_inside_a_data_set_and_only_with_their_prior(tmp_path, device):
     options = {"prior": Exponential(0.5), "device": device}
     with pytest.raises(KeyboardInterrupt):

@@ -66,6 +66,7 @@ def test_a_process_pool_gives_the_same_result(unbroken, device):
         assert_same(fit(executor=pool, chunk_size=5, device=device), unbroken)
 
 
+@pytest.mark.filterwarnings("ignore:For .* far from normal")
 def test_threads_give_the_same_draws_and_need_no_pickling(device):
     lock, prior = threading.Lock(), torch.distributions.Exponential(0.5)
     options = {"prior": prior, "device": device}

@@ -4,22 +4,14 @@ import math
 
 import pytest
 import torch
+from sampling.distances import assert_follows
 from scipy import stats
 from torch import distributions
 from toys import Location, TwoGauges, close, with_means
 
 import torchflimo
 from torchflimo import Status, batch_sample, quantiles, sample
-from torchflimo._api._sample import normalise
-
-
-def assert_follows(draws, cdf, column=0):
-    """The weighted Kolmogorov-Smirnov distance is below its 1-in-10,000 level."""
-    kept = draws.weights > 0
-    theta, order = draws.theta[kept, column].cpu().sort()
-    mass = draws.weights[kept].cpu()[order].cumsum(0)
-    distance = (mass - torch.as_tensor(cdf(theta.numpy()))).abs().max()
-    assert distance < stats.kstwobign.isf(1e-4) / draws.ess.sqrt()
+from torchflimo._sampling._posterior import normalise
 
 
 def exponential(theta, R):
@@ -46,8 +38,11 @@ def test_an_exponential_rate_has_its_gamma_distribution(prior, shape, rate, devi
     assert abs(levels - [0.05, 0.95]).max() < 4 * (0.05 * 0.95 / float(draws.ess)) ** 0.5
 
 
-def test_spare_summaries_are_projected_without_loss():
-    assert_follows(sample(TwoGauges(), [0, 3], 8000, prior={}), stats.norm(0.3, 0.9**0.5).cdf)
+def test_with_given_uniforms_spare_summaries_are_projected_and_that_is_said():
+    R = torchflimo.draw_uniforms(8000, 1, 2)
+    with pytest.warns(UserWarning, match="1 combinations of the 2 summaries"):
+        draws = sample(TwoGauges(), [0, 3], 8000, prior={}, R=R)
+    assert_follows(draws, stats.norm(0.3, 0.9**0.5).cdf)
 
 
 @pytest.mark.parametrize("prior", [None, distributions.Normal(0.5, 2.0)])
@@ -83,9 +78,9 @@ def test_weights_survive_underflow_and_are_never_made_equal_by_failure():
     assert draws.resample()[1:].isnan().all()
 
 
-def test_degenerate_weights_bring_a_warning():
+def test_degenerate_weights_that_nothing_can_mend_bring_a_warning():
     with pytest.warns(UserWarning, match="degenerate"):
-        sample(Location(), with_means(0)[0], 500, prior=distributions.Normal(2.0, 0.1))
+        sample(Location(), with_means(0)[0], 500, prior=distributions.Normal(4.0, 0.1))
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
@@ -111,14 +106,14 @@ def test_given_uniforms_make_the_draws():
     close(sample(Location(), with_means(2)[0], 7, R=R).theta, 2 - quantiles.normal(R).mean(2))
 
 
-def test_a_discrete_model_has_a_confidence_distribution_but_no_weights():
+def test_a_discrete_model_has_a_confidence_distribution():
     def counts(theta, R):
         return quantiles.poisson(R, theta[:, None])
 
     model = {"bounds": {"rate": (0.1, 500)}, "n_draw": 20, "summary": lambda y: y.mean(-1)}
     assert_follows(sample(counts, [30] * 20, 500, **model), stats.gamma(600.5, scale=1 / 20).cdf)
-    with pytest.raises(ValueError, match="piecewise constant.*relax=True"):
-        sample(counts, [30] * 20, 10, prior={}, **model)
+    with pytest.raises(ValueError, match="cannot use R"):
+        sample(counts, [30] * 20, 10, prior={}, R=torchflimo.draw_uniforms(10, 1, 20), **model)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +148,7 @@ def test_spare_summaries_do_not_pull_draws_towards_less_noise():
     close(draws.quantile(0.5), [1.0], atol=4 * error_of_median)
 
 
-def test_draws_from_a_chaotic_model_come_with_a_warning():
+def test_fits_to_single_chaotic_simulations_come_with_a_warning():
     def logistic_map(theta, R):
         x = R[..., 0]
         for _ in range(60):
@@ -161,4 +156,11 @@ def test_draws_from_a_chaotic_model_come_with_a_warning():
         return x[..., None] + 10 * theta[:, None]
 
     with pytest.warns(UserWarning, match="chaotic"):
-        torchflimo.sample(logistic_map, [38.7], 5, bounds={"r": (3.7, 4)}, n_draw=1, n_starts=1)
+        torchflimo.sample(
+            logistic_map,
+            [38.7],
+            5,
+            bounds={"r": (3.7, 4)},
+            R=torchflimo.draw_uniforms(5, 1, 1),
+            n_starts=1,
+        )

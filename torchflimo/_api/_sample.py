@@ -1,26 +1,22 @@
-"""`batch_sample` and `sample`: the distribution of estimates from single simulations."""
+"""`batch_sample` and `sample`: confidence distributions and posteriors."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._devices import resolve_dtype
-from .._landscape import Smoothness, resolve_bounds
-from .._planning import Engine, Job, Prior, read_uniforms, typical_of_prior
-from .._results import Draws, counted, failures
-from .._running import ChunkedJob, refuse_if_too_large, run_chunks
-from .._sampling import Sampler, blank_draws, drawing_engine
+from .._devices import own_torch_state, resolve_dtype
+from .._landscape import resolve_bounds
+from .._planning import Job, Prior, read_uniforms, too_few
+from .._results import Draws, counted, failures, shape_remarks
+from .._running import refuse_if_too_large
+from .._sampling import Drawn, draw, relaxation_shift
 from .._solvers import Status
 from .._uniforms import check_count
 from ._jobs import plan_job, record_settings
-
-_ENOUGH_EFFECTIVE_DRAWS = 100
 
 
 def batch_sample(
@@ -28,16 +24,19 @@ def batch_sample(
 ) -> Draws:
     """Draw from the distribution of the parameters, for each of D data sets.
 
-    Each draw is a fit to one simulation. Without a prior, the draws are the paper's empirical
-    distribution, whose quantiles are confidence limits. With one, they are weighted into the
-    posterior given the summaries, which needs a simulator that is continuous in theta.
+    Without a prior, each draw is a fit to one simulation: the paper's empirical distribution, whose
+    quantiles are confidence limits. With one, the draws are weighted into the posterior given the
+    summaries. Where such fits cannot serve, as with spare summaries or discrete draws under a
+    prior, and with chaos or `given`, the draws come from the synthetic likelihood. The result's
+    `method` says which ran.
 
     Args:
         simulator: as in `batch_infer`.
         data: (D, *event).
         n_samples: draws for each data set.
-        prior: a `torch.distributions` object over the parameters, or a dictionary of them by
-            name, in which case the others are flat. The bounds truncate it.
+        prior: a continuous `torch.distributions` or frozen `scipy.stats` distribution; a list of
+            them in the parameters' order; a dictionary by name, in which case the others are flat;
+            or a function from theta (B, p) to a log density (B,). The bounds truncate it.
         **options: those of `batch_infer`. `n_sim` is 1 and `n_restarts` is `n_samples`;
             `chunk_size` counts draws, and `n_starts=1` skips the search for other modes.
     """
@@ -54,7 +53,7 @@ def sample(
     return _sample(simulator, data, n_samples, prior, options, single=True)[0]
 
 
-@torch.no_grad()
+@own_torch_state()
 def _sample(
     simulator: Any, data: Any, n_samples: int, given: Any, options: dict[str, Any], single: bool
 ) -> Draws:
@@ -70,65 +69,29 @@ def _sample(
     if R is not None and len(R) not in (1, len(inputs)):
         raise ValueError(f"R has uniforms for {len(R)} data sets, but there are {len(inputs)}.")
     inputs, settings = replace(inputs, R=R), engine.settings
-    smoothness = engine.plan.smoothness
-    assert smoothness is not None
-    if prior is not None:
-        _check_weighable(engine, smoothness)
-        typical_of_prior(prior, engine.objective.space)
-    elif engine.plan.rough and smoothness.chaotic:
-        warnings.warn(
-            f"{engine.model.raw.name} is chaotic: a single simulation is no fixed function of "
-            "theta, and its draws come out too narrow. Use the standard errors of infer.",
-            stacklevel=4,
-        )
-    total = len(inputs) * n_samples
-    refuse_if_too_large(total * (len(settings.bounds) + 4), engine, "Ask for fewer draws at once.")
+    job, total = Job(engine, inputs), len(inputs) * n_samples
+    refuse_if_too_large(total * (len(settings.bounds) + 6), engine, "Ask for fewer draws at once.")
+    drawn = draw(job, prior, n_samples)
 
-    size = drawing_engine(engine).plan.rows_at_once
-    # Whole data sets where they fit, and no more of them than a point fit would take.
-    size = min(size // n_samples, max(1, engine.plan.rows_at_once)) * n_samples or size
-
-    def arguments(start: int, stop: int) -> tuple[Any, ...]:
-        covered = inputs.part(start // n_samples, (stop - 1) // n_samples + 1)
-        return covered, start, stop
-
-    runner = partial(Sampler, prior=prior, n_samples=n_samples)
-    flat = run_chunks(
-        ChunkedJob(
-            engine=engine,
-            inputs=inputs,
-            runner=runner,
-            blank=partial(blank_draws, engine),
-            arguments=arguments,
-            total=total,
-            size=size,
-            unit="draws",
-            prior=prior,
-        )
-    )
-    results = {name: values.unflatten(0, (-1, n_samples)) for name, values in flat.items()}
-    recorded = {
-        "n_sim": 1,
-        "n_restarts": n_samples,
-        "prior": prior and prior.text,
-    }
+    methods = [engine.plan.method] * (not drawn.synthetic.all())
+    methods += ["synthetic-likelihood"] * bool(drawn.synthetic.any())
+    recorded = {"n_sim": 1, "n_restarts": n_samples, "prior": prior and prior.text}
     draws = Draws(
         names=tuple(settings.bounds),
         bounds=dict(settings.bounds),
-        weights=normalise(results.pop("log_weight")),
-        method=engine.plan.method,
+        theta=drawn.theta,
+        loss=drawn.loss,
+        status=drawn.status,
+        weights=drawn.weights,
+        synthetic=drawn.synthetic,
+        nonnormality=drawn.nonnormality,
+        method=" and ".join(methods),
         settings=record_settings(engine) | recorded,
-        _job=Job(engine, inputs),
-        **results,
+        _ess=drawn.ess,
+        _job=job,
     )
-    _warn(draws, weighted=prior is not None)
+    _warn(draws, drawn, job)
     return draws
-
-
-def normalise(log_weights: Tensor) -> Tensor:
-    """(D, n) -> weights that sum to 1, or NaN where none is positive."""
-    weights = log_weights.softmax(-1)
-    return weights.where((log_weights > -math.inf).any(-1, keepdim=True), math.nan)
 
 
 def _draw_options(
@@ -139,48 +102,47 @@ def _draw_options(
     for name, value in (("n_sim", 1), ("n_restarts", n_samples), ("trace", False)):
         if options.get(name) not in (None, value):
             raise ValueError(
-                f"Drawing a distribution fixes {name} at {value}: each draw is a fit to one "
-                f"simulation. Leave {name} out, or use batch_infer."
+                f"Drawing a distribution fixes {name} at {value}, and chooses its simulations "
+                f"itself. Leave {name} out, or use batch_infer."
             )
         options[name] = value
     R = read_uniforms(options.pop("R", None), simulator, options)
     if weighted:
         if options.get("penalty") is not None:
-            raise ValueError("A posterior needs exact roots, which a penalty moves. Use the prior.")
+            raise ValueError("A penalty has no place in a posterior. Use the prior instead.")
         options["distance"] = "optimal"  # a root is a root under every distance
     return options | {"n_sim": None, "n_restarts": 1, "reduce": "mean", "uncertainty": False}, R
 
 
-def _check_weighable(engine: Engine, smoothness: Smoothness) -> None:
-    m, q = engine.plan.n_summaries, engine.settings.n_free
-    if not 0 < q <= m:
-        raise ValueError(
-            f"A posterior needs free parameters, and a summary for each: there are {q} and {m}. "
-            "Add summaries, or change which parameters are fixed."
-        )
-    if smoothness.rough:
-        raise ValueError(
-            f"{engine.model.raw.name} is piecewise constant or chaotic in theta, so its draws have "
-            "no Jacobian to weigh them by. Relax its discrete draws (relax=True), or leave out the "
-            "prior for a confidence distribution."
-        )
-
-
-def _warn(draws: Draws, weighted: bool) -> None:
+def _warn(draws: Draws, drawn: Drawn, job: Job) -> None:
     n_samples = draws.status.shape[1]
-    # A draw without a root is part of a posterior's arithmetic, not a fault.
-    sentences = failures(draws.status.masked_fill(draws.status == Status.NO_ROOT, 0), "draw")
+    # A draw that nothing matches is part of a posterior's arithmetic, not a fault.
+    unlikely = (draws.status == Status.NON_FINITE) & drawn.synthetic[:, None]
+    unlikely |= draws.status == Status.NO_ROOT
+    sentences = failures(draws.status.masked_fill(unlikely, Status.CONVERGED), "draw")
     if empty := int((draws.ess == 0).sum()):
         sentences = failures(draws.status, "draw")
         sentences.append(
             f"Every draw failed for {counted(empty, 'data set')}: the weights are NaN."
         )
-    few = (draws.ess > 0) & (draws.ess < min(_ENOUGH_EFFECTIVE_DRAWS, 0.2 * n_samples))
-    if weighted and few.any():
+    few = (draws.ess > 0) & too_few(draws.ess, n_samples)
+    if (few := few & (drawn.synthetic | (draws.settings["prior"] is not None))).any():
         sentences.append(
             f"The weights degenerate for {counted(int(few.sum()), 'data set')}: the effective "
             f"sample size is as low as {float(draws.ess[few].min()):.1f} of {n_samples:,}. Raise "
             "n_samples, or check that the prior and the data agree."
+        )
+    if conflicts := int(drawn.conflict.sum()):
+        sentences.append(
+            f"For {counted(conflicts, 'data set')}, the simulations stay far from the observed "
+            "summaries, so the draws only show where they come nearest. Check the model, the "
+            "bounds and the prior."
+        )
+    sentences += shape_remarks(draws)
+    if shift := relaxation_shift(job, draws.quantile(0.5)):
+        sentences.append(
+            f"The simulator's relaxed counts shift the mean of a summary by {shift:.2g} standard "
+            "deviations, so these are draws for another model. Use exact counts (relax=False)."
         )
     if sentences:
         warnings.warn(" ".join(sentences), stacklevel=5)

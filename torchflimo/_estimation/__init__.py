@@ -5,7 +5,7 @@ from ._linearisation import influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._standard_errors import assess
 from ._starts import random_points, search
-from ._synthetic import synthetic_log_likelihood
+from ._synthetic import mahalanobis, synthetic_log_likelihood
 
 __all__ = [
     "ROOT_LOSS",
@@ -15,6 +15,7 @@ __all__ = [
     "chunk_fitter",
     "influence_matrix",
     "linearise",
+    "mahalanobis",
     "median_of",
     "random_points",
     "ridge_inverse",

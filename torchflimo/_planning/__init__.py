@@ -1,5 +1,14 @@
 """Options, inputs, and every automatic choice."""
 
+from ._drawing import (
+    FAR_FROM_NORMAL,
+    SyntheticPlan,
+    degenerate,
+    is_chaotic,
+    needs_synthetic_likelihood,
+    plan_synthetic,
+    too_few,
+)
 from ._engine import Engine, Job, Observations, build_model, build_objective
 from ._exchangeability import ignores_order, rearranged, shuffles
 from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta, read_uniforms
@@ -13,6 +22,7 @@ from ._screening import datasets_at_once, screen
 from ._settings import MODEL_DEFAULTS, Settings, is_bundled, resolve_settings
 
 __all__ = [
+    "FAR_FROM_NORMAL",
     "MODEL_DEFAULTS",
     "N_DATASETS_PROBED",
     "Engine",
@@ -23,17 +33,22 @@ __all__ = [
     "Plan",
     "Prior",
     "Settings",
+    "SyntheticPlan",
     "build_model",
     "build_objective",
     "check_inside",
     "check_model",
     "choose_stopping",
-    "draw_prior",
     "datasets_at_once",
+    "degenerate",
+    "draw_prior",
     "ignores_order",
     "is_bundled",
+    "is_chaotic",
     "match_summaries",
+    "needs_synthetic_likelihood",
     "plan_for_draws",
+    "plan_synthetic",
     "probe_points",
     "read_context",
     "read_inputs",
@@ -43,6 +58,7 @@ __all__ = [
     "resolve_settings",
     "screen",
     "shuffles",
+    "too_few",
     "typical_of_prior",
     "warn_of_constants",
 ]

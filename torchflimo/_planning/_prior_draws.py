@@ -57,7 +57,7 @@ def typical_of_prior(prior: Prior, space: Space) -> Tensor:
         try:
             x = draw_prior(prior, space, _N_TYPICAL)
         except ImproperPriorError:  # the posterior may be proper all the same
-            return space.quantile(u)
+            return space.pull_inside(space.quantile(u))
     covered = {column for _, columns in prior.laws for column in columns}
     flat = torch.tensor([each not in covered for each in space.free_columns], device=x.device)
     width = space.upper - space.lower
@@ -70,7 +70,10 @@ def typical_of_prior(prior: Prior, space: Space) -> Tensor:
             "surface, as a Dirichlet's does. Leave out the parameter that the others determine, "
             "and give their log density as a function."
         )
-    return x
+    x = space.pull_inside(x)
+    if not (allowed := prior.log_density(space.to_theta(x)) > -math.inf).any():
+        raise ValueError("The prior has no mass where the constraint holds. Make the two agree.")
+    return x[allowed]
 
 
 def _by_rejection(law: Law, columns: list[int], space: Space, count: int) -> Tensor | None:

@@ -1,6 +1,6 @@
 """`Fit` and `Draws`: their tables, their remarks, and what they were made from."""
 
-from ._draws import Draws
+from ._draws import Draws, shape_remarks
 from ._fit import Fit
 from ._result import Result, check_level, free_columns, free_names, summary_names
 from ._source import (
@@ -32,6 +32,7 @@ __all__ = [
     "require_data",
     "require_fit",
     "rerun",
+    "shape_remarks",
     "status_names",
     "summary_names",
 ]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._planning import FAR_FROM_NORMAL
 from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
 from ._result import Result, check_level
 from ._tables import counted, failures, status_names, table
@@ -27,15 +28,23 @@ class Draws(Result):
             failed, its weights are NaN.
         loss: (D, n_samples).
         status: (D, n_samples) values of `Status`.
-        method: the solver that was used.
+        method: "synthetic-likelihood", or the solver of the fits to single simulations, or both.
+        synthetic: (D,) whether a data set's draws come from the synthetic likelihood.
+        nonnormality: (D,) for those, how far the summaries are from normal; above 1.3 is far.
         settings: the options that determine the result, the seed and the prior among them.
     """
 
     weights: Tensor
+    # None in files of release 0.1.0, whose draws are all fits.
+    synthetic: Tensor | None = None
+    nonnormality: Tensor | None = None
+    _ess: Tensor | None = None  # resampled draws repeat, which their weights do not show
 
     @property
     def ess(self) -> Tensor:
         """(D,) the effective sample size; 0 where every draw failed."""
+        if self._ess is not None:
+            return self._ess
         return self.weights.square().sum(-1).reciprocal().nan_to_num(nan=0.0)
 
     def quantile(self, level: float) -> Tensor:
@@ -79,9 +88,7 @@ class Draws(Result):
         if taken := [name for name in self.names if name in columns]:
             raise ValueError(f"Two columns would be named {taken[0]!r}. Rename that parameter.")
         columns |= dict(zip(self.names, draws.theta.flatten(0, 1).T.cpu().numpy(), strict=True))
-        axes = [range(length) for length in draws.status.shape]
-        index = pandas.MultiIndex.from_product(axes, names=["dataset", "draw"])
-        return pandas.DataFrame(columns, index)
+        return pandas.DataFrame(columns, draws._datasets_by("draw", range(draws.status.shape[1])))
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """The draws as one ArviZ chain. ArviZ knows no weights, so they are resampled.
@@ -112,4 +119,16 @@ class Draws(Result):
             for title, level in (("median", 0.5), ("95% lower", 0.025), ("95% upper", 0.975))
         }
         over = ["Each figure is the median over data sets."] * (n_datasets > 1)
-        return "\n".join([head, *table(self.names, columns), *over, *failures(self.status, "draw")])
+        notes = [*over, *failures(self.status, "draw"), *shape_remarks(draws)]
+        return "\n".join([head, *table(self.names, columns), *notes])
+
+
+def shape_remarks(draws: Draws) -> list[str]:
+    """A sentence, if summaries are too far from normal for the synthetic likelihood."""
+    if draws.nonnormality is None or not (far := draws.nonnormality > FAR_FROM_NORMAL).any():
+        return []
+    return [
+        f"For {counted(int(far.sum()), 'data set')}, a summary is far from normal (nonnormality "
+        f"up to {float(draws.nonnormality[far].max()):.1f}), so the synthetic likelihood is "
+        "approximate. Transform skewed summaries, by a logarithm or a root, and pool sparse counts."
+    ]

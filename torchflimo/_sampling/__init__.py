@@ -1,5 +1,6 @@
-"""Confidence distributions and posteriors, from fits to single simulations."""
+"""Confidence distributions and posteriors: by fits to single simulations, or by a likelihood."""
 
-from ._sampler import Sampler, blank_draws, drawing_engine
+from ._posterior import Drawn, draw
+from ._relaxation import relaxation_shift
 
-__all__ = ["Sampler", "blank_draws", "drawing_engine"]
+__all__ = ["Drawn", "draw", "relaxation_shift"]

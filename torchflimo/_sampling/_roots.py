@@ -125,7 +125,7 @@ def _weigh(
     """The status and log weight (B,) of ends x (B, q), where the Jacobians are (B, q, q)."""
     log_prior = prior.log_density(landscape.objective.space.to_theta(x))
     root = (found.exact | (found.loss <= ROOT_LOSS)) & (log_prior > -math.inf)
-    root &= is_plausible(warm_start, landscape, datasets, x)
+    root &= is_plausible(warm_start, landscape, datasets, x) & landscape.objective.space.feasible(x)
     regular = ridge_inverse(slopes @ slopes.mT)[1].all(-1)
     log_weight = log_prior - torch.linalg.slogdet(slopes).logabsdet
     regular &= log_weight.isfinite()

@@ -81,7 +81,12 @@ class Sampler:
                 x, loss, status, log_weight = draw(
                     drawing, warm_start, self.prior, part, datasets[rows], keys[rows]
                 )
-                results["theta"][rows] = space.to_theta(x).where(loss.isfinite()[:, None], math.nan)
+                kept = loss.isfinite()
+                if space.constrained:
+                    outside = kept & ~space.feasible(x)
+                    kept, status = kept & ~outside, status.masked_fill(outside, Status.NO_ROOT)
+                    log_weight = log_weight.masked_fill(outside, -math.inf)
+                results["theta"][rows] = space.to_theta(x).where(kept[:, None], math.nan)
                 results["loss"][rows], results["status"][rows] = loss, status
                 results["log_weight"][rows] = log_weight
         return results

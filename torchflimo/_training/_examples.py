@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._devices import as_tensor, place
-from .._landscape import Space, simulate_datasets
+from .._landscape import Space, concatenate, simulate_datasets
 from .._planning import Prior, Settings, build_model, draw_prior, read_context, typical_of_prior
 from ..summaries import Squash
 
+_MOST_ROUNDS = 1000  # of drawing again, for a constraint or a given event that seldom holds
 _SURE_DIFFERENCE = 6.0  # standard errors
 
 
@@ -32,7 +33,9 @@ class Source:
     ) -> None:
         self.settings = settings
         self.prior = Prior({} if prior is None else prior, settings.bounds, settings.dtype)
-        self.space = Space(self.prior.narrow(settings.bounds), settings.device, settings.dtype)
+        self.space = Space(
+            self.prior.narrow(settings.bounds), settings.device, settings.dtype, settings.constraint
+        )
         self.n_drawn = self.n_dropped = 0
         if not self.space.n_free:
             raise ValueError("Every parameter is fixed, so there is nothing to learn. Free one.")
@@ -58,23 +61,38 @@ class Source:
         self.model.check_context(self.context)
 
     def draw(self, count: int) -> Examples:
-        """At most `count`: data sets that are not finite are dropped."""
-        settings, space = self.settings, self.space
-        x = draw_prior(self.prior, space, count)
+        """At most `count`, for which any constraint and `given` hold, and the data are finite."""
+        if self.settings.given is None and not self.space.constrained:
+            return self._simulate(draw_prior(self.prior, self.space, count))
+        parts = []
+        for _ in range(_MOST_ROUNDS):
+            x = draw_prior(self.prior, self.space, count)
+            if len(x := x[self.space.feasible(x)]):
+                parts.append(self._simulate(x))
+            if sum(len(part.x) for part in parts) >= count:
+                return concatenate(parts).take(torch.arange(count, device=x.device))
+        raise ValueError(
+            "The simulator's constraint or given almost never holds within the bounds and the "
+            "prior. Narrow those to where it does."
+        )
+
+    def _simulate(self, x: Tensor) -> Examples:
+        settings, space, count = self.settings, self.space, len(x)
         rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
         context = {name: value[rows] for name, value in self.context.items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
         data = simulate_datasets(self.model.raw, space.to_theta(x), context, seed)
-        sound = data.reshape(count, -1).isfinite().all(1).nonzero()[:, 0]
+        sound = data.reshape(count, -1).isfinite().all(1)
         self.n_drawn += count
-        self.n_dropped += count - len(sound)
+        self.n_dropped += count - int(sound.sum())
         if self.n_dropped > self.n_drawn / 2:
             raise ValueError(
                 f"{self.n_dropped:,} of {self.n_drawn:,} simulated data sets hold NaN or infinity. "
                 "Narrow the bounds or the prior to where the simulator works."
             )
+        kept = (sound & self.model.raw.holds(data[:, None], context)[:, 0]).nonzero()[:, 0]
         examples = Examples(x, data, context)
-        return examples if len(sound) == count else examples.take(sound)
+        return examples if len(kept) == count else examples.take(kept)
 
 
 class Targets:

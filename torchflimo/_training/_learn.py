@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._devices import frozen_copy
+from .._devices import frozen_copy, own_torch_state
 from .._hooks import Hook
 from .._planning import Prior, Settings, resolve_settings
 from .._uniforms import check_count
@@ -33,6 +33,7 @@ _LEARNING_RATE = 5e-3
 _AVERAGING = 0.98  # the weights that are validated and kept are a running average over steps
 
 
+@own_torch_state()
 def learn_summary(
     simulator: Callable,
     *,
@@ -79,7 +80,7 @@ def learn_summary(
     running = {"time_limit": time_limit, "progress": progress, "method": "auto"}
     settings = resolve_settings(simulator, None, {**options, **running})
     source = Source(simulator, prior, context, settings)
-    with _own_generator(settings), torch.inference_mode(False), torch.enable_grad():
+    with _own_generator(settings), torch.enable_grad():
         size = min(_ROUND, max(_BATCH, _NUMBERS_IN_A_ROUND // source.draw(_BATCH).data[0].numel()))
         validation = source.draw(size)
         trainer = _Trainer(_build(network, validation, settings), validation, source)
@@ -89,7 +90,7 @@ def learn_summary(
         warnings.warn(
             f"{source.n_dropped / source.n_drawn:.0%} of the simulated data sets held NaN or "
             "infinity and were left out. Narrow the bounds or the prior.",
-            stacklevel=2,
+            stacklevel=3,
         )
     trained = trainer.best.to(settings.dtype).eval().requires_grad_(False)
     if isinstance(trained, SampleNetwork | SeriesNetwork):
@@ -170,7 +171,7 @@ class _Trainer:
             warnings.warn(
                 f"Training did not improve the network before it was stopped by {stopped_by}. "
                 "Raise that, or check that the data depend on the parameters.",
-                stacklevel=3,
+                stacklevel=4,
             )
         errors = [loss if math.isfinite(loss) else None for loss in losses]
         return {"n_simulations": used, "stopped_by": stopped_by, "validation_errors": errors}

@@ -24,6 +24,7 @@ from ._continuous import beta, chi2, dirichlet, gamma, student_t
 from ._counts import bernoulli, binomial, geometric, negative_binomial, poisson
 from ._icdf import icdf as icdf  # public as torchflimo.icdf
 from ._relaxed import relaxed_binomial, relaxed_poisson
+from ._relaxed import unrelaxed as unrelaxed  # for the engine
 
 __all__ = [
     "bernoulli",

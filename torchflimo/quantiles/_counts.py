@@ -12,7 +12,7 @@ from torch.special import ndtri
 
 from ._arguments import Value, as_tensors, nonnegative, probability
 from ._exact_counts import exact_binomial, exact_negative_binomial, exact_poisson
-from ._relaxed import relaxed_binomial, relaxed_count, relaxed_poisson
+from ._relaxed import relaxed_binomial, relaxed_count, relaxed_poisson, stays_relaxed
 
 
 def poisson(u: Value, rate: Value, relax: bool = False) -> Tensor:
@@ -38,7 +38,7 @@ def negative_binomial(u: Value, n: Value, p: Value, relax: bool = False) -> Tens
     """
     u, n, p = as_tensors(u, n, p)
     n, p = nonnegative(n), torch.where(p < 1, nonnegative(p), math.nan)
-    if relax:
+    if relax and stays_relaxed("negative_binomial"):
         mean = n * p / (1 - p)
         return relaxed_count(ndtri(u), mean, mean / (1 - p))
     return exact_negative_binomial(u, n, p)
@@ -48,7 +48,7 @@ def geometric(u: Value, p: Value, relax: bool = False) -> Tensor:
     """Failures before the first success of probability p: 0, 1, 2, ..., as in PyTorch."""
     u, p = as_tensors(u, p)
     p = torch.where(p > 0, probability(p), math.nan)
-    if relax:
+    if relax and stays_relaxed("geometric"):
         mean = (1 - p) / p
         return relaxed_count(ndtri(u), mean, mean / p)
     u, p = probability(u.detach()), p.detach()

@@ -12,7 +12,7 @@ from .._planning import N_DATASETS_PROBED, Job
 from .._uniforms import Stream, probe_uniforms
 from ..quantiles import unrelaxed
 
-_N_SIM = 128
+_N_POINTS, _N_SIM = 4, 128  # few, since they run eagerly
 _SURE = 3.0  # standard errors of a mean difference
 _MATTERS = 0.3  # standard deviations of a summary; 95% intervals then cover 94%
 
@@ -25,10 +25,10 @@ def relaxation_shift(job: Job, theta: Tensor) -> float:
     engine, inputs = job
     settings, process = engine.settings, engine.objective.process
     n_sim = min(_N_SIM, engine.plan.simulations_at_once)
-    largest = 0.0
-    for row in theta.isfinite().all(1).nonzero()[:N_DATASETS_PROBED, 0].tolist():
-        part = inputs.part(row, row + 1).to(settings.device, settings.dtype)
-        point, context = theta[row : row + 1], engine.observe(part).context
+    first = inputs.part(0, N_DATASETS_PROBED).to(settings.device, settings.dtype)
+    contexts, largest = engine.observe(first).context, 0.0
+    for rows in theta[: len(first)].isfinite().all(1).nonzero()[:_N_POINTS]:
+        point, context = theta[rows], {name: value[rows] for name, value in contexts.items()}
         R = probe_uniforms((1, n_sim, process.n_draw), theta, Stream.PILOT)
         with unrelaxed() as replaced:
             process.summaries(point, process.prepare(R[:, :1].clone()), context)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from .._estimation import mahalanobis
 from .._landscape import centre, concatenate
@@ -73,9 +74,17 @@ class SyntheticSampler:
         )
         covered = range(inputs.offset, inputs.offset + len(inputs))
         if self._last is None or self._last[0] != covered:
-            valid = self.engine.observe(inputs).summaries.isfinite().all(-1)
-            part = inputs.map(lambda tensor: tensor[valid])
-            self._last = covered, valid, self._fit(part, positions[valid]) if len(part) else None
+            observations = self.engine.observe(inputs)
+            valid = observations.summaries.isfinite().all(-1)
+            known = tree_map_only(
+                Tensor, lambda each: each[valid], (observations, inputs.covariance)
+            )
+            target = Target(self.engine, self.prior, *known)
+            self._last = (
+                covered,
+                valid,
+                self._fit(target, positions[valid]) if valid.any() else None,
+            )
         _, valid, fitted = self._last
 
         results = blank_synthetic(self.engine, stop - start)
@@ -89,15 +98,14 @@ class SyntheticSampler:
                 results[name][rows] = values
         return results
 
-    def _fit(self, inputs: Inputs, positions: Tensor) -> Fitted:
+    def _fit(self, target: Target, positions: Tensor) -> Fitted:
         engine, plan, typical = self.engine, self.plan, self.typical
         own = row_keys(engine.settings.seed, Stream.STARTS, positions)
         keys = (branch_keys(own, Branch.TRIAL_DRAWS, stage) for stage in range(7))
-        target = Target(engine, self.prior, engine.observe(inputs), inputs.covariance)
         minima = find_minima(engine, target.observations, typical, next(keys))
         if plan.projected:
             target = replace(target, projection=minima.projection)
-        points = torch.cat([minima.x, typical[:_N_BROAD_POINTS].expand(len(inputs), -1, -1)], 1)
+        points = torch.cat([minima.x, typical[:_N_BROAD_POINTS].expand(len(own), -1, -1)], 1)
         target = replace(target, least_variance=least_variance(target, points, next(keys)))
         first = first_proposal(target, minima, typical, next(keys), plan.n_sim)
         proposal, points = adapt(target, first, next(keys), plan)

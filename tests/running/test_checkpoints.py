@@ -79,7 +79,7 @@ def test_draws_resume_inside_a_data_set_and_only_with_their_prior(tmp_path, devi
     for change, named in [
         ({"prior": Exponential(0.51)}, "prior"),
         ({"prior": None}, "prior"),
-        ({"n_samples": 6}, "was 60 draws, is now 72 draws"),
+        ({"n_samples": 6}, "was 60 .*draws, is now 72 .*draws"),
     ]:
         with pytest.raises(ValueError, match=named):
             draw(checkpoint=tmp_path, **options | change)

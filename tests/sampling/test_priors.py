@@ -180,6 +180,26 @@ def test_training_keeps_to_the_prior(prior):
     assert (a > b).all()
 
 
+def test_training_keeps_to_a_models_constraint_and_given_under_inference_mode():
+    class Ordered(torchflimo.Simulator):
+        bounds, n_draw = PAIR, 2
+        defaults = {"constraint": lambda t: t[:, 0] - t[:, 1], "given": lambda y: y[..., 0] < 3}  # noqa: RUF012
+
+        def forward(self, theta, R):
+            assert (theta[:, 0] >= theta[:, 1]).all()
+            return pair(theta, R)
+
+    class Watched(torch.nn.Linear):
+        def forward(self, y):
+            assert (y[:, 0] < 3).all()
+            return super().forward(y)
+
+    network = Watched(2, 2)
+    with torch.inference_mode():
+        trained = torchflimo.learn_summary(Ordered(), network=network, n_simulations=512)
+    assert not torch.equal(trained.weight.float(), network.weight)
+
+
 def test_training_refuses_an_improper_prior():
     with pytest.raises(ValueError, match="does not fall off"):
         torchflimo.learn_summary(

@@ -58,6 +58,12 @@ def test_a_coin_has_its_beta_posterior():
     assert draws.settings["backend"] == "native"
 
 
+def test_vector_parameters_take_one_prior_by_name():
+    options = {"bounds": {"w": ([-9, -9], [9, 9])}, "prior": {"w": stats.norm([0, 4], 1)}}
+    draws = sample(lambda t, R: quantiles.normal(R, t[:, None]), [0, 0], 500, n_draw=2, **options)
+    assert_follows(draws, stats.norm(2, 0.5**0.5).cdf, column=1)
+
+
 def test_a_count_of_zero_has_a_posterior_and_a_warning():
     with pytest.warns(UserWarning, match="far from normal"):
         draws = sample(data=[0.0], n_samples=500, **coin(30))
@@ -163,9 +169,7 @@ def test_rejection_abc_is_matched(model, options, reference, limit, monkeypatch)
     monkeypatch.setattr(rejection, "_N_MAIN", 1_500_000)
     abc = reference(quick=False)
     draws = sample(model, abc.observed, 5000, prior={}, **options)
-    # The reference's 2000 draws alone are this far from their own law once in 20 times.
-    noise = stats.kstwobign.isf(0.05) / len(abc.draws) ** 0.5
-    assert rejection.largest_distance(draws.resample(50_000), abc.draws) < math.hypot(limit, noise)
+    assert rejection.largest_distance(draws.resample(50_000), abc.draws) < limit
 
 
 @pytest.mark.filterwarnings("ignore:.*failed with")

@@ -76,10 +76,8 @@ class SyntheticSampler:
         if self._last is None or self._last[0] != covered:
             observations = self.engine.observe(inputs)
             valid = observations.summaries.isfinite().all(-1)
-            known = tree_map_only(
-                Tensor, lambda each: each[valid], (observations, inputs.covariance)
-            )
-            target = Target(self.engine, self.prior, *known)
+            observations = tree_map_only(Tensor, lambda each: each[valid], observations)
+            target = Target(self.engine, self.prior, observations)
             self._last = (
                 covered,
                 valid,
@@ -209,7 +207,7 @@ def _assess(target: Target, x: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     shape = skewness.abs().maximum(kurtosis.abs().sqrt()).where(varies, 0.0).amax(1)
     if target.shape is not None:
         shape = shape.where(~target.shape.learned, _LEFT_BY_SHAPE * shape)
-    if target.covariance is not None:  # the user has vouched for a normal law
-        covariance, shape = target.covariance, torch.zeros_like(shape)
+    if (own := target.observations.covariance) is not None:  # the user has vouched for a normal law
+        covariance, shape = own, torch.zeros_like(shape)
     floor = target.floor(covariance, datasets)
     return shape, mahalanobis(mean, covariance, target.observed(datasets), floor)[0]

@@ -30,7 +30,6 @@ class Target:
     engine: Engine
     prior: Prior | None
     observations: Observations
-    covariance: Tensor | None  # (D, m, m) the data's own, in place of the simulated one
     least_variance: Tensor | None = None  # (D, m)
     projection: Tensor | None = None  # (D, q, m), if only these combinations of the summaries count
     shape: Shape | None = None
@@ -92,8 +91,8 @@ class Target:
         """The log-likelihood (B,), and the number of simulations (B,) behind it."""
         mean, covariance, kept = self._moments(x, datasets, keys, n_sim)
         count = kept
-        if self.covariance is not None:
-            covariance = self.covariance[datasets] + covariance / kept[:, None, None]
+        if (own := self.observations.covariance) is not None:
+            covariance = own[datasets] + covariance / kept[:, None, None]
             count = torch.full_like(kept, _KNOWN_COVARIANCE)
         floor = self.floor(covariance, datasets)
         observed = self.observed(datasets)

@@ -92,7 +92,7 @@ def test_a_function_mode_sees_one_call(tensor):
     with Record():
         k = quantiles.poisson(u, 3)
     assert k.tolist() == [1, 5]
-    assert "_poisson" in names
+    assert "exact_poisson" in names
     assert "special_ndtri" not in names
 
 

@@ -140,7 +140,8 @@ def sine(x: Value, quarter_turns: int) -> Value:
     turns = k + quarter_turns
     turns = turns - 4 * (turns * 0.25).to("floor")
     value = (turns.to("eq", 0) | turns.to("eq", 2)).choose(odd, even)
-    return (turns >= 2).choose(-value, value)
+    value = (turns >= 2).choose(-value, value)
+    return value if quarter_turns else x.to("eq", 0).choose(x, value)  # -0 keeps its sign
 
 
 def atan(x: Value) -> Value:
@@ -234,7 +235,7 @@ def lgamma(x: Value) -> Value:
     value = value + (math.log(2 * math.pi) - 1) / 2 - near.choose(product, 1).to("log")
     value = (y.to("eq", 1) | y.to("eq", 2)).choose(0, value)
     value = left.choose(math.log(math.pi) - abs(angle.to("sin")).to("log") - value, value)
-    return abs(x).to("eq", math.inf).choose(math.inf, value)
+    return (abs(x).to("eq", math.inf) | (left & angle.to("eq", 0))).choose(math.inf, value)
 
 
 def digamma(x: Value) -> Value:

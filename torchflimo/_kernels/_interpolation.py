@@ -75,7 +75,9 @@ def _fit_now(
     """The same as numbers, for constant shapes. Terms too small to matter are left out."""
     interpolation, (nodes, to_series, to_runs) = _interpolation(name), _matrices(_N_TERMS[double])
     with _disable_current_modes():  # it is no part of the caller's computation
-        arguments = torch.from_numpy(np.array([builder.constants[each] for each in shapes])).unbind()
+        arguments = torch.from_numpy(
+            np.array([builder.constants[each] for each in shapes])
+        ).unbind()
         reach = float(interpolation.reach(*arguments))
         values = interpolation.evaluate(torch.from_numpy(reach * nodes), *arguments).numpy()
     series = to_series @ values

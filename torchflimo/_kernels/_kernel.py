@@ -1,24 +1,29 @@
 """A traced simulation as a kernel, which runs any number of rows and simulations."""
 
 import functools
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from ._backend import Executable, Hashed, Reduction, Source
-from ._derivative import differentiate
 from ._interpolation import interpolate_routines
+from ._operations import OPERATIONS
 from ._passes import split
-from ._program import Builder, Program, pruned, to_bits
+from ._program import Program, to_bits
 from ._recorder import UntraceableError
 from ._routines import to_program
 from ._tape import Tape, record
+from ._tape_derivative import differentiate_tape
 from ._tracer import trace
 
 _MOST_KEPT = 32  # kernels in memory
+# Nodes to compile, at about 0.3 ms each: of the work on a row, which is seldom, and a Jacobian.
+_MOST_ROW_NODES, _MOST_DIFFERENTIATED_NODES = 300, 2500
 _kept: OrderedDict[tuple, "Kernel"] = OrderedDict()
 _lock = threading.Lock()
 
@@ -32,13 +37,29 @@ def find_backend(device: torch.device) -> tuple[str, Callable[[Tape, torch.dtype
     raise UntraceableError(f"there are no kernels for the device '{device.type}'")
 
 
-def load(program: Program, like: Tensor, n_checked: int = 0) -> Executable:
-    """For the device and precision of `like`. The flag is NaN unless so many outputs are finite."""
+def load(tape: Tape, like: Tensor) -> Executable:
+    """For the device and precision of `like`."""
+    return find_backend(like.device)[1](tape, like.dtype)
+
+
+def flagged(program: Program, checked: bool = False) -> Program:
+    """With a last output, the flag. If `checked`, it is NaN unless the others are all finite."""
     nodes, zero = [*program.nodes, ("constant", to_bits(0.0))], len(program.nodes)
-    for output in program.outputs[:n_checked]:
-        nodes.append(("fma", output, zero, len(nodes) - 1))
-    flagged = Program(nodes, [*program.outputs, len(nodes) - 1], program.n_inputs)
-    return find_backend(like.device)[1](record(flagged), like.dtype)
+    for output in program.outputs if checked else ():
+        nodes += [("stop", output), ("fma", len(nodes), zero, len(nodes) - 1)]
+    return Program(nodes, [*program.outputs, len(nodes) - 1], program.n_inputs)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The passes make millions of tuples and no cycles. Looking for some doubles their time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def as_source(values: Tensor, dtype: torch.dtype, rows: Tensor | None = None) -> Source:
@@ -62,8 +83,10 @@ def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Ten
     with _lock:
         kernel = _kept.pop(key, None)
     if kernel is None:
-        program = interpolate_routines(to_program(traced), n_row_inputs, R.dtype == torch.float64)
-        kernel = Kernel(program, n_row_inputs, R.new_empty(0), backend)
+        with _without_collection():
+            double = R.dtype == torch.float64
+            program = interpolate_routines(to_program(traced), n_row_inputs, double)
+            kernel = Kernel(program, n_row_inputs, R.new_empty(0), backend)
     with _lock:
         _kept[key] = kernel
         if len(_kept) > _MOST_KEPT:
@@ -75,10 +98,14 @@ class Kernel:
     """Row inputs are `Source`s that hold, in turn, the numbers of the traced rows."""
 
     def __init__(self, program: Program, n_row_inputs: int, like: Tensor, backend: str) -> None:
-        self.parts, self.backend, self._like = split(program, n_row_inputs), backend, like
-        self.n_outputs, self.n_noise = len(program.outputs), len(self.parts.noise.outputs)
-        self._noise, self._row = load(self.parts.noise, like), load(self.parts.row, like)
-        self._main = load(self.parts.main, like, self.n_outputs)
+        noise, row, main = split(program, n_row_inputs)
+        self.backend, self.n_outputs, self.n_noise = backend, len(main.outputs), len(noise.outputs)
+        self._like, self._program = like, flagged(main, checked=True)
+        self._row_tape = record(flagged(row), _MOST_ROW_NODES)
+        self._main_tape = record(self._program)
+        self._noise = load(record(flagged(noise)), like)
+        self._row, self._main = load(self._row_tape, like), load(self._main_tape, like)
+        self.cost = self._main.cost
         self._differentiated = functools.cache(self._differentiate)
 
     def prepare(self, uniforms: Source | Hashed, n_rows: int, n_sim: int) -> Tensor:
@@ -98,25 +125,24 @@ class Kernel:
         shared = Source(row.run(inputs, n_rows, 1, Reduction.NONE))
         return main.run([shared, noise], n_rows, noise.values.shape[1], reduction)
 
+    @_without_collection()
     def _differentiate(self, derivatives: tuple[int, ...]) -> tuple[Executable, Executable]:
-        _, row, main = self.parts
-        builder = Builder()
-        seeds = {
-            index: {direction: builder.constant(1)} for direction, index in enumerate(derivatives)
-        }
-        inputs = [(builder.input(index), seeds.get(index, {})) for index in range(row.n_inputs)]
-        handed = differentiate(builder, row, inputs)
-        outputs = [each for value, tangents in handed for each in (value, *tangents.values())]
-        row = pruned(Program(builder.nodes, outputs, row.n_inputs))
-
-        builder, n_inputs = Builder(), len(outputs) + self.n_noise
-        received = map(builder.input, range(n_inputs))
-        inputs = [(next(received), {j: next(received) for j in tangents}) for _, tangents in handed]
-        results = differentiate(builder, main, [*inputs, *((each, {}) for each in received)])
-        zero = builder.constant(0)
-        outputs = [value for value, _ in results]
-        outputs += [
-            tangents.get(j, zero) for j in range(len(derivatives)) for _, tangents in results
+        q, main = len(derivatives), self._main_tape
+        seeds = [
+            (derivatives.index(i),) if i in derivatives else () for i in range(max(derivatives) + 1)
         ]
-        main = pruned(Program(builder.nodes, outputs, n_inputs))
-        return load(row, self._like), load(main, self._like, self.n_outputs)
+        tape, values, tangents, _ = differentiate_tape(self._row_tape, seeds, seeded=True)
+        handed = [slot for each in tangents for slot in each.values()]
+        row = tape._replace(outputs=[*handed, *values])
+
+        most_nodes = _MOST_DIFFERENTIATED_NODES // (
+            1 + 2 * q
+        )  # a node has about two for each tangent
+        if sum(node[0] in OPERATIONS for block in main.blocks for node in block.nodes) > most_nodes:
+            main = record(self._program, most_nodes)
+        directions = [tuple(each) for each in tangents[:-1]]
+        tape, (*values, flag), tangents, zero = differentiate_tape(main, directions, seeded=False)
+        slopes = [each.get(j, zero) for j in range(q) for each in tangents[:-1]]
+        return load(row, self._like), load(
+            tape._replace(outputs=[*values, *slopes, flag]), self._like
+        )

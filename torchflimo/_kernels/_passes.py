@@ -1,9 +1,10 @@
 """Passes from program to program: splitting by dependence, fusing, and ordering."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
-from ._program import LEAVES, Node, Program, pruned, reordered
+from ._program import LEAVES, Node, Program, needed, reordered
 
 ROW, NOISE = 1, 2  # bits: what a node depends on
 
@@ -55,13 +56,14 @@ def split(program: Program, n_row_inputs: int) -> Parts:
 
 
 def optimise(program: Program) -> Program:
-    return schedule(fuse_products(pruned(program)))
+    return schedule(fuse_products(program))
 
 
 def fuse_products(program: Program) -> Program:
     """a b + c as one operation, where nothing else uses the product. It leaves dead nodes."""
     old, uses = program.nodes, [0] * len(program.nodes)
-    for node in old:
+    live = needed(program)
+    for node in compress(old, live):
         if node[0] not in LEAVES:
             for operand in node[1:]:
                 uses[operand] += 1
@@ -69,7 +71,7 @@ def fuse_products(program: Program) -> Program:
         uses[output] += 1
     nodes = list(old)
     for position, node in enumerate(old):
-        if node[0] not in ("add", "sub"):
+        if not live[position] or node[0] not in ("add", "sub"):
             continue
         _, left, right = node
         if old[right][0] == "mul" and uses[right] == 1:
@@ -89,11 +91,12 @@ def schedule(program: Program) -> Program:
     A sorting network keeps its own order, which is the regular one.
     """
     nodes = program.nodes
-    depth = [0] * len(nodes)
-    for position, node in enumerate(nodes):
-        if node[0] not in LEAVES:
-            depth[position] = 1 + max([depth[operand] for operand in node[1:]])
-    sorting = [position for position, node in enumerate(nodes) if node[0] in ("earlier", "later")]
+    depth, sorting = [0] * len(nodes), []
+    for position in compress(range(len(nodes)), needed(program)):
+        if (node := nodes[position])[0] not in LEAVES:
+            depth[position] = 1 + max(map(depth.__getitem__, node[1:]))
+            if node[0] in ("earlier", "later"):
+                sorting.append(position)
     stack = [*sorting, *program.outputs][
         ::-1
     ]  # ~position stands for a node whose operands are done

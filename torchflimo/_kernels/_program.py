@@ -115,6 +115,7 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "mul": operator.mul,
     "neg": operator.neg,
     "abs": abs,
+    "stop": float,
     "lt": operator.lt,
     "le": operator.le,
     "eq": operator.eq,
@@ -175,6 +176,10 @@ class Builder:
         known = [self.constants.get(operand) for operand in operands]
         if operation in _FOLDS and None not in known:
             return self.constant(_FOLDS[operation](*known))
+        if operation == "div" and None not in known and known[1] != 0:
+            return self.constant(operator.truediv(*known))
+        if operation in ("and", "or") and None not in known:
+            return self.constant((all if operation == "and" else any)(known))
         if operation == "select" and known[0] is not None:
             return operands[1] if known[0] else operands[2]
         if operation == "fma" and 1.0 in known[:2]:

@@ -6,7 +6,7 @@ a node at a time, run only when the record's digest is new.
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -30,6 +30,7 @@ class Record(NamedTuple):
     constants: np.ndarray
     obstacles: list[str]  # for each "unknown" leaf, why it has no operation
     routines: dict[str, Routine]
+    pieces: dict[str, Callable]  # elementwise functions that stand for some operations
     outputs: np.ndarray
     n_inputs: int
 
@@ -47,6 +48,7 @@ class Recorder:
     def __init__(self) -> None:
         self.size = self.n_inputs = 0
         self.routines: dict[str, Routine] = {}
+        self.pieces: dict[str, Callable] = {}
         self._lines: list[np.ndarray] = []
         self._operations: dict[tuple[str, int], int] = {}
         self._constants: list[float] = []
@@ -127,6 +129,7 @@ class Recorder:
             constants=np.array(self._constants, dtype=float),
             obstacles=self._obstacles,
             routines=self.routines,
+            pieces=self.pieces,
             outputs=np.ascontiguousarray(outputs),
             n_inputs=self.n_inputs,
         )

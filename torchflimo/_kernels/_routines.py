@@ -45,6 +45,9 @@ def to_program(record: Record) -> Program:
             moved[position] = builder.constant(constants[node[1]])
         elif node[0] == "copy":
             moved[position] = moved[node[1]]
+        elif node[0] in record.pieces:
+            piece = trace_piece(record.pieces[node[0]], len(node) - 1)
+            moved[position] = builder.inline(piece, [moved[operand] for operand in node[1:]])[0]
         else:
             moved[position] = builder.add(node[0], *[moved[operand] for operand in node[1:]])
     return pruned(Program(builder.nodes, [moved[each] for each in outputs], record.n_inputs))

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ._backend import Reduction, Source
-from ._kernel import as_source, load
+from ._kernel import as_source, flagged, load
 from ._passes import optimise
 from ._recorder import UntraceableError
 from ._routines import to_program
+from ._tape import record
 from ._tracer import trace
 
 _fused: dict[tuple, "_RowKernel | None"] = {}
@@ -53,14 +54,17 @@ class _RowKernel:
                 *tree_unflatten(rebuilt, structure), **dict(zip(shared, given, strict=True))
             )
 
-        record, results = trace(on_leaves, [*examples, *shared.values()])
+        traced, results = trace(on_leaves, [*examples, *shared.values()])
         like = next(each for each in examples if each.is_floating_point())
-        self._executable, self._dtype = load(optimise(to_program(record)), like), like.dtype
+        self._executable, self._dtype = (
+            load(record(flagged(optimise(to_program(traced)))), like),
+            like.dtype,
+        )
         self._join = getattr(type(results), "_make", tuple)
         # The results are views of one matrix: each one's shape, strides, offset and type.
         self._layout, offset = [], 0
         for result in results:
-            strides = (len(record.outputs), *torch.empty(result.shape[1:], device="meta").stride())
+            strides = (len(traced.outputs), *torch.empty(result.shape[1:], device="meta").stride())
             self._layout.append((tuple(result.shape[1:]), strides, offset, result.dtype))
             offset += result.numel()
 

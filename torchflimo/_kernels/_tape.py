@@ -55,7 +55,8 @@ class _Piece(NamedTuple):
     touched: list[int]  # the program's node behind each entry
 
 
-def record(program: Program) -> Tape:
+def record(program: Program, most_nodes: int = _MOST_NODES) -> Tape:
+    """`most_nodes` limits the blocks that hold more than one operation."""
     nodes, outputs = list(program.nodes), list(program.outputs)
     for index, output in enumerate(outputs):
         if nodes[output][0] == "constant":  # it needs a slot
@@ -71,7 +72,7 @@ def record(program: Program) -> Tape:
 
     runs = [work[start:stop] for start, stop in pairwise(_cuts([nodes[at][0] for at in work]))]
     pieces = [_piece(nodes, run, last_use) for run in runs]
-    kept = _worth_compiling(Counter(piece.block for piece in pieces), len(work))
+    kept = _worth_compiling(Counter(piece.block for piece in pieces), len(work), most_nodes)
     pieces = [
         each
         for piece, run in zip(pieces, runs, strict=True)
@@ -134,9 +135,9 @@ def _piece(nodes: list[Node], run: list[int], last_use: list[int]) -> _Piece:
     return _Piece(last + 1, tuple(block), touched)
 
 
-def _worth_compiling(counts: Counter, n_nodes: int) -> set[tuple[Node, ...]]:
+def _worth_compiling(counts: Counter, n_nodes: int, room: int) -> set[tuple[Node, ...]]:
     """The most used blocks. The others run a node at a time, which gives the same numbers."""
-    kept, room = set(), _MOST_NODES
+    kept = set()
     for block, count in counts.most_common():
         size = sum(node[0] in OPERATIONS for node in block)
         if size <= room and count >= _LEAST_SHARE * n_nodes:

@@ -234,6 +234,12 @@ class _Tracer:
         unknown = [np.nan] * (routine.interpolation is not None)
         return self._holding(operands[0].apply(routine.name, *unknown, *operands).nodes, tensors[0])
 
+    def opaque(self, function: Any, tensors: Sequence[Tensor]) -> Tensor:
+        """One node for each element; the function's own trace takes its place later."""
+        self.recorder.pieces[function.__name__] = function.traced
+        nodes = self.recorder.emit(function.__name__, *[self.read(each).nodes for each in tensors])
+        return self._holding(nodes, tensors[0])
+
     def run_steps(
         self, advance: Callable, first: Any, inputs: Sequence[Tensor], times: list[int]
     ) -> Any:
@@ -313,11 +319,8 @@ class _Functions(TorchFunctionMode):
                 with _Paused(tracer):
                     return tracer.routine(func, args)
             if hasattr(func, "traced"):
-                if tracer.varies(args):
-                    with self:
-                        return func.traced(*args)
                 with _Paused(tracer):
-                    return func(*args)
+                    return tracer.opaque(func, args) if tracer.varies(args) else func(*args)
             name = getattr(func, "__name__", "")
             # torch.tensor reads a list of tensors as numbers, and no operator shows it.
             listed = name in ("tensor", "as_tensor", "new_tensor") and isinstance(

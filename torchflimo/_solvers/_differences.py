@@ -15,6 +15,12 @@ _WIDEST_FINE_SHARE = 0.01  # of a variable's size
 # Powers of the machine epsilon: how much a fine spacing may grow at once, and how far from the
 # best it may be, which costs a seventh of the digits.
 _GROWTH_POWER, _SLACK_POWER = 0.25, 0.15
+_FIRST_WIDE_SHARE = 0.1  # of a variable's size
+_APPROACH = 0.8  # models degenerate at their bounds, so a secant goes only this far towards one
+_RESIDUAL_SHARE = 0.1  # far from the minimum, a secant should change the residual by this much
+# A wide spacing grows with care, but leaps where it saw nothing, or too much.
+_MOST_WIDENING, _LEAP = 4.0, 16.0
+_WIDEST_SIZES = 1e4  # stops the growth along a variable that has no effect
 
 
 def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -119,7 +125,7 @@ def _widest_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 def first_wide_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """A half-width (B, p) to begin with at x (B, p)."""
     width = upper - lower
-    return 0.1 * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
+    return _FIRST_WIDE_SHARE * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
 
 
 def secants(
@@ -129,23 +135,42 @@ def secants(
 
     Returns the slopes (B, p, m), a better spacing (B, p), and whether (B,) this one was near it.
     """
-    p = x.shape[1]
-    # Models degenerate at their bounds, so a stencil goes only most of the way there.
-    low = (x - spacing).maximum(x - 0.8 * (x - problem.lower))
-    high = (x + spacing).minimum(x + 0.8 * (problem.upper - x))
-    own = torch.eye(p, dtype=torch.bool, device=x.device)
-    points = torch.cat([end[:, None].where(own, x[:, None]) for end in (low, high)], 1)
-    ends = problem.residuals(points).unflatten(1, (2, p))  # (B, 2, p, m)
-    usable = ends.isfinite().all(-1)  # (B, 2, p); the centre stands in for an end that failed
-    ends = ends.where(usable[..., None], residual[:, None, None])
-    span = high.where(usable[:, 1], x) - low.where(usable[:, 0], x)
-    slopes = (ends[:, 1] - ends[:, 0]) / span.where(span > 0, 1.0)[..., None]
+    box = {"lower": problem.lower, "upper": problem.upper}
+    (points,) = problem.run(_secant_ends, x, spacing, **box)
+    residuals = problem.residuals(points)
+    return problem.run(_secants, x, points, residual, residuals, spacing, problem.resolution, **box)
 
-    change = (ends - residual[:, None, None]).norm(dim=-1).amax(1)  # (B, p)
-    wanted = problem.resolution.maximum(0.1 * residual.norm(dim=-1))[:, None]
-    factor = (wanted / change).clamp(1 / 16, 4.0).where(change > 0, 16.0)
-    factor = factor.where(usable.any(1), 1 / 16)
-    widest = (0.5 * (problem.upper - problem.lower)).minimum(1e4 * x.abs().clamp(min=1.0))
+
+def _secant_ends(x: Tensor, spacing: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor]:
+    """(B, 2 p, p): x with each variable lowered, then with each raised."""
+    low = (x - spacing).maximum(x - _APPROACH * (x - lower))
+    high = (x + spacing).minimum(x + _APPROACH * (upper - x))
+    own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
+    return (torch.cat([end[:, None].where(own, x[:, None]) for end in (low, high)], 1),)
+
+
+def _secants(
+    x: Tensor,
+    points: Tensor,
+    residual: Tensor,
+    residuals: Tensor,
+    spacing: Tensor,
+    resolution: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `secants`, from the residuals (B, 2 p, m) at the ends (B, 2 p, p)."""
+    ends, places = residuals.unflatten(1, (2, -1)), points.unflatten(1, (2, -1)).diagonal(0, 2, 3)
+    usable = ends.sum(-1).isfinite()  # (B, 2, p); the centre stands in for an end that failed
+    changes = (ends - residual[:, None, None]).where(usable[..., None], 0.0)
+    span = places.where(usable, x[:, None]).diff(dim=1)[:, 0]
+    slopes = (changes[:, 1] - changes[:, 0]) / span.where(span > 0, 1.0)[..., None]
+
+    change = changes.norm(dim=-1).amax(1)  # (B, p)
+    wanted = resolution.maximum(_RESIDUAL_SHARE * residual.norm(dim=-1))[:, None]
+    factor = (wanted / change).clamp(1 / _LEAP, _MOST_WIDENING).where(change > 0, _LEAP)
+    factor = factor.where(usable.any(1), 1 / _LEAP)
+    widest = (0.5 * (upper - lower)).minimum(_WIDEST_SIZES * x.abs().clamp(min=1.0))
     better = coarse((spacing * factor).minimum(widest).maximum(_least_spacing(x)))
     return slopes, better, ((better < 2 * spacing) & (spacing < 2 * better)).all(-1)
 

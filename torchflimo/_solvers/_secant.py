@@ -6,23 +6,29 @@ steps that shorten once they stop making progress: that averages the last iterat
 cost 2p evaluations and a move costs one, so an iteration makes several moves on the same secants.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
 from ._differences import coarse, first_wide_spacing, secants
-from ._linear import damped_step, model_gain, normal_equations
+from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
-_LEAST_DAMPING = 1e-4
-_IDLE_TO_CONVERGE = 3
-_IDLE_TO_STALL = 8
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-4
+_DAMPING_FACTOR, _LEAST_RAISED_DAMPING = 8, 0.02  # large, since every move costs a simulation
+_IDLE_TO_CONVERGE, _IDLE_TO_STALL = 3, 8
 _MOVES = 3  # in an iteration
 _REACH = 0.5  # share of the stencil within which the secants count as those of x
+_APPROACH = 0.8  # of the way to a bound beyond the stencil, where models often degenerate
+# Changes of the loss that roughness explains, as shares of the squared resolution and of the loss:
+# a gain that counts as local, a rise that is forgiven, and a fall that counts as progress.
+_LOCAL, _FORGIVEN, _PROGRESS = (1.0, 0.01), (1.0, 0.05), (0.02, 0.002)
+_DROWNED_SHARE = 0.05  # of the squared resolution: a larger gain is never put down to roughness
+_SHRUNK_GAIN = 0.25  # of the least one so far, which halves the distance to the minimum
 
 
 class State(NamedTuple):
@@ -37,6 +43,18 @@ class State(NamedTuple):
     idle: Tensor  # (B,) moves without progress
 
 
+class _Trend(NamedTuple):
+    centre: Tensor  # (B, p)
+    slopes: Tensor  # (B, p, m)
+    settled: Tensor  # (B,): the spacing suited the roughness
+
+
+class _Move(NamedTuple):
+    trial: Tensor  # (B, p)
+    gain: Tensor  # (B,) fall of the loss that an undamped step promises
+    flat: Tensor  # (B,)
+
+
 class Secant:
     def default_max_iter(self, p: int) -> int:
         return 60
@@ -45,81 +63,111 @@ class Secant:
         residual = problem.residual(x)
         loss = problem.squared_loss(x, residual)
         return State(
-            x,
-            loss,
-            running_status(loss),
-            residual,
-            first_wide_spacing(x, problem.lower, problem.upper),
-            torch.full_like(loss, 1e-3),
-            loss,
-            torch.full_like(loss, torch.inf),
-            torch.zeros_like(loss),
+            x=x,
+            loss=loss,
+            status=running_status(loss),
+            residual=residual,
+            spacing=first_wide_spacing(x, problem.lower, problem.upper),
+            damping=torch.full_like(loss, _FIRST_DAMPING),
+            best_loss=loss,
+            least_gain=torch.full_like(loss, torch.inf),
+            idle=torch.zeros_like(loss),
         )
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        centre = state.x
-        slopes, spacing, settled = secants(problem, centre, state.residual, state.spacing)
-        state = _move(problem, state._replace(spacing=spacing), slopes, settled, stopping)
-        for _ in range(_MOVES - 1):
-            trusted = settled & ((state.x - centre).abs() <= _REACH * spacing).all(-1)
-            moved = _move(problem, state, slopes, trusted, stopping)
-            # A failure on secants that do not suit x says nothing of x.
-            counts = (state.status == RUNNING) & (trusted | (moved.loss < state.loss))
-            moved = moved._replace(status=moved.status.where(trusted, RUNNING))
-            state = State(*(_choose(counts, *pair) for pair in zip(moved, state, strict=True)))
+        slopes, spacing, settled = secants(problem, state.x, state.residual, state.spacing)
+        trend, state = _Trend(state.x, slopes, settled), state._replace(spacing=spacing)
+        box, tolerances = (
+            {"lower": problem.lower, "upper": problem.upper},
+            stopping.tolerances(state.x),
+        )
+        for number in range(_MOVES):
+            penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.x)
+            move = problem.run(_propose, state, slopes, penalty, problem.resolution, **box)
+            residual = problem.residual(move.trial)
+            state = problem.run(
+                _judge_again if number else _judge,
+                state,
+                trend,
+                move,
+                residual,
+                problem.penalty and problem.penalty(move.trial),
+                problem.resolution,
+                tolerances=tolerances,
+            )
         return state
 
 
-def _choose(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    return new.where(rows.view(-1, *[1] * (new.ndim - 1)), old)
+def _explained(shares: tuple[float, float], resolution: Tensor, loss: Tensor) -> Tensor:
+    return shares[0] * resolution.square() + shares[1] * loss.abs()
 
 
-def _move(
-    problem: Problem, state: State, slopes: Tensor, settled: Tensor, stopping: Stopping
-) -> State:
-    """One trial point from the slopes (B, p, m). Only rows whose slopes have `settled` converge."""
-    x, lower, upper, spacing = state.x, problem.lower, problem.upper, state.spacing
-    penalty = problem.penalty and value_gradient_hessian(problem.penalty, x)
+def _propose(
+    state: State,
+    slopes: Tensor,
+    penalty: Quadratic | None,
+    resolution: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+) -> _Move:
+    x, spacing = state.x, state.spacing
     _, gradient, curvature = normal_equations(state.residual, slopes, penalty)
     scale = curvature.diagonal(dim1=1, dim2=2).abs()
     free = (scale > 0) & (torch.where(gradient > 0, x - lower, upper - x) > 0)
-
     full_step = damped_step(curvature, gradient, _LEAST_DAMPING * scale, free)
     gain = model_gain(curvature, gradient, full_step)
-    noise = problem.resolution.square()
-    local = gain <= noise + 0.01 * state.loss.abs()
+    local = gain <= _explained(_LOCAL, resolution, state.loss)
     step = damped_step(curvature, gradient, state.damping[:, None] * scale, free)
     step = coarse(step).nan_to_num(nan=0.0) / (1 + state.idle * local)[:, None]
-    # A bound farther away than the stencil is approached, not jumped to.
-    lowest = lower.where(x - lower <= spacing, x - 0.8 * (x - lower))
-    highest = upper.where(upper - x <= spacing, x + 0.8 * (upper - x))
-    trial = (x + step).clamp(lowest, highest)
-    residual = problem.residual(trial)
-    loss = problem.squared_loss(trial, residual)
+    lowest = lower.where(x - lower <= spacing, x - _APPROACH * (x - lower))
+    highest = upper.where(upper - x <= spacing, x + _APPROACH * (upper - x))
+    return _Move((x + step).clamp(lowest, highest), gain, (scale == 0).all(-1))
 
+
+def _judge(
+    state: State,
+    trend: _Trend,
+    move: _Move,
+    residual: Tensor,
+    penalty: Tensor | None,
+    resolution: Tensor,
+    tolerances: Tensor,
+) -> State:
+    """Take or refuse the trial, of residual (B, m). Only a settled trend lets a row converge."""
+    (_, slopes, settled), (trial, gain, flat), noise = trend, move, resolution.square()
+    loss = residual.square().sum(-1) + (0 if penalty is None else penalty)
+    local = gain <= _explained(_LOCAL, resolution, state.loss)
     # Where the trend misses by more than it had to gain, only roughness is left.
-    miss = residual - state.residual - ((trial - x)[:, None] @ slopes)[:, 0]
-    drowned = gain <= miss.square().sum(-1).minimum(0.05 * noise)
-    inside = ((trial - x).abs() <= spacing).all(-1) & settled & local & ~drowned
-    accepted = loss < state.loss + inside * (noise + 0.05 * state.loss.abs())
+    miss = residual - state.residual - ((trial - state.x)[:, None] @ slopes)[:, 0]
+    drowned = gain <= miss.square().sum(-1).minimum(_DROWNED_SHARE * noise)
+    inside = ((trial - state.x).abs() <= state.spacing).all(-1) & settled & local & ~drowned
+    accepted = loss < state.loss + inside * _explained(_FORGIVEN, resolution, state.loss)
     loss = loss.where(accepted, state.loss)
-    fell = loss < state.best_loss - 0.02 * noise - 0.002 * state.best_loss.abs()
-    progress = fell | (settled & (gain < 0.25 * state.least_gain))
+    fell = loss < state.best_loss - _explained(_PROGRESS, resolution, state.best_loss)
+    progress = fell | (settled & (gain < _SHRUNK_GAIN * state.least_gain))
     idle = (state.idle + torch.where(settled, 1.0, 0.5)).where(~progress, 0.0)
 
-    exhausted = idle >= _IDLE_TO_STALL
-    quiet = drowned | (gain <= stopping.ftol * noise) | (local & (idle >= _IDLE_TO_CONVERGE))
-    outcome = torch.where(local, Status.CONVERGED, Status.STALLED)
-    outcome = outcome.masked_fill((scale == 0).all(-1) & (loss != 0), Status.FLAT)
-    damping = torch.where(accepted, state.damping / 8, (8 * state.damping).clamp(min=0.02))
-    return State(
-        trial.where(accepted[:, None], x),
-        loss,
-        outcome.where((settled & quiet) | exhausted, RUNNING),
-        residual.where(accepted[:, None], state.residual),
-        spacing,
-        damping.clamp(min=_LEAST_DAMPING),
-        loss.minimum(state.best_loss),
-        gain.fmin(state.least_gain).where(settled & ~fell, gain.where(settled, torch.inf)),
-        idle,
+    quiet = drowned | (gain <= tolerances[0] * noise) | (local & (idle >= _IDLE_TO_CONVERGE))
+    outcome = torch.where(local, int(Status.CONVERGED), int(Status.STALLED))
+    outcome = outcome.masked_fill(flat & (loss != 0), int(Status.FLAT))
+    raised = (_DAMPING_FACTOR * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
+    least_gain = gain.fmin(state.least_gain).where(settled & ~fell, gain.where(settled, torch.inf))
+    return state._replace(
+        x=per_row(accepted, trial, state.x),
+        loss=loss,
+        status=outcome.where((settled & quiet) | (idle >= _IDLE_TO_STALL), RUNNING),
+        residual=per_row(accepted, residual, state.residual),
+        damping=(state.damping / _DAMPING_FACTOR).where(accepted, raised).clamp(min=_LEAST_DAMPING),
+        best_loss=loss.minimum(state.best_loss),
+        least_gain=least_gain,
+        idle=idle,
     )
+
+
+def _judge_again(state: State, trend: _Trend, *others: Any, **shared: Tensor) -> State:
+    """`_judge` for a later move. A failure on secants that do not suit x says nothing of x."""
+    trusted = trend.settled & ((state.x - trend.centre).abs() <= _REACH * state.spacing).all(-1)
+    moved = _judge(state, trend._replace(settled=trusted), *others, **shared)
+    counts = (state.status == RUNNING) & (trusted | (moved.loss < state.loss))
+    moved = moved._replace(status=moved.status.where(trusted, RUNNING))
+    return State(*(per_row(counts, new, old) for new, old in zip(moved, state, strict=True)))

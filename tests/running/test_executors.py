@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import pickle
 import threading
@@ -37,20 +38,22 @@ def unbroken(device):
     return fit(device=device)
 
 
+def local_cluster(n_workers, folder, **options):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=folder / "dask",
+        silence_logs=50,
+        **options,
+    )
+
+
 def test_a_dask_cluster_gives_the_same_result_even_if_a_worker_dies(unbroken, device, tmp_path):
     distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=tmp_path / "dask",
-            silence_logs=50,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster(2, tmp_path) as cluster, distributed.Client(cluster) as client:
         assert_same(fit(executor=client, device=device), unbroken)
         assert_same(draw(executor=client, device=device), draw(device=device))
         assert_same(fit(partial(fit_at_most, 2), executor=client, device=device), unbroken)
@@ -102,11 +105,48 @@ def test_workers_share_out_the_cores(monkeypatch):
 def test_workers_on_one_machine_take_its_gpus_in_turn(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     threads = {"tcp://a:1": 1, "tcp://a:2": 1, "tcp://a:3": 2, "tcp://b:1": 1}
-    placements = _executors.dask_placements(threads)
+    placements = _executors.dask_placements(threads, {})
     assert [placements[address].neighbours for address in threads] == [4, 4, 4, 1]
     devices = [_worker.own_device(torch.device("cuda"), placements[address]) for address in threads]
     assert [each.index for each in devices] == [0, 1, 0, 0]
     assert _worker.own_device(torch.device("cuda:1"), placements["tcp://a:1"]).index == 1
+
+
+@pytest.mark.parametrize("n_gpus", [2, 4])
+def test_workers_of_dask_cuda_keep_their_own_gpus_whatever_their_ports(monkeypatch, n_gpus):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: n_gpus)
+    lists = [[(first + i) % n_gpus for i in range(n_gpus)] for first in range(n_gpus)]
+    for ports in itertools.permutations(range(n_gpus)):
+        shown = {f"tcp://a:{port}": gpus for port, gpus in zip(ports, lists, strict=True)}
+        visible = {address: ",".join(map(str, gpus)) for address, gpus in shown.items()}
+        placements = _executors.dask_placements(dict.fromkeys(shown, 1), visible)
+        used = [
+            gpus[_worker.own_device(torch.device("cuda"), placements[address]).index]
+            for address, gpus in shown.items()
+        ]
+        assert used == list(range(n_gpus))
+
+
+def test_a_cluster_without_workers_gets_a_warning_and_keeps_the_time_limit(monkeypatch, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(_executors, "_SECONDS_BETWEEN_COUNTS", 0.05)
+    with (
+        local_cluster(0, tmp_path, processes=False, protocol="tcp") as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        for call in (fit, draw):
+            with pytest.warns(UserWarning) as caught:  # noqa: PT030
+                late = call(executor=client, time_limit=0.2, chunk_size=4)
+            assert sum("has no workers" in str(each.message) for each in caught) == 1
+            assert (late.status == torchflimo.Status.TIME_LIMIT).all()
+
+        # A worker that joins is asked which GPUs it sees.
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,0")
+        pool = _executors.Pool(client)
+        pool.count_workers(torch.device("cuda"))
+        assert (pool.empty, list(pool._visible.values())) == (False, ["1,0"])
 
 
 def test_a_task_carries_only_its_own_data():

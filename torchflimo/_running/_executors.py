@@ -5,8 +5,9 @@ import os
 import sys
 import time
 import uuid
-from collections import defaultdict
-from collections.abc import Generator
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,10 @@ from ._worker import ChunkRequest, LazyPickle, Placement, Setup, run_request
 
 _CHUNKS_PER_SLOT = 2  # one running, and the next at hand
 _SECONDS_BETWEEN_COUNTS = 2.0  # of a cluster's workers, which come and go
+_NO_WORKERS = (
+    "The Dask cluster has no workers, so the call is waiting for one. Start some, as with "
+    "cluster.scale(4), or pass time_limit= to stop waiting."
+)
 
 
 class Pool:
@@ -34,6 +39,8 @@ class Pool:
         self._client = client if dask and isinstance(client, dask.Client) else None
         self._executor = client.get_executor(pure=False) if executor is self._client else executor
         self._counted = -math.inf
+        self._visible: dict[str, str | None] = {}  # each Dask worker's list of GPUs
+        self.empty = False  # a cluster may have no workers, or none yet
         self.slots: int = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         # OpenMP hangs in a forked process that uses more than one thread.
         context = getattr(executor, "_mp_context", None)
@@ -42,12 +49,16 @@ class Pool:
             None: Placement(None, sys.maxsize if forked else self.slots)
         }
 
-    def count_workers(self) -> None:
+    def count_workers(self, device: torch.device) -> None:
         if self._client is None or time.monotonic() < self._counted + _SECONDS_BETWEEN_COUNTS:
             return
         threads, self._counted = self._client.nthreads(), time.monotonic()
-        self.slots = max(1, sum(threads.values()))
-        self.placements = dask_placements(threads)
+        self.slots, self.empty = max(1, sum(threads.values())), not threads
+        if device.type == "cuda" and (new := sorted(threads.keys() - self._visible.keys())):
+            self._visible |= self._client.run(
+                os.getenv, "CUDA_VISIBLE_DEVICES", workers=new, on_error="ignore"
+            )
+        self.placements = dask_placements(threads, self._visible)
 
     def submit(self, request: ChunkRequest) -> Future:
         if self._client is None:
@@ -59,39 +70,53 @@ class Pool:
             return self._executor.submit(run_request, request)
 
 
-def dask_placements(threads: dict[str, int]) -> dict[str | None, Placement]:
-    """From the number of threads at each worker's address."""
-    machines = defaultdict(list)
+def dask_placements(
+    threads: Mapping[str, int], visible: Mapping[str, str | None]
+) -> dict[str | None, Placement]:
+    """From the number of threads at each worker's address, and the GPUs that it is shown.
+
+    A worker is numbered among those of its machine that see the same list. dask-cuda gives each a
+    list of its own, with its own GPU first, so each of those is number 0.
+    """
+    machines: Counter[str] = Counter()
+    alike = defaultdict(list)
     for address in sorted(threads):
-        machines[address.rpartition(":")[0]].append(address)
+        machine = address.rpartition(":")[0]
+        machines[machine] += threads[address]
+        alike[machine, visible.get(address)].append(address)
     placements: dict[str | None, Placement] = {
-        address: Placement(number, sum(threads[each] for each in addresses))
-        for addresses in machines.values()
+        address: Placement(number, machines[machine])
+        for (machine, _), addresses in alike.items()
         for number, address in enumerate(addresses)
     }
-    return placements | {
-        None: Placement(
-            None, max((placement.neighbours for placement in placements.values()), default=1)
-        )
-    }
+    return placements | {None: Placement(None, max(machines.values(), default=1))}
 
 
 def run_on_pool(job: ChunkedJob, backlog: Backlog, pool: Pool) -> Generator[tuple[Span, Results]]:
-    """Yield chunks, on the CPU, as they finish. Closing the generator cancels the rest."""
+    """Yield chunks as they finish. Closing the generator cancels the rest."""
     engine, job_id, to_do = job.engine, uuid.uuid4().hex, len(backlog)
     settings = replace(engine.settings, executor=None)
     setup = LazyPickle(Setup(engine.simulator, settings, engine.plan, job.runner))
     in_flight: dict[Future, Span] = {}
-    threads = torch.get_num_threads()
+    threads, deadline = torch.get_num_threads(), engine.plan.stopping.deadline
+    waited = warned = False
     try:
         while backlog or in_flight:
-            pool.count_workers()
+            pool.count_workers(settings.device)
+            if pool.empty and waited:
+                if not warned:
+                    warnings.warn(_NO_WORKERS, stacklevel=2)
+                    warned = True
+                if time.time() > deadline:
+                    yield from _give_up(job, backlog, in_flight)
+                    return
             while backlog and len(in_flight) < _CHUNKS_PER_SLOT * pool.slots:
                 span = backlog.take(_fair_share(job, to_do, pool.slots))
                 arguments = LazyPickle([_compact(each) for each in job.arguments(*span)])
                 request = ChunkRequest(job_id, setup, arguments, span, pool.placements)
                 in_flight[pool.submit(request)] = span
             done, _ = wait(in_flight, _SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED)
+            waited = not done
             # Chunks that succeeded are handed over before another's error is raised.
             for future in sorted(done, key=lambda each: each.cancelled() or bool(each.exception())):
                 span = in_flight.pop(future)
@@ -103,6 +128,18 @@ def run_on_pool(job: ChunkedJob, backlog: Backlog, pool: Pool) -> Generator[tupl
         for future in in_flight:
             future.cancel()
         torch.set_num_threads(threads)  # workers in this process share the setting
+
+
+def _give_up(
+    job: ChunkedJob, backlog: Backlog, in_flight: dict[Future, Span]
+) -> Generator[tuple[Span, Results]]:
+    """Past the deadline a runner searches no more, so this process can mark the rest as late."""
+    run = job.runner(job.engine)
+    spans = [*in_flight.values()]
+    while backlog:
+        spans.append(backlog.take())
+    for span in spans:
+        yield span, run(*job.arguments(*span))
 
 
 def _fair_share(job: ChunkedJob, to_do: int, slots: int) -> int | None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._devices import own_torch_state
 from .._planning import Engine, Plan, Settings
 from ._backlog import Results, Span, attempt
 
@@ -83,15 +84,21 @@ def run_request(request: ChunkRequest) -> LazyPickle:
     threads = torch.get_num_threads()
     torch.set_num_threads(max(1, min(threads, _cores() // placement.neighbours)))
     try:
-        if getattr(_own, "job_id", None) != request.job_id:
-            setup: Setup = request.setup.open()
-            settings = replace(setup.settings, device=own_device(setup.settings.device, placement))
-            _own.run = setup.runner(Engine.for_plan(setup.simulator, settings, setup.plan))
-            _own.job_id = request.job_id
-        chunk = attempt(_own.run, request.span, *request.arguments.open())
+        with own_torch_state():
+            run = _own_runner(request, placement)
+            chunk = attempt(run, request.span, *request.arguments.open())
         return LazyPickle(chunk and {name: values.cpu() for name, values in chunk.items()})
     finally:
         torch.set_num_threads(threads)
+
+
+def _own_runner(request: ChunkRequest, placement: Placement) -> Callable[..., Results]:
+    if getattr(_own, "job_id", None) != request.job_id:
+        setup: Setup = request.setup.open()
+        settings = replace(setup.settings, device=own_device(setup.settings.device, placement))
+        _own.run = setup.runner(Engine.for_plan(setup.simulator, settings, setup.plan))
+        _own.job_id = request.job_id
+    return _own.run
 
 
 def own_device(device: torch.device, placement: Placement) -> torch.device:

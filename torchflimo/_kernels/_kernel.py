@@ -21,6 +21,7 @@ from ._tape import Tape, record
 from ._tape_derivative import differentiate_tape
 from ._tracer import trace
 
+_TRITON_DEVICES = ("cuda",)  # PyTorch gives that name to ROCm's too
 _MOST_KEPT = 32  # kernels in memory
 # Nodes to compile, at about 0.3 ms each: of the work on a row, which is seldom, and a Jacobian.
 _MOST_ROW_NODES, _MOST_DIFFERENTIATED_NODES = 300, 2500
@@ -34,7 +35,15 @@ def find_backend(device: torch.device) -> tuple[str, Callable[[Tape, torch.dtype
         from ._cpu import NativeExecutable
 
         return "native", NativeExecutable
-    raise UntraceableError(f"there are no kernels for the device '{device.type}'")
+    if device.type not in _TRITON_DEVICES:
+        raise UntraceableError(f"there are no kernels for the device '{device.type}'")
+    try:
+        from ._triton import CheckedExecutable, find_fault
+    except ImportError as error:
+        raise UntraceableError(f"kernels for a GPU need Triton 3.2 or later ({error})") from error
+    if (fault := find_fault(device)) is not None:
+        raise UntraceableError(fault)
+    return "triton", functools.partial(CheckedExecutable, device=device)
 
 
 def load(tape: Tape, like: Tensor) -> Executable:

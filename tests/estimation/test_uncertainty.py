@@ -125,7 +125,7 @@ def test_nonlinearity_is_the_closed_form_and_is_remarked_on(observed, rough):
         return theta[:, None].exp() + quantiles.normal(R)
 
     options = {"bounds": {"t": (-20, 20)}, "n_draw": 1, "scheme": "antithetic"}
-    fit = torchflimo.infer(growth, [observed], **options)
+    fit = torchflimo.infer(growth, [observed], refine=False, **options)
     reach = 1.96 / observed  # the slope at the estimate is the observed value
     close(fit.nonlinearity, [math.expm1(reach) / reach], rtol=1e-4)
     assert ("Rough intervals for t" in repr(fit)) == rough

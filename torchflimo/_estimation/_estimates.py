@@ -8,13 +8,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape
 from .._planning import Engine, Inputs, Observations
 from .._running import Results
 from .._solvers import Status, succeeded
 from .._uniforms import Stream, row_keys
-from ._standard_errors import assess
-from ._starts import search
+from ._constraints import on_constraint
+from ._restarts import in_another_mode, median_of, most_central
+from ._rows import where
+from ._search import Found, Search
+from ._uncertainty import Searched, add_uncertainty, blank_uncertainty
 
 
 def chunk_fitter(engine: Engine) -> Callable[[Inputs], Results]:
@@ -27,13 +29,12 @@ def fit_chunk(engine: Engine, inputs: Inputs) -> Results:
     settings, space = engine.settings, engine.objective.space
     inputs = inputs.to(settings.device, settings.dtype)
     observations = engine.observe(inputs)
-    shape = (len(inputs), settings.n_restarts)
-    valid = observations.summaries.isfinite().all(-1)
-    status = torch.where(valid, Status.TIME_LIMIT, Status.INVALID_DATA)[:, None].repeat(1, shape[1])
+    results = blank_fit(engine, len(inputs))
+    status, shape = results["status"], (len(inputs), settings.n_restarts)
+    status[observations.summaries.isfinite().all(-1)] = Status.TIME_LIMIT
     x = observations.summaries.new_full((*shape, space.n_free), math.nan)
-    loss, n_iter, trace = x.new_full(shape, math.nan), torch.zeros_like(status), None
 
-    landscape = None
+    searched = None
     for rows in (status == Status.TIME_LIMIT).nonzero().split(_rows_at_once(engine, shape)):
         if not len(rows) or time.time() > engine.plan.stopping.deadline:
             break
@@ -41,29 +42,26 @@ def fit_chunk(engine: Engine, inputs: Inputs) -> Results:
         landscape = engine.landscape(inputs, observations, datasets, restarts)
         keys = row_keys(settings.seed, Stream.STARTS, inputs.offset + datasets, restarts)
         start = None if observations.start is None else observations.start[datasets]
-        found = search(engine, landscape, start, keys, inputs.random_init)
-        x[at], loss[at], status[at], n_iter[at] = found[:4]
-        if settings.trace:
-            if trace is None:
-                trace = x.new_full((*shape, *found.trace.shape[1:]), math.nan)
-            trace[at] = found.trace
+        found = Search(engine, landscape, keys, thorough=True).run(start, inputs.random_init)
+        x[at] = found.descent.minimum.x
+        _record(engine, results, at, found)
+        searched = Searched(datasets, landscape, found.descent) if shape[1] == 1 else None
 
     good = succeeded(status)
+    if shape[1] > 1 and space.n_free:
+        good = _keep_one_mode(engine, inputs, observations, results, x, good)
     estimate = median_of(x, good)
-    results = {
-        "estimate": space.to_theta(estimate).where(good.any(1, keepdim=True), math.nan),
-        "theta": space.to_theta(x).where(loss.isfinite()[..., None], math.nan),
-        "loss": loss,
-        "status": status,
-        "n_iter": n_iter,
-    }
-    if settings.trace:
-        results["trace"] = _full_trace(engine, trace, x)
-    if engine.plan.uncertainty:
-        whole = landscape is not None and shape[1] == 1 and len(landscape.observed) == shape[0]
-        results |= _uncertainty(
-            engine, inputs, observations, landscape if whole else None, estimate, good
-        )
+    results["estimate"] = space.to_theta(estimate).where(good.any(1, keepdim=True), math.nan)
+    results["theta"] = space.to_theta(x).where(results["loss"].isfinite()[..., None], math.nan)
+    if space.constrained:
+        results["on_constraint"] = on_constraint(space, estimate)
+    if engine.plan.uncertainty and len(datasets := where(good.any(1))):
+        if searched is None:
+            restarts = good[datasets].long().argmax(1)
+            searched = Searched(
+                datasets, engine.landscape(inputs, observations, datasets, restarts)
+            )
+        add_uncertainty(engine, results, searched, estimate, good, inputs.offset)
     return results
 
 
@@ -72,8 +70,9 @@ def blank_fit(engine: Engine, n_datasets: int) -> Results:
 
     A stored chunk that lacks an array takes it from here, so list each new one.
     """
-    like, p = engine.objective.space.lower, len(engine.settings.bounds)
-    rows = (n_datasets, engine.settings.n_restarts)
+    settings, space = engine.settings, engine.objective.space
+    like, p = space.lower, len(settings.bounds)
+    rows = (n_datasets, settings.n_restarts)
     blank = {
         "estimate": like.new_full((n_datasets, p), math.nan),
         "theta": like.new_full((*rows, p), math.nan),
@@ -81,74 +80,59 @@ def blank_fit(engine: Engine, n_datasets: int) -> Results:
         "status": like.new_full(rows, Status.INVALID_DATA, dtype=torch.int64),
         "n_iter": like.new_zeros(rows, dtype=torch.int64),
     }
-    if engine.settings.trace:
+    if settings.trace:
         blank["trace"] = like.new_full((*rows, engine.plan.trace_length, p + 1), math.nan)
-    return blank | (_blank_uncertainty(engine, n_datasets) if engine.plan.uncertainty else {})
+    if settings.distance.simulates_weights:
+        blank["weights_settled"] = like.new_ones(n_datasets, dtype=torch.bool)
+    if settings.distance.simulates_weights or settings.n_restarts > 1:
+        blank["rival"] = like.new_full((n_datasets, p), math.nan)
+        blank["rival_gap"] = like.new_full((n_datasets,), math.nan)
+    if space.constrained:
+        blank["on_constraint"] = like.new_zeros(n_datasets, dtype=torch.bool)
+    return blank | (blank_uncertainty(engine, n_datasets) if engine.plan.uncertainty else {})
 
 
-def _blank_uncertainty(engine: Engine, n_datasets: int) -> Results:
-    like, p = engine.objective.space.lower, len(engine.settings.bounds)
-    return {
-        "covariance": like.new_full((n_datasets, p, p), math.nan),
-        "simulation_stderr": like.new_full((n_datasets, p), math.nan),
-        "nonlinearity": like.new_full((n_datasets, p), math.nan),
-        "misfit": like.new_full((n_datasets,), math.nan),
-        "misfit_dof": like.new_full((n_datasets,), math.nan),
-    }
+def _record(engine: Engine, results: Results, at: tuple[Tensor, ...], found: Found) -> None:
+    """Note what the rows at these data sets and restarts (B,) found."""
+    space, minimum = engine.objective.space, found.descent.minimum
+    for name in ("loss", "status", "n_iter"):
+        results[name][at] = getattr(minimum, name)
+    if engine.settings.trace:
+        loss = minimum.trace[..., -1:]
+        theta = space.to_theta(minimum.trace[..., :-1]).where(~loss.isnan(), math.nan)
+        results["trace"][at] = torch.cat([theta, loss], -1)
+    if engine.settings.distance.simulates_weights:
+        # The first restart speaks for its data set.
+        first = where((at[1] == 0) & succeeded(minimum.status))
+        datasets, gap = at[0][first], found.rival_gap[first]
+        results["weights_settled"][datasets] = found.descent.settled[first]
+        rival = space.to_theta(found.rival[first])
+        results["rival"][datasets] = rival.where(~gap.isnan()[:, None], math.nan)
+        results["rival_gap"][datasets] = gap
 
 
-def median_of(x: Tensor, good: Tensor) -> Tensor:
-    """The median (D, q) of x (D, n_restarts, q) over the good restarts (D, n_restarts), or NaN."""
-    x = x.where(good[..., None], math.nan)
-    if x.shape[1] == 1:
-        return x[:, 0]
-    count = good.sum(1)[:, None, None]
-    middle = torch.cat([(count - 1).clamp(min=0) // 2, count // 2], 1)
-    return x.sort(1).values.take_along_dim(middle, 1).mean(1)
-
-
-def _rows_at_once(engine: Engine, shape: tuple[int, int]) -> int:
-    """A chunk is one batch, unless a single data set's restarts are too many for one."""
-    return shape[0] * shape[1] if shape[1] <= engine.plan.rows_at_once else engine.plan.rows_at_once
-
-
-def _full_trace(engine: Engine, trace: Tensor | None, x: Tensor) -> Tensor:
-    """(D, n_restarts, steps, p + 1): theta, then the loss."""
-    if trace is None:
-        trace = x.new_full((*x.shape[:2], engine.plan.trace_length, x.shape[2] + 1), math.nan)
-    loss = trace[..., -1:]
-    theta = engine.objective.space.to_theta(trace[..., :-1]).where(~loss.isnan(), math.nan)
-    return torch.cat([theta, loss], -1)
-
-
-def _uncertainty(
+def _keep_one_mode(
     engine: Engine,
     inputs: Inputs,
     observations: Observations,
-    landscape: Landscape | None,
-    estimate: Tensor,
+    results: Results,
+    x: Tensor,
     good: Tensor,
-) -> Results:
-    """For estimates (D, q); `landscape` has a row for each data set, if it is at hand."""
-    space = engine.objective.space
-    n_datasets, p = len(estimate), len(space.names)
-    results = _blank_uncertainty(engine, n_datasets)
-    rows = good.any(1).nonzero()[:, 0]
-    if not len(rows):
-        return results
-    if landscape is None:
-        landscape = engine.landscape(inputs, observations, rows, good[rows].long().argmax(1))
-    elif len(rows) < n_datasets:
-        landscape = landscape.take(rows)
-    found = assess(engine, landscape, estimate[rows], good[rows].sum(1))
+) -> Tensor:
+    """The good restarts (D, n_restarts) in the main mode. One from another becomes the rival."""
+    central, apart = most_central(x, good), torch.zeros_like(good)
+    for rows in good.nonzero().split(_rows_at_once(engine, good.shape)):
+        if len(rows):
+            at = rows.unbind(1)
+            landscape = engine.landscape(inputs, observations, *at)
+            apart[at] = in_another_mode(engine, landscape, x[at], central[at[0]])
+    datasets = where(apart.any(1))
+    rival = x[datasets, apart[datasets].long().argmax(1)]
+    results["rival"][datasets] = engine.objective.space.to_theta(rival)
+    results["rival_gap"][datasets] = math.nan
+    return good & ~apart
 
-    def padded(values: Tensor, axis: int) -> Tensor:
-        """With zeros for the fixed parameters."""
-        shape = [*values.shape[:axis], p, *values.shape[axis + 1 :]]
-        return values.new_zeros(shape).index_copy_(axis, space.free, values)
 
-    results["covariance"][rows] = padded(padded(found.covariance, 1), 2)
-    results["simulation_stderr"][rows] = padded(found.simulation_variance.sqrt(), 1)
-    results["nonlinearity"][rows] = 1 + padded(found.nonlinearity - 1, 1)
-    results["misfit"][rows], results["misfit_dof"][rows] = found.misfit, found.misfit_dof
-    return results
+def _rows_at_once(engine: Engine, shape: tuple[int, ...]) -> int:
+    """A chunk is one batch, unless a single data set's restarts are too many for one."""
+    return shape[0] * shape[1] if shape[1] <= engine.plan.rows_at_once else engine.plan.rows_at_once

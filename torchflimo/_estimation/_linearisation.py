@@ -14,6 +14,7 @@ from torch import Tensor
 from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
 from .._planning import Engine
 from .._solvers import fine_slopes, value_gradient_hessian, wide_slopes
+from ._given_covariance import given_scatter
 
 # With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
 _LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
@@ -30,28 +31,42 @@ class Linearisation(NamedTuple):
     slopes: Tensor  # (B, q, m)
 
 
-def linearise(engine: Engine, landscape: Landscape, x: Tensor) -> Linearisation:
-    """At x (B, q)."""
-    n_sim = engine.plan.n_sim
-    scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
+def linearise(
+    engine: Engine, landscape: Landscape, x: Tensor, scatter: Scatter | None = None
+) -> Linearisation:
+    """At x (B, q). The scatter there is the given one, else that passed, else it is simulated."""
+    scatter = given_scatter(landscape) or scatter
+    if scatter is None:
+        scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
     whitening = inverse_covariance(scatter)
-    whitened = landscape.whitened(whitening)
+    if landscape.objective.reduce == "mean":
+        return Linearisation(scatter, whitening, *_slopes(engine, landscape.whitened(whitening), x))
+    # Whitening by correlations would magnify the noise of medians, and so narrow their secants.
+    residual, slopes = _slopes(engine, landscape.whitened(Weights(whitening.scale)), x)
+    mixing = Weights(torch.ones_like(whitening.scale), whitening.mixing)
+    residual = mixing.apply(residual[:, None])[:, 0]
+    return Linearisation(scatter, whitening, residual, mixing.apply(slopes))
+
+
+def _slopes(engine: Engine, whitened: Landscape, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual (B, m) and its slopes (B, q, m) at x (B, q)."""
+    n_sim = engine.plan.n_sim
     if not x.shape[1]:
         residual = whitened.residual(x)
-        return Linearisation(scatter, whitening, residual, residual[:, None][:, :0])
+        return residual, residual[:, None][:, :0]
     # A median follows single simulations, so its local slope is as noisy as theirs.
     slopes_of = (
-        wide_slopes if engine.plan.rough or landscape.objective.reduce == "median" else fine_slopes
+        wide_slopes if engine.plan.rough or whitened.objective.reduce == "median" else fine_slopes
     )
     if n_sim >= _LEAST_SIM_FOR_SLOPES:
-        return Linearisation(scatter, whitening, *slopes_of(whitened, x))
+        return slopes_of(whitened, x)
     noise = share(engine.pilot.noise(_N_SIM_FOR_SLOPES), len(x))
     resolution = torch.full_like(whitened.resolution, engine.plan.resolution(_N_SIM_FOR_SLOPES))
     steady = replace(whitened, noise=noise, resolution=resolution)
     size = max(1, engine.plan.rows_at_once * n_sim // _N_SIM_FOR_SLOPES)
     blocks = torch.arange(len(x), device=x.device).split(size)
     slopes = torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
-    return Linearisation(scatter, whitening, whitened.residual(x), slopes)
+    return whitened.residual(x), slopes
 
 
 def influence_matrix(
@@ -59,10 +74,14 @@ def influence_matrix(
 ) -> tuple[Tensor, Tensor]:
     """L (B, q, m) on whitened summaries, and which parameters (B, q) are identified."""
     slopes = weighted = local.slopes
-    if not landscape.objective.distance.simulates_weights:
+    weights = None if landscape.objective.distance.simulates_weights else landscape.weights
+    if weights is None and landscape.objective.reduce == "median":
+        weights = Weights(local.whitening.scale)
+    if weights is not None:
         # With r = C^-1 w for whitened w, the loss is w' C^-T W C^-1 w.
-        scale = local.scatter.std * landscape.weights.scale
-        weighted = local.whitening.undo(slopes) * (landscape.weights.scale * scale)[:, None]
+        weighted = weights.apply(local.whitening.undo(slopes))
+        weighted = weighted if weights.mixing is None else weighted @ weights.mixing
+        weighted = weighted * (weights.scale * local.scatter.std)[:, None]
         if (mixing := local.whitening.mixing) is not None:
             weighted = torch.linalg.solve_triangular(mixing, weighted, upper=False, left=False)
     curvature = weighted @ slopes.mT

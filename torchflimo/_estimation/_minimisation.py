@@ -1,10 +1,4 @@
-"""From one starting point a row to a minimum, with the weights settled on the way.
-
-The optimal weights are the inverse covariance of the summaries at the answer, which is not known
-beforehand. So a first descent uses approximate standard deviations; then the covariance is
-simulated at the estimate and the descent goes on, until new weights no longer move it. This is
-the iterated estimator of Hansen, Heaton and Yaron (1996).
-"""
+"""One run of the plan's solver, under fixed weights."""
 
 import math
 from dataclasses import replace
@@ -13,15 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape, Weights, find_distance, inverse_covariance
+from .._landscape import Landscape, find_distance
 from .._planning import Engine
 from .._solvers import Solution, Status, Stopping, find_method, succeeded
+from ._rows import put
 
 N_SIM_FOR_SCALES = 32  # they give a standard deviation to 13%
 ROOT_LOSS = 1e-6  # a whitened loss that counts as an exact match
-_MOST_UPDATES = 4  # of the weights, which could otherwise alternate without end
-_FIRST_STEP_FTOL = 1e-3  # its answer only says where to simulate the weights
-_SETTLED_MOVE = 2  # new weights may move the estimate by q + this, in squared standard errors
 _NEAR_ZERO = 1e-3  # weighted summaries this small may be far below the terms that make them up
 _EXACT_POWER = 0.55  # of the machine epsilon: about the accuracy that forward differences reach
 
@@ -34,36 +26,6 @@ class Minimum(NamedTuple):
     trace: Tensor  # (B, steps, q + 1)
     score: Tensor  # (B,) the loss, made comparable between different weights
     exact: Tensor  # (B,) the simulated summaries equal the observed ones
-
-
-def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> Minimum:
-    """Minimise from x (B, q); with `reweigh`, under simulated weights."""
-    if not reweigh:
-        return solve(engine, landscape, x, engine.plan.stopping)
-    stopping, (n_rows, q) = engine.plan.stopping, x.shape
-    scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
-    landscape = landscape.whitened(_or_unit(inverse_covariance(scales)))
-    result = solve(
-        engine, landscape, x, replace(stopping, ftol=max(stopping.ftol, _FIRST_STEP_FTOL))
-    )
-    # No weights can move an exact match.
-    unsettled = ~result.exact & result.loss.isfinite() & (result.status != Status.TIME_LIMIT)
-    rows = unsettled.nonzero()[:, 0]
-    for _ in range(_MOST_UPDATES):
-        if not len(rows):
-            break
-        part = landscape if len(rows) == n_rows else landscape.take(rows)
-        scatter = engine.pilot.scatter(part, result.x[rows], engine.plan.full_covariance)
-        part = part.whitened(_or_unit(inverse_covariance(scatter)))
-        before = part.loss(result.x[rows])
-        update = solve(engine, part, result.x[rows], stopping)
-        update = update._replace(score=update.loss - part.weights.log_determinant())
-        _continue(result, rows, update)
-        # The fall of the loss is the squared length of the move, in standard errors.
-        rows = rows[
-            (before - update.loss > q + _SETTLED_MOVE) & (update.status != Status.TIME_LIMIT)
-        ]
-    return result
 
 
 def solve(engine: Engine, landscape: Landscape, x: Tensor, stopping: Stopping) -> Minimum:
@@ -80,7 +42,7 @@ def solve(engine: Engine, landscape: Landscape, x: Tensor, stopping: Stopping) -
         stuck = (result.status == Status.STALLED) | (result.status == Status.FLAT)
         if len(rows := stuck.nonzero()[:, 0]):
             update = _run(engine, "secant", landscape.take(rows), result.x[rows], stopping)
-            _continue(result, rows, update)
+            continue_rows(result, rows, update)
     return result
 
 
@@ -106,7 +68,7 @@ def _run(
     return Minimum(*solution[:4], trace, solution.loss.clone(), exact)
 
 
-def _continue(result: Minimum, rows: Tensor, update: Minimum) -> None:
+def continue_rows(result: Minimum, rows: Tensor, update: Minimum) -> None:
     """Write over these rows (B',) of the result; iterations and traces add up."""
     steps = result.trace.shape[1]
     trace = torch.cat([result.trace[rows], update.trace], 1)
@@ -114,10 +76,4 @@ def _continue(result: Minimum, rows: Tensor, update: Minimum) -> None:
     update = update._replace(
         n_iter=result.n_iter[rows] + update.n_iter, trace=trace.take_along_dim(order, 1)
     )
-    for field, values in zip(result, update, strict=True):
-        field[rows] = values
-
-
-def _or_unit(weights: Weights) -> Weights:
-    """A pilot that failed leaves a row its plain distance, not NaN."""
-    return weights._replace(scale=weights.scale.nan_to_num(nan=1.0))
+    put(result, rows, update)

@@ -1,42 +1,129 @@
-"""Checking the linear model behind the standard errors, at the ends of the intervals."""
+"""Checking the linear model behind the standard errors.
+
+The model says that the mean summaries are linear in the parameters, and their covariance constant.
+Both are checked at the ends of the 95% intervals. Where that fails, a second probe asks what
+matters most: whether values twice as far out still fit the data.
+"""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape
+from .._landscape import Landscape, share
+from .._planning import Engine
 from ._linearisation import Linearisation
+from ._simulating import each_at
+from ._splitting import separation
 
-_MOST_PROBED_PARAMETERS = 32  # each costs two evaluations
+MOST_PROBED_PARAMETERS = 32  # each costs two evaluations
 _INTERVAL_END = 1.96  # standard errors, for 95%
-_SHARE_OF_ROOM = 0.8  # models degenerate at their bounds, so a move stops short of one
+# Models degenerate at their bounds, so a move takes only this share of the room.
+_SHARE_OF_ROOM, _FAR_SHARE_OF_ROOM = 0.8, 0.98
 _LEAST_MOVE = 0.3  # a move cut to less than this share says little about the interval's end
+_LEAST_SIMULATIONS = 16  # to compare two variances on the same uniforms
+_HALVINGS = 3  # of a move that leaves the constraint, after which it is too short to count
+# The check fails beyond these. Looser ones pass the epidemic's worst fits in docs/trial.md.
+_MOST_NONLINEARITY, _MOST_STDERR_GROWTH = 1.2, 1.4  # factors
+_MOST_CURVATURE = 0.4  # standard deviations between the mean summaries and their linear model
 
 
-def measure_nonlinearity(
-    whitened: Landscape, local: Linearisation, influence: Tensor, covariance: Tensor, x: Tensor
-) -> Tensor:
-    """The factor (B, q) by which the linear model misjudges the ends of each 95% interval.
+class Probe(NamedTuple):
+    """The linear model under optimal weights, at B estimates."""
 
-    Each parameter moves to either end, and the others follow by their `covariance` (B, q, q).
-    The `influence` (B, q, m) turns the summaries' change there back into a move.
+    x: Tensor  # (B, q)
+    local: Linearisation
+    influence: Tensor  # (B, q, m) turns whitened summaries into a move
+    covariance: Tensor  # (B, q, q)
+
+
+class Check(NamedTuple):
+    nonlinearity: Tensor  # (B, q) the factor by which a move is misjudged; NaN if not measured
+    failed: Tensor  # (B,)
+    split: Tensor  # (B,) see `separation`
+
+
+def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Check:
+    """Each parameter moves to either end of its interval, and the others follow."""
+    x, local = probe.x, probe.local
+    q, n_sim = x.shape[1], engine.plan.n_sim
+    if not 0 < q <= MOST_PROBED_PARAMETERS:
+        unknown = x.new_full(x.shape[:1], math.nan)
+        return Check(torch.full_like(x, math.nan), unknown.isfinite(), unknown)
+    if n_sim < _LEAST_SIMULATIONS:
+        n_sim = _LEAST_SIMULATIONS
+        landscape = replace(landscape, noise=share(engine.pilot.noise(n_sim), len(x)))
+    moves, counts = _feasible(landscape, x, _to_ends(probe))
+    scale, mixing = local.whitening
+    direct = (probe.influence if mixing is None else probe.influence @ mixing) * scale[:, None]
+
+    def digest(summaries: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+        offsets = summaries - landscape.observed[rows, None, None]
+        offsets = offsets + 0 * offsets.sum(-1, keepdim=True)  # a failed one is NaN throughout
+        shown = (offsets.flatten(1, 2) @ direct[rows].mT).unflatten(1, offsets.shape[1:3])
+        variance = (shown - shown.nanmean(2, keepdim=True)).square().nanmean(2)  # (rows, K, q)
+        by_mean = engine.settings.reduce == "mean"
+        centre = offsets.nanmean(2) if by_mean else offsets.nanmedian(2).values
+        return centre, variance, separation(offsets[:, 0] * scale[rows, None])
+
+    points = torch.cat([x[:, None], x[:, None] + moves], 1)
+    centre, variance, split = each_at(engine, landscape, points, n_sim, digest)
+    change = local.whitening.apply(centre[:, 1:] - centre[:, :1])  # (B, 2 q, m)
+    ratio = _own(change @ probe.influence.mT / moves).where(counts, 1.0).unflatten(1, (2, q))
+    nonlinearity = torch.fmax(*ratio.maximum(1 / ratio.clamp(min=0.0)).unbind(1))
+    grows = (variance[:, 1:] > _MOST_STDERR_GROWTH**2 * variance[:, :1]).any(-1)
+    curves = ~((change - moves @ local.slopes).norm(dim=-1) <= _MOST_CURVATURE)
+    failed = ((grows | curves) & counts).any(1) | (nonlinearity > _MOST_NONLINEARITY).any(1)
+    return Check(nonlinearity, failed, split)
+
+
+def far_loss(landscape: Landscape, probe: Probe) -> Tensor:
+    """The least rise (B,) of the whitened loss where a parameter lies twice as far as its interval.
+
+    The linear model makes it 15.4. The other parameters follow, and then take one Gauss-Newton
+    step along any curve. A place outside the bounds or the constraint does not count.
     """
-    if not 0 < x.shape[1] <= _MOST_PROBED_PARAMETERS:
-        return torch.full_like(x, math.nan)
-    stderr = covariance.diagonal(0, 1, 2).sqrt()
-    moves = (_INTERVAL_END * covariance / stderr[..., None]).nan_to_num(0.0, 0.0, 0.0)  # (B, q, q)
-    factors = []
-    for move in (moves, -moves):
-        room = torch.where(move > 0, whitened.upper - x[:, None], x[:, None] - whitened.lower)
-        share = (
-            (_SHARE_OF_ROOM * room / move.abs())
-            .nan_to_num(math.inf)
-            .amin(-1, keepdim=True)
-            .clamp(max=1.0)
+    x, space, local = probe.x[:, None], landscape.objective.space, probe.local
+    whitened, moves = landscape.whitened(local.whitening), 2 * _to_ends(probe)
+    ends, q = _own(x + moves), x.shape[2]
+    counts = (ends > space.lower.repeat(2)) & (ends < space.upper.repeat(2)) & (_own(moves) != 0)
+    following = moves / _own(moves)[..., None]
+    lowest, highest = (x + _FAR_SHARE_OF_ROOM * (end - x) for end in (space.lower, space.upper))
+    explained = local.residual[:, None] @ probe.influence.mT @ local.slopes
+
+    points, least = x + moves, x.new_full((len(x), 2 * q), math.inf)
+    for _ in range(2):
+        points = points.clamp(lowest, highest)
+        residuals = whitened.residuals(points) - explained  # (B, 2 q, m)
+        least = least.fmin(
+            residuals.square().sum(-1).where(counts & space.feasible(points), math.inf)
         )
-        change = whitened.residuals(x[:, None] + share * move) - local.residual[:, None]
-        made = (share * move).diagonal(0, 1, 2)
-        ratio = ((change * influence).sum(-1) / made).where(share[..., 0] > _LEAST_MOVE, 1.0)
-        factors.append(ratio.maximum(1 / ratio.clamp(min=0.0)))
-    return torch.fmax(*factors)
+        shown = residuals @ probe.influence.mT
+        points = points - (shown - following * _own(shown)[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    return least.amin(1) - (local.residual - explained[:, 0]).square().sum(-1)
+
+
+def _to_ends(probe: Probe) -> Tensor:
+    """Moves (B, 2 q, q) to the upper end of each interval, and then to the lower."""
+    stderr = probe.covariance.diagonal(0, 1, 2).sqrt()
+    moves = (_INTERVAL_END * probe.covariance / stderr[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    return torch.cat([moves, -moves], 1)
+
+
+def _feasible(landscape: Landscape, x: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+    """Moves (B, 2 q, q) cut to stay feasible, and which (B, 2 q) are long enough to count."""
+    space = landscape.objective.space
+    room = torch.where(moves > 0, space.upper - x[:, None], x[:, None] - space.lower)
+    made = (_SHARE_OF_ROOM * room / moves.abs()).nan_to_num(math.inf).amin(-1).clamp(max=1.0)
+    if space.constrained:
+        for factor in [0.5] * _HALVINGS + [0.0]:
+            feasible = space.feasible(x[:, None] + made[..., None] * moves)
+            made = made.where(feasible, factor * made)
+    return made[..., None] * moves, made > _LEAST_MOVE
+
+
+def _own(values: Tensor) -> Tensor:
+    """(B, 2 q, q) -> (B, 2 q): each move's value for the parameter that leads it."""
+    return values.unflatten(1, (2, -1)).diagonal(0, 2, 3).flatten(1)

@@ -1,9 +1,10 @@
-"""Standard errors and the misfit test.
+"""Standard errors.
 
 With G the Jacobian of the mean summaries and W the weights, an estimate moves with the summaries
 by the influence L = (G'WG)^-1 G'W. Its covariance is L (S + V) L', where S is the covariance of one
 data set's summaries and V that of their mean or median over the fit's own simulations.
-Everything is computed on summaries whitened by S, so that their scales drop out.
+S is simulated, unless it came with the data. Everything is computed on summaries
+whitened by S, so that their scales drop out.
 """
 
 import math
@@ -12,14 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape, centre
+from .._landscape import Landscape, Scatter, centre
 from .._planning import Engine
-from ..summaries import median
 from ._bootstrap import stderr_ratio
+from ._given_covariance import given_scatter
 from ._linearisation import Linearisation, influence_matrix, linearise, ridge_inverse
-from ._nonlinearity import measure_nonlinearity
+from ._misfit import measure_misfit
+from ._nonlinearity import Check, Probe, check_linear_model
+from ._proposal import matrix_root
+from ._restarts import median_of
 
-_MOST_LOST = 0.1  # share of the pilot that may be non-finite before the rest misleads
+_MOST_LOST = 0.9  # share of the pilot; with more left out, too few remain for a covariance
 _LEAST_BLOCKS = 8  # of replicated simulations; by default they number half the pilot's
 _MORE_BLOCKS_FOR_A_MEDIAN = 4  # its noise is a larger part of the whole
 
@@ -29,28 +33,52 @@ class Uncertainty(NamedTuple):
     simulation_variance: Tensor  # (B, q), the part that more simulations would remove
     misfit: Tensor  # (B,) chi-square statistic
     misfit_dof: Tensor  # (B,)
-    nonlinearity: Tensor  # (B, q)
+    probe: Probe
+    check: Check
+    lost: Tensor  # (B,) share of the simulations left out
+    pull: Tensor  # (B,) the linear model's largest move without bounds, in standard errors
+    std: Tensor  # (B, m) of the summaries
+    worst: Tensor  # (B,) the summary that lies the most standard deviations from its mean
 
 
-def assess(engine: Engine, landscape: Landscape, x: Tensor, n_restarts: Tensor) -> Uncertainty:
-    """For estimates x (B, q), each the median of `n_restarts` (B,) fits like the landscape's."""
-    distance, pilot = engine.settings.distance, engine.pilot
-    local = linearise(engine, landscape, x)
+def assess(
+    engine: Engine,
+    landscape: Landscape,
+    x: Tensor,
+    n_restarts: Tensor,
+    scatter: Scatter | None = None,
+    interior: Tensor | None = None,
+) -> Uncertainty:
+    """For estimates x (B, q), each the median of `n_restarts` (B,) fits like the landscape's.
+
+    `scatter` is that of the simulations at x, if it is at hand. `interior` (B,) marks the rows
+    that no bound or constraint holds.
+    """
+    distance, pilot, given = engine.settings.distance, engine.pilot, given_scatter(landscape)
+    if scatter is None:
+        scatter = pilot.scatter(landscape, x, engine.plan.full_covariance)
+    local = linearise(engine, landscape, x, scatter)
     influence, identified = influence_matrix(landscape, local, x)
     scale, mixing = local.whitening
     direct = influence if mixing is None else influence @ mixing  # on standardised summaries
     sampling, rank = _sampling_covariance(engine, landscape, local, direct, x)
-    simulation, inflation = _simulation_covariance(
-        engine, landscape, local, x, influence=influence, sampling=sampling, rank=rank
-    )
-    simulation = simulation * _median_variance(n_restarts.to(x.dtype))[:, None, None]
 
     optimal_covariance = ridge_inverse(local.slopes @ local.slopes.mT)[0]
-    optimal_influence = optimal_covariance @ local.slopes  # (B, q, m)
-    misfit, dof = _overidentification(local, optimal_influence, rank)
-    misfit = misfit / inflation
+    probe = Probe(x, local, optimal_covariance @ local.slopes, optimal_covariance)
+    noise = _simulation_noise(engine, landscape, local, x, scatter if given else None)
+    if noise is None:
+        simulation = sampling / (engine.plan.n_sim * (1 - scatter.lost))[:, None, None]
+    else:
+        simulation = (moves := noise @ influence.mT).mT @ moves
+    misfit, dof = measure_misfit(engine, landscape, local, x, rank=rank, noise=noise)
+
+    move = (influence @ local.residual[..., None])[..., 0] * (landscape.penalty is None)
+    if engine.plan.rough and distance.squared and interior is not None:
+        simulation = simulation + _roughness(move * interior[:, None], sampling)
+    simulation = simulation * _median_variance(n_restarts.to(x.dtype))[:, None, None]
+
     factor = torch.ones_like(x)
-    if not pilot.matched and mixing is not None:
+    if not pilot.matched and mixing is not None and given is None:
         # Weights fitted to the pilot flatter it, as in Hotelling's T^2.
         optimism = (pilot.n_cov - 1) / (pilot.n_cov - 1 - dof)
         misfit = misfit / optimism
@@ -60,18 +88,22 @@ def assess(engine: Engine, landscape: Landscape, x: Tensor, n_restarts: Tensor) 
         factor = stderr_ratio(engine, landscape, x, slopes, direct * scale[:, None])
 
     outer = factor[:, None] * factor[..., None]
-    unreliable = ~(local.scatter.lost <= _MOST_LOST)
-    whitened = landscape.whitened(local.whitening)
+    unreliable = ~(scatter.lost <= _MOST_LOST)
+    covariance = _mark_unknown((sampling + simulation) * outer, identified, unreliable)
+    pull = (move.abs() / covariance.diagonal(0, 1, 2).sqrt()).nan_to_num(0.0)
     return Uncertainty(
-        covariance=_mark_unknown((sampling + simulation) * outer, identified, unreliable),
+        covariance=covariance,
         simulation_variance=_mark_unknown(simulation * outer, identified, unreliable).diagonal(
             0, 1, 2
         ),
         misfit=misfit.masked_fill(unreliable | dof.isnan(), math.nan),
         misfit_dof=dof,
-        nonlinearity=measure_nonlinearity(
-            whitened, local, optimal_influence, optimal_covariance, x
-        ),
+        probe=probe,
+        check=check_linear_model(engine, landscape, probe),
+        lost=scatter.lost,
+        pull=torch.nn.functional.pad(pull, (0, 1)).amax(1),
+        std=scatter.std,
+        worst=(local.whitening.undo(local.residual[:, None])[:, 0] * scale).abs().argmax(1),
     )
 
 
@@ -94,33 +126,34 @@ def _sampling_covariance(
     return sampling, torch.full_like(local.scatter.lost, math.nan)
 
 
-def _simulation_covariance(
-    engine: Engine,
-    landscape: Landscape,
-    local: Linearisation,
-    x: Tensor,
-    *,
-    influence: Tensor,
-    sampling: Tensor,
-    rank: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """L V L' (B, q, q), and the factor (B,) by which V inflates the misfit."""
+def _simulation_noise(
+    engine: Engine, landscape: Landscape, local: Linearisation, x: Tensor, own: Scatter | None
+) -> Tensor | None:
+    """Whitened deviations (B, K, m) whose cross product is V; None if V is S / n_sim.
+
+    `own` is the scatter of the simulations, where S was given with the data.
+    """
     settings, n_sim = engine.settings, engine.plan.n_sim
-    if settings.reduce == "mean" and (settings.scheme == "independent" or n_sim == 1):
-        return sampling / n_sim, torch.full_like(rank, 1 + 1 / n_sim)
-    noise = local.whitening.apply(_replicate_noise(engine, landscape, x))  # (B, blocks, m)
-    moves = noise @ influence.mT
-    return moves.mT @ moves, 1 + noise.square().sum((1, 2)) / rank
+    if settings.reduce != "mean" or (settings.scheme != "independent" and n_sim > 1):
+        return local.whitening.apply(_replicate_noise(engine, landscape, x))
+    if own is None:
+        return None
+    if own.correlation is None:
+        root = own.std.diag_embed()
+    else:
+        varies = own.correlation.diagonal(0, 1, 2) > 0
+        root = matrix_root(own.correlation).mT * (own.std * varies)[:, None]
+    return local.whitening.apply(root) / (n_sim * (1 - own.lost)).sqrt()[:, None, None]
 
 
-def _overidentification(
-    local: Linearisation, influence: Tensor, rank: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Hansen's (1982) J statistic (B,), and its degrees of freedom (B,)."""
-    unexplained = local.residual[:, None] - local.residual[:, None] @ influence.mT @ local.slopes
-    dof = (rank - (influence * local.slopes).sum((1, 2))).round().clamp(min=0.0)
-    # Without spare summaries there is no test, but what remains still shows a model out of reach.
-    return unexplained[:, 0].where((dof > 0)[:, None], local.residual).square().sum(-1), dof
+def _roughness(move: Tensor, sampling: Tensor) -> Tensor:
+    """The covariance (B, q, q) that a rough landscape adds to the simulation error.
+
+    There, noisy secants stop a descent short of the minimum. Fresh ones show a `move` (B, q) that
+    is left, and its length in standard errors measures by how much.
+    """
+    length = (move[:, None] @ ridge_inverse(sampling)[0] @ move[..., None]).nan_to_num(0.0)
+    return sampling * length / max(1, move.shape[1])
 
 
 def _mark_unknown(covariance: Tensor, identified: Tensor, unreliable: Tensor) -> Tensor:
@@ -145,11 +178,19 @@ def _replicate_noise(engine: Engine, landscape: Landscape, x: Tensor) -> Tensor:
 
     def deviations(summaries: Tensor, rows: slice) -> Tensor:
         blocks = summaries.unflatten(1, (n_blocks, engine.plan.n_sim))
-        return centre(blocks.mean(2) if settings.reduce == "mean" else median(blocks.mT))[1]
+        return centre(_reduced(blocks, settings.reduce))[1]
 
     return engine.pilot.simulate(
         deviations, landscape.context, x, engine.plan.n_sim, n_blocks, settings.scheme
     )
+
+
+def _reduced(blocks: Tensor, reduce: str) -> Tensor:
+    """(B, blocks, n_sim, m) -> (B, blocks, m), over the finite simulations."""
+    finite = blocks.sum(-1).isfinite()
+    if reduce == "mean":
+        return blocks.where(finite[..., None], math.nan).nanmean(2)
+    return median_of(blocks.flatten(0, 1), finite.flatten(0, 1)).unflatten(0, blocks.shape[:2])
 
 
 def _median_variance(count: Tensor) -> Tensor:

@@ -41,6 +41,14 @@ def mahalanobis(
     mean: Tensor, covariance: Tensor, observed: Tensor, floor: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """r'S^-1 r (...) and log det(S) (...), both NaN where S has no factorisation."""
+    scores, log_determinant = standardise(mean, covariance, observed, floor)
+    return scores.square().sum(-1), log_determinant
+
+
+def standardise(
+    mean: Tensor, covariance: Tensor, observed: Tensor, floor: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The scores S^-1/2 r (..., m) and log det(S) (...), both NaN where S has no factorisation."""
     info = torch.finfo(mean.dtype)
     variance = covariance.diagonal(0, -2, -1)
     least = (_ROUNDING * info.eps * mean.abs().maximum(observed.abs())).clamp(min=info.tiny**0.25)
@@ -52,6 +60,6 @@ def mahalanobis(
     whitened = torch.linalg.solve_triangular(factor, standardised, upper=False)[..., 0]
     log_determinant = 2 * (factor.diagonal(0, -2, -1) * std).log().sum(-1)
     return (
-        whitened.square().sum(-1).masked_fill(failed != 0, math.nan),
+        whitened.masked_fill((failed != 0)[..., None], math.nan),
         log_determinant.masked_fill(failed != 0, math.nan),
     )

@@ -101,6 +101,9 @@ def make_plan(
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
         smoothness = probe_smoothness(objective, x, context)
+        if settings.given is not None:
+            # Which simulations count changes with theta, and no derivative sees that.
+            smoothness = smoothness._replace(rough=True)
         rough = smoothness.rough if rough is None else rough
     method = earlier.get("method") or choose_method(settings, smoothness, objective.process.name)
     if find_method(method).needs_gradient:

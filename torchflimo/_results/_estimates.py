@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from .._solvers import Status
+from ._profile import profile_ends
 from ._result import Result, check_level
+
+_FLAT_STDERR = 0.27  # of the bounds' width; that of a flat density is 0.289
+_LEAST_TAIL_DRAWS = 2.5  # beyond a quantile; farther out, the tail is continued as a normal one
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +27,19 @@ class Estimates(Result):
     misfit: Tensor | None = None
     misfit_dof: Tensor | None = None
     trace: Tensor | None = None
+    refined: Tensor | None = None
+    refined_theta: Tensor | None = None
+    refined_ess: Tensor | None = None
+    far_loss: Tensor | None = None
+    worst_summary: Tensor | None = None
+    lost: Tensor | None = None
+    split: Tensor | None = None
+    weights_settled: Tensor | None = None
+    rival: Tensor | None = None
+    rival_gap: Tensor | None = None
+    on_constraint: Tensor | None = None
+    pressure: Tensor | None = None
+    limits: Tensor | None = None
 
     @property
     def stderr(self) -> Tensor:
@@ -33,9 +50,17 @@ class Estimates(Result):
 
     @property
     def identified(self) -> Tensor:
-        """(D, p) False where the standard error is infinite, or wider than the bounds."""
+        """(D, p) False where the standard error is infinite, or wider than the bounds.
+
+        Refined draws cannot be wider than the bounds, so there it is False if they fill them.
+        """
+        if self._identified is not None:
+            return self._identified
         lower, upper = self._box()
-        return ~(self.stderr.isinf() | (self.stderr > upper - lower))
+        widest = (upper - lower).expand_as(self.estimate)
+        if self.refined is not None:
+            widest = widest.where(~self.refined[..., None], _FLAT_STDERR * widest)
+        return ~(self.stderr.isinf() | (self.stderr > widest))
 
     @property
     def misfit_pvalue(self) -> Tensor:
@@ -46,12 +71,21 @@ class Estimates(Result):
         return pvalue.to(self.misfit.device).where(self.misfit_dof > 0, math.nan)
 
     def interval(self, level: float = 0.95) -> Tensor:
-        """(D, p, 2) normal-theory confidence intervals, cut at the bounds."""
+        """(D, p, 2) confidence intervals, cut at the bounds and the constraint.
+
+        They follow normal theory, or for a refined data set, the quantiles of its draws.
+        """
         check_level(level)
         reach = NormalDist().inv_cdf(0.5 + level / 2) * self.stderr
+        ends = torch.stack([self.estimate - reach, self.estimate + reach], -1)
+        if self._profile is not None:
+            ends = profile_ends(self._profile, self.estimate, level)
+        if self.refined is not None and self.refined_theta is not None:
+            ends[self.refined] = _central_range(self.refined_theta[self.refined], level)
         lower, upper = self._box()
-        ends = [(self.estimate - reach).clamp(min=lower), (self.estimate + reach).clamp(max=upper)]
-        return torch.stack(ends, -1)
+        if self.limits is not None:
+            lower, upper = lower.fmax(self.limits[..., 0]), upper.fmin(self.limits[..., 1])
+        return ends.clamp(lower[..., None], upper[..., None])
 
     def _box(self) -> tuple[Tensor, ...]:
         return self.estimate.new_tensor(list(self.bounds.values())).unbind(1)
@@ -61,3 +95,18 @@ class Estimates(Result):
         on_bound = 2 * (self.status == Status.AT_BOUND).sum(-1) > self.converged.sum(-1)
         success = torch.where(on_bound, Status.AT_BOUND, Status.CONVERGED)
         return success.where(self.converged.any(-1), self.status[..., 0])
+
+
+def _central_range(draws: Tensor, level: float) -> Tensor:
+    """(B, n, p) -> (B, p, 2), with equal tails."""
+    n, tail = draws.shape[1], (1 - level) / 2
+    known = max(tail, _LEAST_TAIL_DRAWS / n)
+    positions = (draws.new_tensor([known, 0.5, 1 - known]) * n - 0.5).clamp(0, n - 1)
+    ordered, below = draws.mT.sort(-1).values, positions.floor()
+    quantiles = ordered[..., below.long()].lerp(
+        ordered[..., positions.ceil().long()], positions - below
+    )
+    ends, median = quantiles[..., ::2], quantiles[..., 1:2]
+    if known == tail:
+        return ends
+    return median + (ends - median) * NormalDist().inv_cdf(tail) / NormalDist().inv_cdf(known)

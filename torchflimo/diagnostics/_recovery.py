@@ -14,7 +14,7 @@ from .._results import Draws, Fit, Result, counted, failures, free_columns, free
 from .._uniforms import resolve_seed
 
 _N_DATASETS = 200
-_SHARED_OPTIONS = ("context", "bounds", "n_draw", "seed", "device", "dtype")
+_SHARED_OPTIONS = ("context", "bounds", "n_draw", "seed", "device", "dtype", "given")
 
 
 class Recovery:

@@ -1,0 +1,134 @@
+"""Refined estimates: draws from the synthetic likelihood, within the bounds and the constraint.
+
+They come from adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012). The
+first proposal is the linear model's, each later one is fitted to the weighted points so far, and
+every point is weighted against all proposals together. A row stops when it has enough.
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._landscape import Landscape
+from .._planning import Engine
+from .._uniforms import Branch, branch_keys
+from ._proposal import Mixture, matrix_root, resample, weighted_moments
+from ._restarts import median_of
+from ._rows import take, where
+from ._target import Target
+
+N_REFINED_DRAWS = 512
+_POINTS_A_PARAMETER, _MORE_POINTS = 16, 48  # in a round
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 12
+_ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
+_FIRST_WIDTHS = (1.0, 2.5)  # in standard errors, which may be too small
+_OVERDRAWN = 4  # proposals for each point, since those outside the bounds cost no simulation
+_FITTED_A_PARAMETER = 4  # the largest weights are cut to equal, so that so many shape a proposal
+_LOW_DROP = 3.0  # in log likelihood below the typical draw: there, a median lies between modes
+_ROWS_AT_ONCE = 32  # with about a thousand points each
+
+
+class Refinement(NamedTuple):
+    estimate: Tensor  # (B, q)
+    draws: Tensor  # (B, N_REFINED_DRAWS, q) equally weighted
+    covariance: Tensor  # (B, q, q) of the draws
+    simulation_variance: Tensor  # (B, q) of the estimate
+    ess: Tensor  # (B,) the effective size; NaN where no point had any likelihood
+
+
+def refine(
+    engine: Engine, landscape: Landscape, x: Tensor, covariance: Tensor, std: Tensor, keys: Tensor
+) -> Refinement:
+    """From estimates x (B, q), their covariance (B, q, q), and the summaries' std (B, m) there."""
+    space, parts = landscape.objective.space, []
+    covariance = _within_bounds(covariance, space.upper - space.lower)
+    for rows in torch.arange(len(x), device=x.device).split(_ROWS_AT_ONCE):
+        target = Target(engine, landscape.take(rows), covariance[rows], std[rows], keys[rows])
+        parts.append(_summarise(target, *_sample(target, x[rows], covariance[rows])))
+    return Refinement(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+
+def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Points (B, N, q), their weights (B, N), and their log likelihoods (B, N)."""
+    space, (n_rows, q) = target.landscape.objective.space, x.shape
+    size = _POINTS_A_PARAMETER * q + _MORE_POINTS
+    points = x[:, None].repeat(1, _MOST_ROUNDS * size, 1)
+    likelihood = torch.full_like(points[..., 0], -math.inf)
+    density = torch.full_like(likelihood, -math.inf)  # log of the sum over all proposed points
+    weights = torch.zeros_like(likelihood)
+    rows = torch.arange(n_rows, device=x.device)
+    earlier: list[Mixture] = []
+    proposal = Mixture.around(x, covariance, _FIRST_WIDTHS)
+    for step in range(_MOST_ROUNDS):
+        start, stop = step * size, (step + 1) * size
+        drawn = proposal.draw(
+            branch_keys(target.keys[rows], Branch.CANDIDATES, step), _OVERDRAWN * size
+        )
+        feasible = space.feasible(drawn)
+        first = (~feasible).long().argsort(dim=1, stable=True)[:, :size]
+        new, usable = drawn.take_along_dim(first[..., None], 1), feasible.gather(1, first)
+        n_proposed = (first[:, -1] + 1).where(usable[:, -1], feasible.shape[1]).to(x.dtype)
+        proposal = proposal._replace(share=proposal.share * n_proposed[:, None])
+
+        points[rows, start:stop] = new.where(usable[..., None], x[rows, None])
+        among, position = usable.nonzero().unbind(1)
+        at = (rows[among], start + position)
+        likelihood[at] = target(at[0], points[at], at[1])
+        for each in earlier:
+            density[rows, start:stop] = density[rows, start:stop].logaddexp(each.log_density(new))
+        earlier.append(proposal)
+        so_far = points[rows, :stop]
+        density[rows, :stop] = density[rows, :stop].logaddexp(proposal.log_density(so_far))
+        log_weights = likelihood[rows, :stop] - density[rows, :stop]
+        weights[rows, :stop] = log_weights.softmax(1)
+
+        ess = 1 / weights[rows].square().sum(1)
+        going = where((ess < _ENOUGH) | (ess.isfinite() & (step + 1 < _LEAST_ROUNDS)))
+        if not len(going) or time.time() > target.engine.plan.stopping.deadline:
+            break
+        rows, earlier = rows[going], [take(each, going) for each in earlier]
+        proposal = Mixture.fitted_to(so_far[going], _tamed(log_weights[going], q))
+    return points, weights, likelihood
+
+
+def _within_bounds(covariance: Tensor, width: Tensor) -> Tensor:
+    """(B, q, q), with no standard deviation above that of a flat density of this width (q,)."""
+    variance = covariance.diagonal(0, 1, 2)
+    cut = variance.fmin(width.square() / 12)
+    shrink = (cut / variance).sqrt()
+    covariance = (covariance * shrink[:, None] * shrink[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    covariance.diagonal(0, 1, 2).copy_(cut)
+    return covariance
+
+
+def _tamed(log_weights: Tensor, q: int) -> Tensor:
+    """Weights (B, N) whose largest are cut to equal (Koblents and Míguez 2015)."""
+    largest = log_weights.topk(_FITTED_A_PARAMETER * (q + 1), dim=1).values
+    cap = largest.where(largest.isfinite(), math.inf).amin(1, keepdim=True)
+    return log_weights.minimum(cap).softmax(1)
+
+
+def _summarise(target: Target, points: Tensor, weights: Tensor, likelihood: Tensor) -> Refinement:
+    ess = 1 / weights.square().sum(1)
+    weights = weights.where(ess.isfinite()[:, None], 1 / weights.shape[1])
+    covariance = weighted_moments(points, weights)[1]
+    chosen = resample(weights, N_REFINED_DRAWS)
+    draws, heights = points.take_along_dim(chosen[..., None], 1), likelihood.gather(1, chosen)
+    median = median_of(draws, torch.ones_like(chosen, dtype=torch.bool))
+
+    # A median may lie between modes, or outside a curved constraint. Then a draw near it serves.
+    typical = heights.median(1).values
+    rows = where(target.landscape.objective.space.feasible(median))
+    height = torch.full_like(typical, -math.inf)
+    height[rows] = target(rows, median[rows], torch.full_like(rows, weights.shape[1]))
+    offsets = (draws - median[:, None]).mT
+    distance = torch.linalg.solve_triangular(matrix_root(covariance), offsets, upper=False)
+    distance = distance.square().sum(1).where(heights >= typical[:, None], math.inf)
+    nearest = draws.take_along_dim(distance.argmin(1)[:, None, None], 1)[:, 0]
+    estimate = median.where((height > typical - _LOW_DROP)[:, None], nearest)
+    # A median of n draws has pi / 2n of their variance.
+    simulation = covariance.diagonal(0, 1, 2) * math.pi / 2 / ess[:, None]
+    return Refinement(estimate, draws, covariance, simulation, ess)

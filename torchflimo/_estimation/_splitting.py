@@ -1,0 +1,30 @@
+"""Whether simulations fall into two groups, as epidemics that take off and that die out do."""
+
+import torch
+from torch import Tensor
+
+_POWER_STEPS = 3  # two distant groups dominate the variance, so few steps find their direction
+_LEAST_GROUP = 2
+
+
+def separation(summaries: Tensor) -> Tensor:
+    """The share (B,) of the variance that the best cut in two explains (Otsu 1979).
+
+    The summaries (B, n, m) are standardised, and are cut along their first principal component.
+    The share is 0.64 for a normal variable and 0.75 for a uniform one. It is 0 if the groups are
+    two single values, as of a coin, where there is nothing to condition on.
+    """
+    finite = summaries.sum(-1, keepdim=True).isfinite()
+    summaries = summaries.where(finite, torch.nan)
+    centred = (summaries - summaries.nanmean(1, keepdim=True)).nan_to_num(0.0)
+    farthest = centred.square().sum(-1).argmax(1)[:, None, None]
+    scores = centred @ centred.take_along_dim(farthest, 1).mT  # (B, n, 1)
+    for _ in range(_POWER_STEPS):
+        scores = centred @ (centred.mT @ torch.nn.functional.normalize(scores, dim=1))
+    scores = scores.where(finite, torch.nan)[..., 0].sort(1).values.nan_to_num(0.0)  # NaN is last
+    count = finite.sum(1)
+    below = torch.arange(1, scores.shape[1] + 1, device=scores.device)
+    between = scores.cumsum(1).square() * count / (below * (count - below))
+    between = between.where((below >= _LEAST_GROUP) & (count - below >= _LEAST_GROUP), 0.0)
+    explained = between.amax(1) / scores.square().sum(1)
+    return explained.where(explained < 1 - torch.finfo(scores.dtype).eps ** 0.5, 0.0)

@@ -68,7 +68,7 @@ def test_a_landscape_without_a_loss_says_so(fits):
 
 def test_traces_run_from_the_start_to_the_estimate(device):
     data = torchflimo.simulate(Lifetimes(), [2.0, 1.5], device=device)[0]
-    fit = torchflimo.infer(Lifetimes(), data, init=[5.0, 3.0], n_starts=1, trace=True)
+    fit = torchflimo.infer(Lifetimes(), data, init=[5.0, 3.0], n_starts=1, trace=True, refine=False)
     loss, scale, shape = (ax.lines[0].get_ydata() for ax in plot.trace(fit))
     assert_allclose([scale[0], shape[0]], [5, 3])
     assert_allclose([scale[-1], shape[-1], loss[-1]], [*fit.estimate.tolist(), fit.loss.item()])

@@ -145,7 +145,9 @@ def test_a_series_that_says_too_little_fails_alone(device):
         fit = torchflimo.batch_infer(Ricker(50), data)
     assert (fit.status[1:] == Status.INVALID_DATA).all()
     assert_recovered(fit[0], CENTRAL)
-    assert_allclose(fit.estimate[0].cpu(), torchflimo.infer(Ricker(50), data[0]).estimate.cpu())
+    assert_allclose(
+        fit.estimate[0].cpu(), torchflimo.infer(Ricker(50), data[0], refine=False).estimate.cpu()
+    )
 
 
 @pytest.mark.parametrize(

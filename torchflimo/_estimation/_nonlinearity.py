@@ -26,8 +26,8 @@ _LEAST_MOVE = 0.3  # a move cut to less than this share says little about the in
 _LEAST_SIMULATIONS = 16  # to compare two variances on the same uniforms
 _HALVINGS = 3  # of a move that leaves the constraint, after which it is too short to count
 # The check fails beyond these. Looser ones pass the epidemic's worst fits in docs/trial.md.
-_MOST_NONLINEARITY, _MOST_STDERR_GROWTH = 1.2, 1.4  # factors
-_MOST_CURVATURE = 0.4  # standard deviations between the mean summaries and their linear model
+_MOST_NONLINEARITY, _MOST_STDERR_GROWTH = 1.3, 1.4  # factors
+_MOST_CURVATURE = 0.5  # standard deviations between the mean summaries and their linear model
 
 
 class Probe(NamedTuple):

@@ -53,8 +53,11 @@ class Mixture(NamedTuple):
             local = cls(share, centre, matrix_root(scale))
         # Halfway to equal shares, which favour the tails that an interval's ends depend on.
         share = (1 - _SHARE_OF_WHOLE) * (local.share + 1 / _N_LOCAL) / 2
-        parts = zip(whole._replace(share=_SHARE_OF_WHOLE * whole.share), (share, *local[1:]))  # noqa: B905
-        return cls(*(torch.cat(pair, 1) for pair in parts))
+        whole, local = (
+            whole._replace(share=_SHARE_OF_WHOLE * whole.share),
+            local._replace(share=share),
+        )
+        return cls(*(torch.cat(pair, 1) for pair in zip(whole, local, strict=True)))
 
     def draw(self, keys: Tensor, n: int) -> Tensor:
         """Points (B, n, q) from keys (B,)."""

@@ -3,6 +3,9 @@
 They come from adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012). The
 first proposal is the linear model's, each later one is fitted to the weighted points so far, and
 every point is weighted against all proposals together. A row stops when it has enough.
+
+A ridge may dip and rise again far from the estimate. So the proposals also follow a flattened
+likelihood, which crosses such dips.
 """
 
 import math
@@ -24,7 +27,10 @@ N_REFINED_DRAWS = 512
 _POINTS_A_PARAMETER, _MORE_POINTS = 16, 48  # in a round
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 12
 _ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
-_FIRST_WIDTHS = (1.0, 2.5)  # in standard errors, which may be too small
+# The flattened likelihood has the power 1 / (1 + this / sqrt(q)), so that in any dimension it still
+# overlaps the true one. It has a share in each proposal, and needs its own effective draws.
+_FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.5, 100
+_FIRST_WIDTHS = (1.0, 3.0)  # in standard errors, which may be too small
 _OVERDRAWN = 4  # proposals for each point, since those outside the bounds cost no simulation
 _FITTED_A_PARAMETER = 4  # the largest weights are cut to equal, so that so many shape a proposal
 _LOW_DROP = 3.0  # in log likelihood below the typical draw: there, a median lies between modes
@@ -60,6 +66,7 @@ def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tens
     density = torch.full_like(likelihood, -math.inf)  # log of the sum over all proposed points
     weights = torch.zeros_like(likelihood)
     rows = torch.arange(n_rows, device=x.device)
+    power = 1 / (1 + _FLATTENING / math.sqrt(q))
     earlier: list[Mixture] = []
     proposal = Mixture.around(x, covariance, _FIRST_WIDTHS)
     for step in range(_MOST_ROUNDS):
@@ -86,11 +93,14 @@ def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tens
         weights[rows, :stop] = log_weights.softmax(1)
 
         ess = 1 / weights[rows].square().sum(1)
-        going = where((ess < _ENOUGH) | (ess.isfinite() & (step + 1 < _LEAST_ROUNDS)))
+        flattened = power * likelihood[rows, :stop] - density[rows, :stop]
+        explored = 1 / flattened.softmax(1).square().sum(1) >= _ENOUGH_FLATTENED
+        going = where(ess.isfinite() & ((ess < _ENOUGH) | ~explored | (step + 1 < _LEAST_ROUNDS)))
         if not len(going) or time.time() > target.engine.plan.stopping.deadline:
             break
         rows, earlier = rows[going], [take(each, going) for each in earlier]
-        proposal = Mixture.fitted_to(so_far[going], _tamed(log_weights[going], q))
+        blend = _tamed(log_weights[going], q).lerp(_tamed(flattened[going], q), _FLATTENED_SHARE)
+        proposal = Mixture.fitted_to(so_far[going], blend)
     return points, weights, likelihood
 
 

@@ -18,7 +18,7 @@ from ._rows import put, take, where
 from ._standard_errors import Uncertainty, assess
 from ._weighting import Descent
 
-_SAME_PLACE = 1.0  # squared standard errors, within which the last pilot serves again
+_SAME_PLACE = 0.5  # squared standard errors, within which the last pilot serves again
 _ONE_FOR_EACH = ("misfit", "misfit_dof", "lost", "split", "far_loss", "pressure")
 
 
@@ -106,9 +106,12 @@ def add_uncertainty(
 
 
 def _scatter(engine: Engine, landscape: Landscape, x: Tensor, descent: Descent | None) -> Scatter:
-    """Of the simulations at x (B, q): that behind the last weights, if x is near where it ran."""
+    """Of the simulations at x (B, q): that behind the last weights, if x is near where it ran.
+
+    That costs a few percent of a standard error's accuracy, which a user who sets n_cov keeps.
+    """
     full = engine.plan.full_covariance
-    if descent is None or descent.scatter is None:
+    if descent is None or descent.scatter is None or "n_cov" in engine.settings.explicit:
         return engine.pilot.scatter(landscape, x, full)
     if len(rows := where(~(descent.moved <= _SAME_PLACE))):
         part = landscape if len(rows) == len(x) else landscape.take(rows)

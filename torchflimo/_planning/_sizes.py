@@ -22,7 +22,10 @@ _KEPT_TENSORS_DISCOUNT = 16  # what automatic differentiation keeps need not sta
 _LEAST_ROW = 16  # numbers that a solver's own state takes
 _LEAST_PILOT_SIMULATIONS = 256  # with fewer in a call, the call's fixed cost dominates
 _COPIES_ALIVE = 4  # of the largest tensors, even in a frugal simulator
-_DRAW_MATRICES = 2**22  # numbers in the weights and Jacobians of a batch of draws
+_CPU_DRAW_MATRICES = 2**22  # numbers in the weights and Jacobians of a batch of draws
+_DRAW_COPIES_ALIVE = 32  # of those, for several starts and the solver's state
+_CPU_DATA = 2**23  # numbers
+_DATA_COPIES_ALIVE = 32  # room left for the temporaries of a summary and a guess
 _MOST_CPU_DRAWS = 2**16  # beyond it, the solver's state leaves the cache
 
 
@@ -60,14 +63,22 @@ def batch_sizes(
     if (kept := simulations.numbers_kept) is not None:
         room = _CPU_KERNEL_NOISE if on_cpu else free // _KERNEL_COPIES_ALIVE
         rows = room // max(n_sim * (kept + m * (settings.reduce == "median")), matrices, _LEAST_ROW)
-        rows = min(max(rows, _LEAST_KERNEL_ROWS), free // needed)
-        at_once = max(n_cov, (_CPU_TENSOR if on_cpu else budget) // m)
-        return min(rows, _MOST_CPU_KERNEL_ROWS) if on_cpu else rows, at_once
+        rows = max(rows, min(_LEAST_KERNEL_ROWS, free // needed))
+        return min(rows, _MOST_CPU_KERNEL_ROWS) if on_cpu else rows, max(n_cov, budget // m)
     pilot_budget = _CPU_PILOT_TENSOR if on_cpu and not dry_run.stepwise else budget
     return max(1, int(budget / row)), max(_LEAST_PILOT_SIMULATIONS, int(pilot_budget / largest))
 
 
 def draws_at_once(simulations: int, matrices: int, device: torch.device) -> int:
     """Given room for so many simulations, and so many numbers in each draw's matrices."""
-    room = min(simulations, _DRAW_MATRICES // max(1, matrices))
-    return max(1, min(room, _MOST_CPU_DRAWS) if device.type == "cpu" else room)
+    if device.type == "cpu":
+        return max(1, min(simulations, _CPU_DRAW_MATRICES // max(1, matrices), _MOST_CPU_DRAWS))
+    room = free_memory(device) // torch.float64.itemsize // _DRAW_COPIES_ALIVE
+    return max(1, min(simulations, room // max(matrices, _LEAST_ROW)))
+
+
+def data_at_once(settings: Settings) -> int:
+    """Numbers of raw data in a chunk."""
+    if settings.device.type == "cpu":
+        return _CPU_DATA
+    return free_memory(settings.device) // settings.dtype.itemsize // _DATA_COPIES_ALIVE

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from .._linear_algebra import solve_triangular
 from .._uniforms import Stream, inside_unit, row_keys, subkeys, uniforms
 from ._landscape import Landscape, Objective
 from ._model import Context
@@ -140,7 +141,7 @@ def _match_moments(R: Tensor) -> Tensor:
     for _ in range(1 + restore):
         scores = scores - scores.mean(0)
         factor = torch.linalg.cholesky(scores.T @ scores)
-        scores = torch.linalg.solve_triangular(factor.T, scores, upper=True, left=False)
+        scores = solve_triangular(factor.T, scores, upper=True, left=False)
         if restore:
             scores *= lengths / scores.norm(dim=1, keepdim=True)
     scores *= math.sqrt(R.numel() - R.shape[1]) / scores.norm()

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._linear_algebra import solve_triangular
+
 _ROUNDING = 4  # machine epsilons of its mean, within which a summary counts as constant
 # A constant summary's stand-in standard deviation puts it ten from the observed value, and is at
 # least a thousandth of that value.
@@ -29,9 +31,7 @@ class Weights(NamedTuple):
     def undo(self, residuals: Tensor) -> Tensor:
         """The inverse of `apply`, for a lower-triangular mixing."""
         if self.mixing is not None:
-            residuals = torch.linalg.solve_triangular(
-                self.mixing.mT, residuals, upper=True, left=False
-            )
+            residuals = solve_triangular(self.mixing.mT, residuals, upper=True, left=False)
         return residuals / self.scale[:, None]
 
     def magnitude(self, summaries: Tensor) -> Tensor:
@@ -81,4 +81,4 @@ def inverse_covariance(scatter: Scatter) -> Weights:
     identity = torch.eye(scale.shape[1], device=scale.device, dtype=scale.dtype)
     factor, failed = torch.linalg.cholesky_ex(ridged)
     factor = factor.where((failed == 0)[:, None, None], identity)
-    return Weights(scale, torch.linalg.solve_triangular(factor, identity, upper=False).contiguous())
+    return Weights(scale, solve_triangular(factor, identity, upper=False).contiguous())

@@ -8,6 +8,7 @@ loops of the usual recursion are two triangular solves with the matrix of the pr
 import torch
 from torch import Tensor
 
+from .._linear_algebra import solve_triangular
 from ._derivatives import value_gradient
 from ._line_search import Direction, State
 from ._problem import Problem
@@ -90,4 +91,4 @@ class LBFGS:
 
 def _solve(triangle: Tensor, row: Tensor, upper: bool) -> Tensor:
     """The z (B, 1, k) with z @ triangle (B, k, k) = row (B, 1, k)."""
-    return torch.linalg.solve_triangular(triangle, row, upper=upper, left=False)
+    return solve_triangular(triangle, row, upper=upper, left=False)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._linear_algebra import solve_triangular
+
 
 class Quadratic(NamedTuple):
     """A function near one point for each row."""
@@ -23,8 +25,8 @@ def per_row(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     """Solve matrix (B, p, p) @ x = vector (B, p); NaN where it is not positive definite."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-    solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    half = solve_triangular(factor, vector[..., None], upper=False)
+    solution = solve_triangular(factor.mT, half, upper=True)[..., 0]
     return solution.masked_fill((failed != 0)[:, None], math.nan)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.special import erfcx, log_ndtr, ndtri
 
+from .._linear_algebra import solve_triangular
 from ._arguments import Value, as_tensors, nonnegative, positive, probability
 
 
@@ -162,7 +163,7 @@ def multivariate_normal(
     elif precision_matrix is not None:
         identity = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device)
         inverse = _cholesky(factor.flip(-2, -1)).flip(-2, -1).mT
-        factor = torch.linalg.solve_triangular(inverse, identity, upper=False)
+        factor = solve_triangular(inverse, identity, upper=False)
     return loc + torch.einsum("...ij,...j->...i", factor, ndtri(u))
 
 

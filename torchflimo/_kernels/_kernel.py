@@ -1,5 +1,6 @@
 """A traced simulation as a kernel, which runs any number of rows and simulations."""
 
+import copy
 import functools
 import gc
 import threading
@@ -85,7 +86,7 @@ def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Ten
 
     It traces at every call, so it is never stale. Equal traces share their machine code.
     """
-    backend = find_backend(R.device)[0]
+    find_backend(R.device)  # without one, there is no use in tracing
     traced = trace(lambda *inputs: [function(*inputs)], [*rows, R])[0]
     n_row_inputs = traced.n_inputs - R.numel()
     key = (traced.digest(), n_row_inputs, R.dtype, R.device)
@@ -95,7 +96,7 @@ def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Ten
         with _without_collection():
             double = R.dtype == torch.float64
             program = interpolate_routines(to_program(traced), n_row_inputs, double)
-            kernel = Kernel(program, n_row_inputs, R.new_empty(0), backend)
+            kernel = Kernel(program, n_row_inputs, R.new_empty(0))
     with _lock:
         _kept[key] = kernel
         if len(_kept) > _MOST_KEPT:
@@ -106,16 +107,30 @@ def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Ten
 class Kernel:
     """Row inputs are `Source`s that hold, in turn, the numbers of the traced rows."""
 
-    def __init__(self, program: Program, n_row_inputs: int, like: Tensor, backend: str) -> None:
+    def __init__(self, program: Program, n_row_inputs: int, like: Tensor) -> None:
         noise, row, main = split(program, n_row_inputs)
-        self.backend, self.n_outputs, self.n_noise = backend, len(main.outputs), len(noise.outputs)
-        self._like, self._program = like, flagged(main, checked=True)
+        self.n_outputs, self.n_noise = len(main.outputs), len(noise.outputs)
+        self._program = flagged(main, checked=True)
+        self._noise_tape = record(flagged(noise))
         self._row_tape = record(flagged(row), _MOST_ROW_NODES)
         self._main_tape = record(self._program)
-        self._noise = load(record(flagged(noise)), like)
+        self._elsewhere: dict[torch.device, Kernel] = {}
+        self._load(like)
+
+    def _load(self, like: Tensor) -> None:
+        self.backend, self._like = find_backend(like.device)[0], like
+        self._noise = load(self._noise_tape, like)
         self._row, self._main = load(self._row_tape, like), load(self._main_tape, like)
         self.cost = self._main.cost
         self._differentiated = functools.cache(self._differentiate)
+
+    def to(self, device: torch.device) -> "Kernel":
+        """The same tapes, loaded on another device."""
+        if device not in self._elsewhere:
+            twin = copy.copy(self)
+            twin._load(self._like.to(device))
+            self._elsewhere[device] = twin
+        return self._elsewhere[device]
 
     def prepare(self, uniforms: Source | Hashed, n_rows: int, n_sim: int) -> Tensor:
         """All that depends on the uniforms alone: (n_rows, n_sim, n_noise)."""

@@ -5,7 +5,8 @@ from ._checks import DryRun, check_process
 from ._conditioning import MOST_ATTEMPTS, redraw_until_given
 from ._datasets import simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
-from ._kernel_check import find_kernel
+from ._kernel_check import find_kernel, move_kernel
+from ._kernel_simulations import DataKernel
 from ._landscape import Landscape, Objective
 from ._matrices import check_symmetric_positive, labelled_matrix
 from ._model import Context, Model
@@ -21,6 +22,7 @@ __all__ = [
     "N_PROBES",
     "SQUARED_DISTANCES",
     "Context",
+    "DataKernel",
     "Distance",
     "DryRun",
     "Landscape",
@@ -42,6 +44,7 @@ __all__ = [
     "find_kernel",
     "inverse_covariance",
     "labelled_matrix",
+    "move_kernel",
     "probe_smoothness",
     "redraw_until_given",
     "resolve_bounds",

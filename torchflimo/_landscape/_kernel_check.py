@@ -1,5 +1,6 @@
 """Finding a kernel for a process, and proving on probe rows that it changes no answer."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -38,7 +39,7 @@ def find_kernel(
             if kind is SummaryKernel and _has_weights(process):
                 raise UntraceableError("its summary is a network, which PyTorch runs faster")
             simulations = kind(process, theta, context)
-            if _agrees(simulations, theta, context, probe):
+            if _agrees(process, _summarising(simulations, theta, context), theta, context, probe):
                 return Found(simulations, obstacle)
             obstacle = obstacle or "the kernel's results differ from its own"
         except UntraceableError as error:
@@ -48,21 +49,49 @@ def find_kernel(
     return Found(None, obstacle)
 
 
+def move_kernel(
+    simulations: DataKernel, process: Process, theta: Tensor, context: Context
+) -> Found:
+    """A CPU's kernel for this process, on the device of theta (B, p) and the context.
+
+    It runs there against the eager simulator on the CPU, which costs the device few launches.
+    """
+    on_host = theta.cpu(), {name: value.cpu() for name, value in context.items()}
+    try:
+        moved = simulations.to(process, theta.device)
+        if _agrees(simulations.process, _summarising(moved, theta, context), *on_host, None):
+            return Found(moved, None)
+        return Found(None, f"the kernel's results on {theta.device} differ from its own")
+    except UntraceableError as error:
+        return Found(None, str(error))
+
+
+def _summarising(
+    simulations: DataKernel, theta: Tensor, context: Context
+) -> Callable[[Tensor], Tensor]:
+    """Uniforms (B, n, n_draw) -> summaries (B, n, m) on their device."""
+
+    def summaries(R: Tensor) -> Tensor:
+        noise = simulations.prepare(R.to(theta.device))
+        return simulations.each(theta, noise, context).to(R.device)
+
+    return summaries
+
+
 def _has_weights(process: Process) -> bool:
     summary = process.summary_hook and process.summary_hook.function
     return isinstance(summary, nn.Module) and any(True for _ in summary.parameters())
 
 
 def _agrees(
-    simulations: DataKernel, theta: Tensor, context: Context, probe: tuple[Tensor, Tensor] | None
+    process: Process,
+    fast: Callable[[Tensor], Tensor],
+    theta: Tensor,
+    context: Context,
+    probe: tuple[Tensor, Tensor] | None,
 ) -> bool:
-    process = simulations.process
-
     def eager(theta: Tensor, R: Tensor) -> Tensor:
         return process.summaries(theta, process.prepare(R.clone()), context)
-
-    def fast(R: Tensor) -> Tensor:
-        return simulations.each(theta, simulations.prepare(R), context)
 
     if probe is None:
         R = probe_uniforms((len(theta), _FEW, process.n_draw), theta, Stream.PILOT)

@@ -1,6 +1,8 @@
 """Running a process on many rows: the fast path, through a kernel traced from the user's code."""
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -32,6 +34,13 @@ class DataKernel(Simulations):
         rows = [each[:1] for each in (theta, *context.values())]
         self.kernel: Kernel = trace_kernel(simulation, rows, R)
         self.backend = self.kernel.backend
+
+    def to(self, process: Process, device: torch.device) -> Self:
+        """For the same process on another device, without tracing it there."""
+        twin = copy.copy(self)
+        twin.process, twin.kernel = process, self.kernel.to(device)
+        twin.backend = twin.kernel.backend
+        return twin
 
     def _traced(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
         return self.process.simulate(theta, noise, context)

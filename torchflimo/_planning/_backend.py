@@ -6,10 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._devices import place
-from .._landscape import Context, Objective, Simulations, find_kernel
+from .._landscape import Context, DataKernel, Objective, Simulations, find_kernel, move_kernel
 from ._settings import Settings
 
-_STACK_LEVEL = 7  # of the user's call, from here
+_STACK_LEVEL = 8  # of the user's call, from here
 
 
 class Probe(NamedTuple):
@@ -29,9 +29,24 @@ def choose_simulations(
     """With `compile=True`, it warns of whatever stays eager."""
     if settings.compile is False:
         return objective.simulations
-    found, obstacle = None, "its solver takes gradients from PyTorch"
-    if not needs_gradient:
-        found, obstacle = _find(objective, probe, settings)
+    if needs_gradient:
+        return _settle(objective, settings, None, "its solver takes gradients from PyTorch")
+    return _settle(objective, settings, *find_kernel(objective.process, *_placed(probe, settings)))
+
+
+def move_simulations(
+    on_host: Simulations, objective: Objective, probe: Probe, settings: Settings
+) -> Simulations:
+    """What was chosen on the CPU, for the objective's device."""
+    if not isinstance(on_host, DataKernel):
+        return objective.simulations
+    found = move_kernel(on_host, objective.process, *_placed(probe, settings))
+    return _settle(objective, settings, *found)
+
+
+def _settle(
+    objective: Objective, settings: Settings, found: Simulations | None, obstacle: str | None
+) -> Simulations:
     if obstacle is not None and settings.compile:
         part = "" if found is None else "The summary of "
         warnings.warn(
@@ -46,13 +61,12 @@ def rebuild_simulations(
     objective: Objective, probe: Probe, settings: Settings, backend: str
 ) -> Simulations:
     """For a plan made earlier. The kernel is checked again, since the device may be another."""
-    found = None if backend == Simulations.backend else _find(objective, probe, settings)[0]
-    return found or objective.simulations
+    if backend == Simulations.backend:
+        return objective.simulations
+    return find_kernel(objective.process, *_placed(probe, settings))[0] or objective.simulations
 
 
-def _find(
-    objective: Objective, probe: Probe, settings: Settings
-) -> tuple[Simulations | None, str | None]:
+def _placed(probe: Probe, settings: Settings) -> tuple[Tensor, Context]:
     device, dtype = settings.device, settings.dtype
     context = {name: place(value, device, dtype) for name, value in probe.context.items()}
-    return find_kernel(objective.process, place(probe.theta, device, dtype), context)
+    return place(probe.theta, device, dtype), context

@@ -1,20 +1,25 @@
 """What the chunks of one fit have in common, and how a chunk's rows become a landscape."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from .._devices import frozen_copy, keep_freed_memory
 from .._landscape import Context, Landscape, Model, Objective, Pilot, Simulations, Space, share
 from .._uniforms import Stream, inside_unit, row_keys
-from ._backend import rebuild_simulations
+from ._backend import move_simulations, rebuild_simulations
 from ._inputs import Inputs
 from ._plan import Plan, make_plan
-from ._probing import context_and_start
+from ._probing import check_model, context_and_start
 from ._settings import Settings
+from ._sizes import batch_sizes
+
+_HOST = torch.device("cpu")
 
 
 class Observations(NamedTuple):
@@ -46,7 +51,18 @@ class Engine:
         for_draws: bool,
         earlier: Mapping[str, Any],
     ) -> Self:
-        """With a new plan."""
+        """With a new plan.
+
+        Planning is many small operations, each a launch on a GPU, so the CPU does it if it can.
+        """
+        if settings.device.type != "cpu":
+            on_cpu, host = replace(settings, device=_HOST), None
+            with suppress(Exception):  # the user's code may be tied to the device
+                host = cls.for_inputs(
+                    simulator, on_cpu, inputs, for_draws=for_draws, earlier=earlier
+                )
+            if host is not None:
+                return host._moved(settings)._resized(host, inputs)
         model = build_model(simulator, settings)
         model.check_context(inputs.context)
         objective = build_objective(model, settings)
@@ -58,10 +74,39 @@ class Engine:
     @classmethod
     def for_plan(cls, simulator: Any, settings: Settings, plan: Plan) -> Self:
         """With a plan made earlier, perhaps in another process or for another device."""
+        if settings.device.type != "cpu" and plan.backend != Simulations.backend:
+            host = cls.for_plan(simulator, replace(settings, device=_HOST), plan)
+            if host.unplanned.simulations.backend != Simulations.backend:
+                return host._moved(settings)
         model = build_model(simulator, settings)
         objective = build_objective(model, settings)
         simulations = rebuild_simulations(objective, plan.probe, settings, plan.backend)
         return cls(simulator, settings, plan, model, replace(objective, simulations=simulations))
+
+    def _moved(self, settings: Settings) -> Self:
+        """From the CPU to the device of these settings."""
+        model = build_model(self.simulator, settings)
+        model.raw.summary_names = self.model.raw.summary_names
+        objective = build_objective(model, settings)
+        chosen = move_simulations(self.unplanned.simulations, objective, self.plan.probe, settings)
+        objective = replace(objective, simulations=chosen)
+        return replace(self, settings=settings, model=model, unplanned=objective)
+
+    def _resized(self, host: Self, inputs: Inputs) -> Self:
+        """With the host's plan made to suit this device."""
+        plan, simulations = self.plan, self.unplanned.simulations
+        rows, at_once = batch_sizes(
+            check_model(host.model, *plan.probe, inputs),
+            self.settings,
+            simulations=simulations,
+            n_sim=plan.n_sim,
+            n_cov=plan.n_cov,
+            method=plan.method,
+            full_covariance=plan.full_covariance,
+            uncertainty=plan.uncertainty,
+        )
+        plan = replace(plan, rows_at_once=rows, simulations_at_once=at_once)
+        return replace(self, plan=replace(plan, backend=simulations.backend))
 
     @cached_property
     def objective(self) -> Objective:

@@ -134,7 +134,8 @@ def _run(operator: Any, *args: Any, **kwargs: Any) -> Any:
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
     if kwargs.get("device") is not None and not leaves:
         kwargs["device"] = torch.device("cpu")
-    if not (operator.is_view or "empty" in name or name in ("_unsafe_view", "lift_fresh")):
+    is_view = operator.is_view or name == "_unsafe_view"
+    if not (is_view or "empty" in name):
         ledger.launch()
     masked = name in _INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1])
     ledger.reads += leaves or masked or name in _READS
@@ -148,7 +149,7 @@ def _run(operator: Any, *args: Any, **kwargs: Any) -> Any:
             return value
         if id(value) not in written:
             tensor = StandInTensor(value)
-            if operator.is_view:  # the tracer knows a view by its storage
+            if is_view:  # the tracer knows a view by its storage
                 torch._functionalize_unsafe_set(tensor, args[0])
             return tensor
         own = written[id(value)]

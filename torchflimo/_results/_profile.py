@@ -22,8 +22,8 @@ N_POINTS = 2 * len(_RADII)  # that are followed for each quantity
 
 _MOST_ASCENTS = 12
 _MOST_PARAMETERS_ASCENDED = 32  # beyond, only the delta method's direction is followed
-_STRIDE = 2.0  # radii: long enough to slide along a constraint, short enough not to oscillate
-_SETTLED = 1e-4  # of a radius; the end itself is then off by the square of that
+_STRIDE = 4.0  # radii: long enough to slide along a constraint, short enough not to oscillate
+_SETTLED = 5e-3  # of a radius; the end itself is then off by the square of that
 _MOST_PROJECTIONS = 8
 _CLEARANCE = 1e-6  # standard errors inside a limit, where f may have a pole
 
@@ -72,7 +72,23 @@ class Ellipsoids:
             parts.append(self.constraint(points.clamp(self.lower, self.upper)))
         return torch.cat(parts, -1)
 
-    def project(self, a: Tensor) -> Tensor:
+    def nearest(self, a: Tensor, radii: Tensor) -> Tensor:
+        """The nearest feasible point within these radii (n, 1); exactly so for one flat limit."""
+        shrunk = self._shrink(a, radii)
+        if not (outside := (self.margins(self.point(shrunk)) < 0).any(-1, keepdim=True)).any():
+            return shrunk
+        # It lies on the limit's face, so it slides towards the face's point nearest the centre.
+        on_face = self._project(a)
+        normal = self.unit(on_face - a)
+        foot = normal * (normal @ self.covariance * on_face).sum(-1, keepdim=True)
+        room = (radii.square() - self.length(foot).square()).clamp(min=0.0).sqrt()
+        slid = self._shrink(self._project(foot + self._shrink(on_face - foot, room)), radii)
+        return slid.where(outside, shrunk)
+
+    def _shrink(self, a: Tensor, radii: Tensor) -> Tensor:
+        return a * (radii / self.length(a)).nan_to_num(1.0).clamp(max=1.0)
+
+    def _project(self, a: Tensor) -> Tensor:
         """Newton steps onto the limit that each point lies farthest beyond."""
         for _ in range(_MOST_PROJECTIONS):
             points = self.point(a)
@@ -103,7 +119,9 @@ def profile(function: Function, region: Ellipsoids, slopes: Tensor) -> Tensor:
         """(B, n, 1) each point's own quantity, or NaN outside the constraint."""
         points = points.clamp(region.lower, region.upper)
         values = function(points)[:, points_at, own, None]
-        return values.where((region.margins(points) >= 0).all(-1, keepdim=True), math.nan)
+        if region.constraint is None:
+            return values
+        return values.where((region.constraint(points) >= 0).all(-1, keepdim=True), math.nan)
 
     def uphill(points: Tensor) -> Tensor:
         points = points.clamp(region.lower, region.upper)
@@ -124,8 +142,7 @@ def profile(function: Function, region: Ellipsoids, slopes: Tensor) -> Tensor:
         pole = climbing & (signs * (found[0] - start) < 0)
         previous = torch.zeros_like(a)
         for _ in range(_MOST_ASCENTS):
-            a = region.project(a)
-            a = a * (radii / region.length(a)).clamp(max=1.0)
+            a = region.nearest(a, radii)
             found.append(value(region.point(a)))
             # A point that has settled stays, so that no row depends on the others.
             moving = region.length(a - previous) > _SETTLED * radii

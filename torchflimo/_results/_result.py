@@ -14,6 +14,7 @@ from .._archive import Archive, current_versions, write_archive
 from .._planning import Job
 from .._solvers import succeeded
 from ._index import index_from_json, index_to_json
+from ._transform import transform
 
 if TYPE_CHECKING:
     import pandas
@@ -45,6 +46,17 @@ class Result:
     def converged(self) -> Tensor:
         """Shaped like `status`: whether each inference succeeded, on a bound or not."""
         return succeeded(self.status)
+
+    def transform(self, /, **functions: Callable) -> Self:
+        """A result of the same kind for derived quantities, such as R0 or a half-life.
+
+        Each function gets a dictionary of tensors (N,) by parameter name, with (N, n) for a vector
+        of parameters, and returns (N,), or (N, k) for the quantities `name[0]`, `name[1]`, ...:
+        `fit.transform(R0=lambda p: p["beta"] / p["gamma"]).interval()`.
+
+        A fit's intervals follow the function's curvature, so they need not be symmetric.
+        """
+        return transform(self, functions)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result at exactly this path, atomically. `torchflimo.load` reads it back."""

@@ -28,11 +28,14 @@ def test_simulate_then_fit_gives_the_library_s_numbers_in_the_fixed_columns(run)
     run("simulate gk A=3 B=1 g=2 k=0.5 --n-obs 300 --n-datasets 2 --out gk.csv")
     table = run("fit gk gk.csv --seed 5 --n-sim 20 --level 0.9 --out -").table
     suffixes = ("", "_stderr", "_lower", "_upper")
-    assert list(table) == ["dataset", "status", "loss", *(p + s for p in "ABgk" for s in suffixes)]
+    estimates = (p + s for p in "ABgk" for s in suffixes)
+    assert list(table) == ["dataset", "status", "loss", *estimates, "doubtful", "misfit_pvalue"]
     data = torchflimo.simulate(GAndK(300), [3, 1, 2, 0.5], 2)
     fit = torchflimo.batch_infer(GAndK(300), data, seed=5, n_sim=20)
     assert_allclose(table[list("ABgk")], fit.estimate, rtol=1e-13)
     assert_allclose(table.g_upper, fit.interval(0.9)[:, 2, 1], rtol=1e-13)
+    assert_allclose(table.misfit_pvalue, fit.misfit_pvalue, rtol=1e-13)
+    assert_array_equal(table.doubtful, fit.doubtful)
 
 
 def test_a_ricker_series_is_fitted_in_time_order_with_its_gaps(run):
@@ -84,7 +87,9 @@ def test_set_and_bounds_reach_the_model(run):
     Path("life.csv").write_text("x\n1\n2\n3\n")
     plain, scaled = (run(f"{LIFETIMES} --set unit={unit} --out -").table for unit in (1, 10))
     assert_allclose(scaled.rate, 10 * plain.rate)
-    assert run(f"{LIFETIMES} --bounds rate=2,3 --out -").table.rate[0] == pytest.approx(2)
+    assert run(f"{LIFETIMES} --bounds rate=2,3 --no-refine --out -").table.rate[0] == pytest.approx(
+        2
+    )
 
 
 def test_data_with_two_axes_go_through_a_flat_file(run):
@@ -116,3 +121,42 @@ def test_the_demo_fits_real_returns_and_saves_a_plot(run, monkeypatch):
     scale = next(line for line in outcome.out.splitlines() if line.startswith("B "))
     assert abs(float(scale.split()[1]) - 0.01474) < 1.5 * 0.00066  # by maximum likelihood
     assert is_png("torchflimo-demo.png")
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "refined"),
+    [
+        ("a\n1\n2\n", "", True),
+        ("a\n1\n2\n", "--no-refine", False),
+        ("a,b\n1,3\n2,4\n", "", False),
+        ("a,b\n1,3\n2,\n", "--refine", True),
+    ],
+)
+def test_a_lone_data_set_is_refined_unless_a_flag_says_otherwise(run, text, flag, refined):
+    Path("life.csv").write_text(text)
+    table = run(f"{LIFETIMES} --wide columns --save fit.flimo --out - {flag}").table
+    fit = torchflimo.load("fit.flimo")
+    assert fit.settings["refine"] is refined
+    assert_allclose(table.rate_upper, fit.interval()[:, 0, 1], rtol=1e-13)
+
+
+def test_a_log_uniform_prior_gives_the_gamma_posterior(run):
+    Path("life.csv").write_text("value\n" + "1\n3\n" * 5)
+    line = f"{LIFETIMES} --n-samples 4000 --out - --prior"
+    table, exact = run(line, "rate=LogUniform(0.01,100)").table, stats.gamma(10, scale=1 / 20)
+    error = 1.25 * exact.std() / table.effective_samples[0] ** 0.5  # of a median
+    assert table.rate[0] == pytest.approx(exact.median(), abs=4 * error)
+    assert "both above 0" in run(line, "rate=LogUniform(-2,2)").err
+
+
+def test_gaps_that_the_summary_cannot_skip_harm_no_data_set_of_another_length(run):
+    Path("life.csv").write_text("a,b\n1,1\nNA,2\n3,\n")
+    outcome = run(f"{LIFETIMES} --wide columns --out -")
+    assert outcome.table.status.tolist() == ["invalid_data", "converged"]
+    assert outcome.table.doubtful[0]
+
+
+def test_a_simulation_too_large_for_memory_is_refused(run):
+    outcome = run("simulate gk A=3 B=1 g=2 k=0.5 --n-obs 10000000000000")
+    assert outcome.status == 2
+    assert "GB" in outcome.err

@@ -107,7 +107,8 @@ def infer(simulator: Callable, data: Any, **options: Any) -> Fit:
 
     It takes the options of `batch_infer`. Data, context and result have no D axis.
     """
-    return _warn_of_failures(run_fit(plan_job(simulator, data, options, single=True)))[0]
+    job = plan_job(simulator, data, options, single=True, refine=True)
+    return _warn_of_failures(run_fit(job))[0]
 
 
 def _warn_of_failures(fit: Fit) -> Fit:

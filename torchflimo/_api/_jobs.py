@@ -24,9 +24,17 @@ from .._running import ChunkedJob, earlier_choices, recorded_seed, refuse_if_too
 
 @own_torch_state()
 def plan_job(
-    simulator: Any, data: Any, options: Mapping[str, Any], single: bool, for_draws: bool = False
+    simulator: Any,
+    data: Any,
+    options: Mapping[str, Any],
+    single: bool,
+    for_draws: bool = False,
+    refine: bool = False,
 ) -> Job:
-    """Check everything that can be checked before the work starts."""
+    """Check everything that can be checked before the work starts.
+
+    `refine` is the default of that option.
+    """
     options = dict(options)
     R = read_uniforms(options.pop("R", None), simulator, options)
     context, init = options.pop("context", None), options.pop("init", None)
@@ -36,7 +44,7 @@ def plan_job(
         if options.get("refine"):
             raise ValueError("refine is for point fits. Leave it out when drawing a distribution.")
         options["refine"] = False
-    settings = resolve_settings(simulator, data, options, refine=single)
+    settings = resolve_settings(simulator, data, options, refine=refine)
     inputs = read_inputs(data, context, init, R, settings, single)
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
@@ -45,7 +53,8 @@ def plan_job(
     if distance is None:
         distance = getattr(simulator, "defaults", {}).get("distance")
     plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=planned)
-    engine, inputs = screen(match_summaries(Job(plan(settings, inputs), inputs), data, distance))
+    job = match_summaries(Job(plan(settings, inputs), inputs), data, distance)
+    engine, inputs = screen(job, single=single)
     if GAPS in inputs.context:
         # The kernel must make the gaps too. A shortcut cannot, and a stated n_draw rules it out.
         engine = plan(replace(engine.settings, n_draw=engine.model.raw.n_draw), inputs)

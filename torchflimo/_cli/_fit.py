@@ -1,16 +1,19 @@
 """torchflimo fit."""
 
+import math
 import re
 import sys
 import time
-import warnings
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .. import batch_infer, batch_sample
+from .. import batch_sample
+from .._api import plan_job
+from .._api import run_fit as fit_job
 from ..io import write_table
 from ._data import Datasets, input_files, read_datasets
 from ._messages import say
@@ -48,6 +51,8 @@ def run_fit(
 ) -> int:
     if fitting.n_samples is None:
         refuse("needs --n-samples N", prior=fitting.prior, draws=draws)
+    elif fitting.refine:
+        raise ValueError("--refine is for point estimates. Leave it out with --n-samples.")
     out = output.out
     if out is None and output.format is not None and draws != "-":
         out = "-"
@@ -86,7 +91,7 @@ def _fit_groups(
     model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions
 ) -> list[Any]:
     names = ("n_sim", "n_restarts", "n_starts", "max_iter", "method", "distance", "time_limit")
-    options = {name: getattr(fitting, name) for name in names}
+    options = {name: getattr(fitting, name) for name in (*names, "refine")}
     options |= {"bounds": model.bounds, "init": read_values(fitting.init, "--init") or None}
     prior = _read_prior(fitting.prior, getattr(torch, running.dtype))
     results: list[Any] = []
@@ -100,14 +105,13 @@ def _fit_groups(
                 keywords["time_limit"] = max(0.0, started + fitting.time_limit - time.monotonic())
             if running.progress and len(datasets.groups) > 1:
                 say(f"Length {group.length:,} ({number + 1} of {len(datasets.groups)}):")
-            with warnings.catch_warnings():
-                # The printed result counts the failures, over all groups.
-                warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ inferences? failed")
-                if fitting.n_samples is None:
-                    results.append(batch_infer(group.simulator, group.data, **keywords))
-                else:
-                    arguments = (group.simulator, group.data, fitting.n_samples)
-                    results.append(batch_sample(*arguments, prior=prior, **keywords))
+            if fitting.n_samples is None:
+                alone = len(datasets.names) == 1
+                job = plan_job(group.simulator, group.data, keywords, single=False, refine=alone)
+                results.append(fit_job(job))
+            else:
+                arguments = (group.simulator, group.data, fitting.n_samples)
+                results.append(batch_sample(*arguments, prior=prior, **keywords))
     return results
 
 
@@ -116,10 +120,13 @@ def _read_prior(entries: tuple[str, ...], dtype: torch.dtype) -> dict[str, Any] 
     prior = {}
     for name, text in split_assignments(entries, "--prior").items():
         call = re.fullmatch(r"(\w+)\((.+)\)", text)
+        if call is not None and call[1].lower() == "loguniform":
+            prior[name] = _log_uniform(read_numbers(call[2], "--prior LogUniform"))
+            continue
         if call is None or call[1].lower() not in laws:
             raise ValueError(
-                f"--prior takes a class of torch.distributions, as in '{name}=Normal(0,1)', "
-                f"not {text!r}."
+                "--prior takes LogUniform or a class of torch.distributions, as in "
+                f"'{name}=Normal(0,1)', not {text!r}."
             )
         numbers = torch.tensor(read_numbers(call[2], f"--prior {call[1]}"), dtype=dtype)
         try:
@@ -127,3 +134,14 @@ def _read_prior(entries: tuple[str, ...], dtype: torch.dtype) -> dict[str, Any] 
         except (TypeError, ValueError, AttributeError, RuntimeError, IndexError) as error:
             raise ValueError(f"--prior {name}={text} is no distribution: {error}") from None
     return prior or None
+
+
+def _log_uniform(ends: Sequence[float]) -> Any:
+    from scipy import stats  # slow to import
+
+    if len(ends) != 2 or not 0 < ends[0] < ends[1] < math.inf:
+        raise ValueError(
+            "--prior LogUniform takes the parameter's own two ends, both above 0, as in "
+            "LogUniform(0.01,1)."
+        )
+    return stats.loguniform(*ends)

@@ -101,7 +101,7 @@ class FitOptions:
     n_samples: Count = None
     """Draw a distribution of this size for each data set, in place of a point estimate."""
     prior: Annotated[Assignments, Parameter(metavar="NAME=LAW")] = ()
-    """With --n-samples, a prior from torch.distributions, such as 'k=Gamma(2,4)'. Repeatable."""
+    """With --n-samples, a prior such as 'k=Gamma(2,4)' or 'k=LogUniform(0.1,10)'. Repeatable."""
     init: Assignments = ()
     """A parameter's starting value. Repeatable."""
     n_sim: Count = None
@@ -118,6 +118,8 @@ class FitOptions:
     """Between simulated and observed summaries."""
     time_limit: Annotated[float | None, Parameter(metavar="SECONDS")] = None
     """Data sets that are unfinished by then get the status time_limit."""
+    refine: Annotated[bool | None, Parameter(negative="--no-refine")] = None
+    """Slower, but sounder where the model is far from linear. The default for one data set."""
 
 
 @_flat(OUTPUT)

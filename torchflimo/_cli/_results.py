@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 
 from .. import Draws, Fit, Status
-from .._results import Result, status_names
+from .._estimation import blank_fit
+from .._results import Result, job_of, status_names
 from ._data import Datasets
 from ._messages import note, printable
 
@@ -23,23 +24,31 @@ def join(datasets: Datasets, results: list[Any]) -> Any:
     if any(result.names != first.names for result in results):
         raise ValueError("The model's parameters depend on the length. Fit each length apart.")
     joined: dict[str, Any] = {}
+    neutral = blank_fit(job_of(first).engine, len(datasets.names)) if isinstance(first, Fit) else {}
     for name, example in first._tensors().items():
         if all(name in result._tensors() for result in results):
             blank = torch.nan if example.is_floating_point() else 0
             blank = Status.INVALID_DATA if name == "status" else blank
             joined[name] = example.new_full((len(datasets.names), *example.shape[1:]), blank)
+            if name in neutral:
+                joined[name].copy_(neutral[name])
             for group, result in zip(datasets.groups, results, strict=True):
                 joined[name][group.rows] = getattr(result, name)
     return replace(first, _job=None, **joined)
 
 
 def estimates_table(datasets: Datasets, result: Fit | Draws, level: float) -> pd.DataFrame:
-    """A line a data set: dataset, status, loss, and each parameter with its error and interval."""
+    """A line a data set: its status, each parameter with its error and interval, and any doubt."""
     frame = result.to_frame(level) if isinstance(result, Fit) else _summarise(result, level)
     if taken := frame.columns.intersection(["dataset", *datasets.columns]).tolist():
         raise ValueError(f"Two columns would be named {taken[0]!r}. Rename that parameter.")
     frame.insert(0, "dataset", datasets.names)
-    return frame.assign(**datasets.columns)
+    frame = frame.assign(**datasets.columns)
+    if isinstance(result, Fit):
+        for name in ("doubtful", "misfit_pvalue"):
+            if name not in frame:  # a parameter of that name keeps its column
+                frame[name] = getattr(result, name).cpu().numpy()
+    return frame
 
 
 def _summarise(draws: Draws, level: float) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Point estimates: starts, weights and standard errors."""
 
 from ._estimates import blank_fit, chunk_fitter
+from ._given_covariance import given_scatter
 from ._linearisation import influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._restarts import median_of
@@ -15,6 +16,7 @@ __all__ = [
     "assess",
     "blank_fit",
     "chunk_fitter",
+    "given_scatter",
     "influence_matrix",
     "linearise",
     "mahalanobis",

@@ -48,9 +48,11 @@ def check_process(process: Process, theta: Tensor, context: Context) -> DryRun:
         return _run(process, theta[which], R, inputs, watch)
 
     with torch.random.fork_rng([theta.device] if theta.is_cuda else []):
-        watch = _Watch(R.clone())
+        watch, generator = _Watch(R.clone()), torch.get_rng_state()
         with watch_steps() as steps:
             y, summaries = run(alike, watch.R, watch)
+        if not torch.equal(generator, torch.get_rng_state()):  # light dropout shows in few values
+            _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
         # Only row 1 stays as it was, and of its simulations only the first two.
         kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
         other_y, beside_others = run((rows != 1).long(), R.where(kept[..., None], other_R))

@@ -21,27 +21,23 @@ from ._probing import N_DATASETS_PROBED, context_and_start
 _DATA_AT_ONCE = 2**23  # numbers of raw data in a chunk
 _N_SIM = 32  # for each data set probed: enough to meet a NaN that is one of the model's outcomes
 _MOST_INDICES = 5
-_GAPS_REMEDY = (
-    "Write the summary so that it skips NaN, as torch.nanmean and torch.nansum do: the same gaps "
-    "are then made in every simulation."
-)
 
 
 def datasets_at_once(inputs: Inputs) -> int:
     return max(1, _DATA_AT_ONCE // inputs.data[0].numel())
 
 
-def screen(job: Job) -> Job:
+def screen(job: Job, *, single: bool) -> Job:
     """The job with the data's gaps in its context, if the simulations must be given them.
 
-    A data set that cannot be used will get a status. If that leaves none, it raises.
+    A data set that cannot be used will get a status in a batch. A `single` one is an error.
     """
     engine, inputs = job
     model, settings = engine.model, engine.settings
     if settings.distance.divides_by_observed:
         _refuse_zero_summaries(job)
     if model.observed:
-        if not inputs.data.isfinite().all(1).any():
+        if single and not inputs.data.isfinite().all():
             raise ValueError(
                 "Observed.summaries holds NaN or infinity. Leave a missing summary out, both "
                 "there and in the simulator's summary."
@@ -53,7 +49,14 @@ def screen(job: Job) -> Job:
     flat = missing.reshape(len(inputs), -1).to(settings.device)
     gappy = flat.any(1) & ~flat.all(1)
     usable, held = (torch.cat(each) for each in zip(*_judged(job), strict=True))
-    _report(unskipped=gappy & ~usable, excluded=usable & ~held, gappy=gappy, left=usable & held)
+    if single and (gappy & ~usable).any():
+        raise ValueError(
+            "The data have missing values (NaN), and so their summaries are NaN. Write the summary "
+            "so that it skips NaN, as torch.nanmean and torch.nansum do: the same gaps are then "
+            "made in every simulation."
+        )
+    if (excluded := usable & ~held).any():
+        _report_excluded(excluded, gappy, single=single)
     rows = (gappy & usable & held).nonzero()[:, 0].to(missing.device)
     if not len(rows):
         return job
@@ -79,24 +82,19 @@ def _judged(job: Job) -> Iterator[tuple[Tensor, Tensor]]:
         yield finite[:, 0], model.raw.holds(y, context)[:, 0]
 
 
-def _report(*, unskipped: Tensor, excluded: Tensor, gappy: Tensor, left: Tensor) -> None:
-    """From flags (D,). A batch's own warning of invalid data covers gaps that are not skipped."""
-    if excluded.any():
-        rows = excluded.nonzero()[:, 0].tolist()
-        which = f"{len(rows):,} of the data sets {rows[:_MOST_INDICES]}"
-        text = (
-            f"given does not hold for {which if left.any() else 'the observed data'}. It must be "
-            "a condition that the data had to meet to be studied at all."
-        )
-        if (excluded & gappy).any():
-            text += " They have missing values, which it must skip, as torch.nansum does."
-        if not left.any():
-            raise ValueError(text)
-        warnings.warn(f"{text} Those get the status invalid_data.", stacklevel=6)
-    if unskipped.any() and not left.any():
-        raise ValueError(
-            f"The data have missing values (NaN), and so their summaries are NaN. {_GAPS_REMEDY}"
-        )
+def _report_excluded(excluded: Tensor, gappy: Tensor, *, single: bool) -> None:
+    """From flags (D,)."""
+    rows = excluded.nonzero()[:, 0].tolist()
+    which = f"{len(rows):,} of the data sets {rows[:_MOST_INDICES]}"
+    text = (
+        f"given does not hold for {'the observed data' if single else which}. It must be a "
+        "condition that the data had to meet to be studied at all."
+    )
+    if (excluded & gappy).any():
+        text += " They have missing values, which it must skip, as torch.nansum does."
+    if single:
+        raise ValueError(text)
+    warnings.warn(f"{text} Those get the status invalid_data.", stacklevel=6)
 
 
 def _gaps_matter(model: Model, space: Space, inputs: Inputs) -> bool:

@@ -1,5 +1,6 @@
 """What runs on an executor's worker: one chunk, with that worker's own engine, device and cores."""
 
+import io
 import itertools
 import multiprocessing
 import os
@@ -40,11 +41,20 @@ class LazyPickle:
 
 def _dumps(value: Any) -> bytes:
     try:
-        from cloudpickle import dumps
+        from cloudpickle import Pickler
     except ImportError:
-        dumps = pickle.dumps
+        Pickler = pickle.Pickler
+
+    class WithTorchScript(Pickler):
+        def reducer_override(self, each: Any) -> Any:
+            if isinstance(each, torch.jit.ScriptModule):  # it has a format of its own instead
+                torch.jit.save(each, stored := io.BytesIO())
+                return torch.jit.load, (io.BytesIO(stored.getvalue()), "cpu")
+            return getattr(super(), "reducer_override", lambda _: NotImplemented)(each)
+
     try:
-        return dumps(value)
+        WithTorchScript(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+        return buffer.getvalue()
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             f"The simulator or one of its functions cannot be sent to the workers ({error}). "

@@ -13,7 +13,7 @@ import pandas
 import torch
 from torch import Tensor
 
-from .._estimation import search
+from .._estimation import given_scatter, search
 from .._landscape import Weights, find_distance, inverse_covariance
 from .._planning import Engine
 from .._results import Fit, chunks, free_columns, job_of, require_fit, rerun
@@ -49,7 +49,9 @@ def compare(fits: Mapping[str, Fit]) -> pandas.DataFrame:
     m = engines[0].plan.n_summaries
 
     def own_weights(site: Site) -> tuple[Tensor, ...]:
-        weights = inverse_covariance(site.engine.pilot.scatter(site.landscape, site.x, full))
+        scatter = given_scatter(site.landscape)
+        scatter = scatter or site.engine.pilot.scatter(site.landscape, site.x, full)
+        weights = inverse_covariance(scatter if full else scatter._replace(correlation=None))
         surprise = site.landscape.whitened(weights).loss(site.x) - weights.log_determinant()
         return surprise, *(part for part in weights if part is not None)
 

@@ -66,6 +66,8 @@ def _each_summary(site: Site) -> tuple[Tensor, ...]:
     def digest(summaries: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
         # The pilot's mean is far steadier than the fit's own few simulations.
         mean, deviations, _ = centre(summaries)
+        if landscape.covariance is not None:  # the data's own, of which any root serves
+            deviations = torch.linalg.cholesky(landscape.covariance[rows]).mT
         left = unexplained((landscape.observed[rows] - mean)[:, None], rows)[:, 0]
         return left, unexplained(deviations, rows).norm(dim=1), deviations.norm(dim=1)
 

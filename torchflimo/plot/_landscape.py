@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from torch import Tensor
 
+from .._estimation import given_scatter
 from .._landscape import Landscape, inverse_covariance
 from .._planning import Engine
 from .._results import Fit, chunks, free_names, job_of, require_fit
@@ -115,7 +116,8 @@ def _row(fit: Fit, restart: int) -> tuple[Engine, Landscape, Tensor]:
     for fallback in (observations.start, space.interior):
         x = x if fallback is None else x.where(x.isfinite(), fallback)
     if engine.settings.distance.simulates_weights:
-        weights = inverse_covariance(engine.pilot.scatter(row, x, engine.plan.full_covariance))
+        scatter = given_scatter(row) or engine.pilot.scatter(row, x, engine.plan.full_covariance)
+        weights = inverse_covariance(scatter)
         row = row.whitened(weights) if weights.scale.isfinite().all() else row
     return engine, row, x
 

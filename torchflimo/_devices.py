@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ._linear_algebra import full_precision
+
 if sys.platform != "win32":
     import resource
 
@@ -88,10 +90,10 @@ def is_out_of_memory(error: Exception) -> bool:
 def own_torch_state() -> Iterator[None]:
     """For a public call: no gradients but those we ask for, even under `torch.inference_mode`.
 
-    An allocator's refusal becomes the documented MemoryError.
+    Matrix products keep their precision. An allocator's refusal becomes the documented MemoryError.
     """
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), full_precision():
             yield
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError) or not is_out_of_memory(error):

@@ -17,14 +17,15 @@ from .._uniforms import Stream, probe_uniforms
 from ._engine import Engine, Job
 from ._inputs import Inputs
 from ._probing import N_DATASETS_PROBED, context_and_start
+from ._settings import Settings
+from ._sizes import data_at_once
 
-_DATA_AT_ONCE = 2**23  # numbers of raw data in a chunk
 _N_SIM = 32  # for each data set probed: enough to meet a NaN that is one of the model's outcomes
 _MOST_INDICES = 5
 
 
-def datasets_at_once(inputs: Inputs) -> int:
-    return max(1, _DATA_AT_ONCE // inputs.data[0].numel())
+def datasets_at_once(inputs: Inputs, settings: Settings) -> int:
+    return max(1, data_at_once(settings) // inputs.data[0].numel())
 
 
 def screen(job: Job, *, single: bool) -> Job:
@@ -68,7 +69,7 @@ def screen(job: Job, *, single: bool) -> Job:
 
 
 def _parts(engine: Engine, inputs: Inputs) -> Iterator[Inputs]:
-    size = datasets_at_once(inputs)
+    size = datasets_at_once(inputs, engine.settings)
     for start in range(0, len(inputs), size):
         yield inputs.part(start, start + size).to(engine.settings.device, engine.settings.dtype)
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation import assess
+from .._devices import own_torch_state
+from .._estimation import assess, median_of
 from .._landscape import Landscape, concatenate
 from .._planning import Engine
 from .._results import Fit, chunks, free_columns, job_of
@@ -18,7 +19,7 @@ class Site(NamedTuple):
 
     engine: Engine
     landscape: Landscape  # of the first restart that converged, before any simulated weights
-    x: Tensor  # (B, q) the estimates
+    x: Tensor  # (B, q) the minima, which are the estimates unless these were refined
     n_restarts: Tensor  # (B,) that converged
     datasets: Tensor  # (B,) positions within the fit
 
@@ -27,7 +28,7 @@ class Site(NamedTuple):
         return (self.x <= self.landscape.lower) | (self.x >= self.landscape.upper)
 
 
-@torch.no_grad()
+@own_torch_state()
 def measure(
     fit: Fit,
     function: Callable[[Site], tuple[Tensor, ...]],
@@ -48,7 +49,7 @@ def measure(
         inputs = replace(inputs, R=None) if own_uniforms else inputs
         restarts = good[datasets].long().argmax(1)
         landscape = engine.landscape(inputs, engine.observe(inputs), datasets, restarts)
-        x = engine.objective.space.to_free(fit.estimate[rows][datasets])
+        x = engine.objective.space.to_free(median_of(fit.theta[rows], good)[datasets])
         site = Site(engine, landscape, x, good[datasets].sum(1), rows.start + datasets)
         parts.append(tuple(function(site)))
         positions.append(site.datasets)

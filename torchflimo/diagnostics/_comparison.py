@@ -13,6 +13,7 @@ import pandas
 import torch
 from torch import Tensor
 
+from .._devices import own_torch_state
 from .._estimation import given_scatter, search
 from .._landscape import Weights, find_distance, inverse_covariance
 from .._planning import Engine
@@ -25,7 +26,7 @@ from ._frames import frame
 _N_SIM = 256  # so that a vague model loses little to its own simulation noise
 
 
-@torch.no_grad()
+@own_torch_state()
 def compare(fits: Mapping[str, Fit]) -> pandas.DataFrame:
     """Compare models fitted to the same data through the same summaries: a line a model.
 

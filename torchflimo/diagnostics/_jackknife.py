@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._api import run_fit
+from .._devices import own_torch_state
 from .._landscape import concatenate
 from .._planning import Job, ignores_order, rearranged, shuffles
 from .._results import (
@@ -31,7 +32,7 @@ from ._around import with_uncertainty
 from ._frames import frame
 
 
-@torch.no_grad()
+@own_torch_state()
 def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.DataFrame:
     """Standard errors from the data's own spread, which hold even if the model is wrong.
 
@@ -61,7 +62,14 @@ def jackknife(fit: Fit, *, n_groups: int = 100, seed: int | None = 0) -> pandas.
     size = max(1, min(math.ceil(n_obs / n_groups), n_obs // 3))
     count = min(n_groups, n_obs // size)
     # The refits differ little, so the model's own looser tolerances would blur them.
-    changes = {"n_restarts": 1, "n_starts": 1, "ftol": None, "xtol": None, "max_iter": None}
+    changes = {
+        "refine": False,
+        "n_restarts": 1,
+        "n_starts": 1,
+        "ftol": None,
+        "xtol": None,
+        "max_iter": None,
+    }
     engine = rerun(job.engine, {"uncertainty": False, "n_starts": 1}, **changes)
     key = row_keys(seed, Stream.FIT, torch.zeros(1, dtype=torch.int64, device=settings.device))
     R = uniforms(

@@ -13,6 +13,7 @@ import pandas
 import torch
 from torch import Tensor
 
+from .._devices import own_torch_state
 from .._landscape import Context, concatenate
 from .._planning import build_model
 from .._results import (
@@ -33,7 +34,7 @@ from ._frames import frame
 _GENERAL = ("mean", "std", "min", "max", "skewness", "autocorrelation")
 
 
-@torch.no_grad()
+@own_torch_state()
 def predictive_check(
     result: Fit | Draws,
     statistics: Callable | Mapping[str, Callable] | None = None,

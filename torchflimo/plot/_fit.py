@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
+from .._devices import own_torch_state
 from .._planning import Engine, Inputs, ignores_order
 from .._results import (
     Draws,
@@ -41,7 +42,7 @@ _N_REPLICATES = 400
 _SEED = 0
 
 
-@torch.no_grad()
+@own_torch_state()
 def fit(
     result: Fit | Draws,
     kind: str | None = None,

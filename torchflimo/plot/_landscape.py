@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from torch import Tensor
 
+from .._devices import own_torch_state
 from .._estimation import given_scatter
 from .._landscape import Landscape, inverse_covariance
 from .._planning import Engine
@@ -34,7 +35,7 @@ _SHADES = LinearSegmentedColormap.from_list("shades", [PALE, "white"])
 _GROUP = "landscape"
 
 
-@torch.no_grad()
+@own_torch_state()
 def landscape(
     fit: Fit,
     names: Names = None,

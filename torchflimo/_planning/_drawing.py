@@ -14,8 +14,15 @@ from ._engine import Job
 
 # The log-likelihood of m summaries from n simulations has a variance near (m^2 + 3 m) / (2 n).
 _SIMULATIONS_A_SUMMARY, _LEAST_SIMULATIONS = 16, 64
+# Student's tails make a mode that is three standard deviations off 1.6 times too heavy at n = 64,
+# and 1.1 times at 256. So small simulators get more, up to so many uniforms.
+_AMPLE_SIMULATIONS, _AMPLE_UNIFORMS = 256, 2**12
 _MOST_SUMMARIES = 48  # beyond it, their covariance at every draw costs too much to simulate
+# With the fewest, a mode that draws a quarter of all starts is missed once in 75 times.
+_LEAST_STARTS, _DRAWS_A_START, _MOST_STARTS = 16, 40, 64
 _POINTS_A_PARAMETER = 128  # in a round of adaptation
+# The adaptation gathers effective points for this share of the draws, within so many rounds' worth.
+_WORTH, _LEAST_ROUNDS, _MOST_ROUNDS = 0.15, 0.4, 1.5
 # Components of the proposal by the number of parameters: each has q^2 / 2 numbers to be learned.
 _COMPONENTS = ((1, 4), (3, 8), (6, 5), (12, 2))
 # More draws can show smaller errors, so they get more simulations to learn the shape from.
@@ -34,7 +41,9 @@ _PLENTY_OF_EFFECTIVE_DRAWS = 1000  # a quantile's level is then known to 0.016
 @dataclass(frozen=True, kw_only=True)
 class SyntheticPlan:
     n_sim: int  # behind one value of the likelihood, unless that proves too noisy
+    n_starts: int  # of the fits that look for modes
     n_points: int  # in a round of adaptation
+    enough: float  # effective points, at which the adaptation ends
     n_components: int
     n_shape_points: int  # at which the shape of the summaries is learned; 0 to take it as normal
     projected: bool  # the likelihood is that of q combinations of the summaries
@@ -46,15 +55,20 @@ def plan_synthetic(job: Job, n_samples: int) -> SyntheticPlan:
     m, q = engine.plan.n_summaries, engine.settings.n_free
     projected = m > max(q, _MOST_SUMMARIES) and job.inputs.covariance is None
     n_sim = max(_LEAST_SIMULATIONS, _SIMULATIONS_A_SUMMARY * (q if projected else m))
+    n_draw = engine.objective.process.n_draw
+    n_sim = max(n_sim, min(_AMPLE_SIMULATIONS, _AMPLE_UNIFORMS // n_draw))
+    n_starts = min(max(_LEAST_STARTS, n_samples // _DRAWS_A_START), _MOST_STARTS)
     shaped = (q if projected else m) <= _MOST_SHAPED_SUMMARIES and job.inputs.covariance is None
     n_points = _POINTS_A_PARAMETER * (q + 1)
-    size = _UNIFORMS_A_CHUNK // (n_sim * engine.objective.process.n_draw)
+    size = _UNIFORMS_A_CHUNK // (n_sim * n_draw)
     size = min(max(size, _LEAST_CHUNK), _MOST_CHUNK)
     if size >= n_samples:  # whole data sets, each with its adaptation
         size = max(1, size // (n_samples + n_points)) * n_samples
     return SyntheticPlan(
         n_sim=n_sim,
+        n_starts=engine.settings.n_starts or n_starts,
         n_points=n_points,
+        enough=max(_LEAST_ROUNDS * n_points, min(_WORTH * n_samples, _MOST_ROUNDS * n_points)),
         n_components=next((count for most, count in _COMPONENTS if q <= most), 1),
         n_shape_points=min(_MOST_SHAPE_POINTS, 1 + n_samples // _DRAWS_A_SHAPE_POINT) * shaped,
         projected=projected,

@@ -18,9 +18,10 @@ from ._modes import grid
 from ._target import Target
 
 _MOST_ROUNDS = 12
-_ENOUGH = 0.4  # effective points, as a share of those in one round
 _CLIPPED = 1 / 12  # of the points in one round share the largest weight
-_DEFENSIVE_SHARE = 0.1  # of every proposal is the first one, which bounds the weights (Hesterberg)
+# Of every proposal, one of these shares is the first proposal. That bounds the weights (Hesterberg
+# 1995), and serves where there are more modes than components.
+_DEFENSIVE_SHARES = (0.1, 0.3, 0.6, 0.9)
 N_REPRESENTATIVES = 32
 
 
@@ -38,6 +39,7 @@ def adapt(target: Target, first: Mixture, keys: Tensor, plan: SyntheticPlan) -> 
     everyone = active = torch.arange(len(keys), device=device)
     fitted = Mixture(*(field[everyone[:, None], chosen] for field in first))
     fitted.log_share.fill_(-math.log(plan.n_components))
+    defensive = torch.full_like(first.log_share[:, 0], _DEFENSIVE_SHARES[-1])
     points = first.centre[:, :1].repeat(1, N_REPRESENTATIVES, 1)
 
     proposals, x = [first], points[:, :0]  # the pool (A, N, q) of the active data sets
@@ -65,16 +67,25 @@ def adapt(target: Target, first: Mixture, keys: Tensor, plan: SyntheticPlan) -> 
             update = fit_mixture(pool, weights, positive, plan.n_components)
             for field, values in zip(fitted, update, strict=True):
                 field[found] = values
+            defensive[found] = _best_share(update, first.take(found), pool, weights)
             order = systematic(weights, N_REPRESENTATIVES)
             order[:, 0] = log_target[usable].nan_to_num(-math.inf).argmax(1)
             points[found] = pool.take_along_dim(order[..., None], 1)
-        proposals.append(fitted.joined(first, _DEFENSIVE_SHARE))
+        proposals.append(fitted.joined(first, defensive))
 
-        unfinished = ~(log_weight.softmax(1).square().sum(1) < 1 / (_ENOUGH * n))
+        unfinished = ~(log_weight.softmax(1).square().sum(1) < 1 / plan.enough)
         if not len(active := active[unfinished]):
             break
         x, log_target, log_proposal = (each[unfinished] for each in (x, log_target, log_proposal))
     return Proposal(proposals[-1], points)
+
+
+def _best_share(fitted: Mixture, first: Mixture, x: Tensor, weights: Tensor) -> Tensor:
+    """The first proposal's share (D,) that makes the weighted points (D, N, q) likeliest."""
+    shares = x.new_tensor(_DEFENSIVE_SHARES)
+    own, other = (each.log_density(x)[..., None] for each in (fitted, first))
+    density = (own + (-shares).log1p()).logaddexp(other + shares.log())  # (D, N, shares)
+    return shares[(weights[..., None] * density).nansum(1).argmax(1)]
 
 
 def _clipped(log_weight: Tensor, count: int) -> Tensor:

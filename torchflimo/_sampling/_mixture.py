@@ -30,10 +30,10 @@ class Mixture(NamedTuple):
     def take(self, rows: Tensor) -> "Mixture":
         return Mixture(*(field[rows] for field in self))
 
-    def joined(self, other: "Mixture", share: float) -> "Mixture":
-        """With the other's components, which get this share of the mass."""
-        own = self._replace(log_share=self.log_share + math.log1p(-share))
-        other = other._replace(log_share=other.log_share + math.log(share))
+    def joined(self, other: "Mixture", share: Tensor) -> "Mixture":
+        """With the other's components, which get this share (D,) of the mass."""
+        own = self._replace(log_share=self.log_share + (-share).log1p()[:, None])
+        other = other._replace(log_share=other.log_share + share.log()[:, None])
         return Mixture(*(torch.cat(pair, 1) for pair in zip(own, other, strict=True)))
 
     def draw(self, rows: Tensor, keys: Tensor) -> Tensor:

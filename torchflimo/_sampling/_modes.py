@@ -14,7 +14,6 @@ from .._uniforms import subkeys
 from ._mixture import Mixture, fit_mixture, root
 from ._target import Target
 
-_N_STARTS = 16  # a mode that draws a quarter of all starts is missed once in 75 times
 _MOST_ITERATIONS = 20  # a start only has to come near its mode
 _NEGLIGIBLE = 20.0  # log-likelihood below that of the best minimum
 _BROAD_SHARE = 0.25
@@ -29,7 +28,7 @@ class Minima(NamedTuple):
 
 
 def find_minima(
-    engine: Engine, observations: Observations, typical: Tensor, keys: Tensor
+    engine: Engine, observations: Observations, typical: Tensor, keys: Tensor, n_starts: int
 ) -> Minima:
     """For D data sets with these keys (D,), from starts among the prior's points (n, q)."""
     plan, space, n_datasets = engine.plan, engine.objective.space, len(keys)
@@ -42,7 +41,7 @@ def find_minima(
     x, slopes = best[:, None], slopes.nan_to_num(0.0, 0.0, 0.0)[:, None]
     projection = slopes[:, 0] if whitening.mixing is None else slopes[:, 0] @ whitening.mixing
 
-    if others := min((engine.settings.n_starts or _N_STARTS) - 1, len(typical)):
+    if others := min(n_starts - 1, len(typical)):
         rows = datasets.repeat_interleave(others)
         starts, repeated = typical[:others].repeat(n_datasets, 1), landscape.whitened(whitening)
         stopping = replace(plan.stopping, max_iter=plan.stopping.max_iter or _MOST_ITERATIONS)
@@ -100,7 +99,8 @@ def first_proposal(
     )
     even = torch.full_like(typical[None, :, 0], 1 / len(typical))
     broad = fit_mixture(typical[None], even, space.lower >= 0, n_components=1)
-    return local.joined(broad.take(datasets.new_zeros(n_datasets)), _BROAD_SHARE)
+    share = x.new_full((n_datasets,), _BROAD_SHARE)
+    return local.joined(broad.take(datasets.new_zeros(n_datasets)), share)
 
 
 def grid(n_datasets: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:

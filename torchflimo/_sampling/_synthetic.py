@@ -100,7 +100,7 @@ class SyntheticSampler:
         engine, plan, typical = self.engine, self.plan, self.typical
         own = row_keys(engine.settings.seed, Stream.STARTS, positions)
         keys = (branch_keys(own, Branch.TRIAL_DRAWS, stage) for stage in range(7))
-        minima = find_minima(engine, target.observations, typical, next(keys))
+        minima = find_minima(engine, target.observations, typical, next(keys), plan.n_starts)
         if plan.projected:
             target = replace(target, projection=minima.projection)
         points = torch.cat([minima.x, typical[:_N_BROAD_POINTS].expand(len(own), -1, -1)], 1)

@@ -42,8 +42,7 @@ def test_a_minor_mode_gets_its_own_mass(device):
     exact = cdf_of(lambda t: np.exp(-((0.15 * t - 0.15) ** 2 + (t**2 - 1) ** 2) / 0.02), -3, 3)
     assert_follows(draws, exact)
     minor = draws.weights[draws.theta[:, 0] < 0]
-    # Student's tails add a fifth to a mode that is three standard deviations off.
-    assert abs(minor.sum() - exact(0)) < 4 * minor.norm() + 0.25 * exact(0)
+    assert abs(minor.sum() - exact(0)) < 4 * minor.norm()
     assert draws.method == SYNTHETIC
     assert SYNTHETIC in str(draws)
 

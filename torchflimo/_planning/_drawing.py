@@ -14,8 +14,7 @@ from ._engine import Job
 
 # The log-likelihood of m summaries from n simulations has a variance near (m^2 + 3 m) / (2 n).
 _SIMULATIONS_A_SUMMARY, _LEAST_SIMULATIONS = 16, 64
-# Student's tails make a mode that is three standard deviations off 1.6 times too heavy at n = 64,
-# and 1.1 times at 256. So small simulators get more, up to so many uniforms.
+# That noise also favours unlikely modes, so small simulators get more, up to so many uniforms.
 _AMPLE_SIMULATIONS, _AMPLE_UNIFORMS = 256, 2**12
 _MOST_SUMMARIES = 48  # beyond it, their covariance at every draw costs too much to simulate
 # With the fewest, a mode that draws a quarter of all starts is missed once in 75 times.

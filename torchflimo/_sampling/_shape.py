@@ -16,7 +16,6 @@ from ._mixture import fit_normals, log_normals, root
 
 _N_COMPONENTS, _N_EM_STEPS = 6, 30
 _PENALTY = 1.0  # Akaike's, in log-likelihood for each number that the mixture holds
-_NORMAL_SHARE = 0.02  # is left to the plain likelihood, whose tails reach where no simulation went
 _COARSE = 0.04  # least variance over variance: a count's step is then half a standard deviation
 
 
@@ -35,7 +34,6 @@ class Shape(NamedTuple):
         components = (field[datasets] for field in self[1:])
         value = log_normals(scores[:, None], *components).logsumexp(1)[:, 0]
         value = value - factor.diagonal(0, 1, 2).log().sum(1)
-        value = (value + math.log1p(-_NORMAL_SHARE)).logaddexp(normal + math.log(_NORMAL_SHARE))
         return value.where(self.learned[datasets] & value.isfinite() & normal.isfinite(), normal)
 
 

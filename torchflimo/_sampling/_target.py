@@ -11,12 +11,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._estimation import synthetic_log_likelihood
+from .._estimation import mahalanobis, synthetic_log_likelihood
 from .._landscape import Moments, centre, concatenate
 from .._planning import Engine, Observations, Prior
 from .._uniforms import subkeys
 from ._shape import Shape
 
+# Averaging over the draws' noise gives the normal density Student's tails already, so Student's own
+# would widen the posterior twice. A small share of it keeps far points comparable, and less noisy.
+_STUDENT_SHARE = 0.02
 _FEW_KEPT, _TOP_UP = 0.25, 8  # where under this share is kept, so many times more are simulated
 _MATRIX_NUMBERS = 2**21  # in the covariances of one call
 _NATIVE_SIMULATIONS = 2**18  # in one call of a kernel, so that an interrupt is soon answered
@@ -96,13 +99,16 @@ class Target:
             count = torch.full_like(kept, _KNOWN_COVARIANCE)
         floor = self.floor(covariance, datasets)
         observed = self.observed(datasets)
-        value = synthetic_log_likelihood(mean, covariance, count, observed, floor)
+        distance, log_determinant = mahalanobis(mean, covariance, observed, floor)
+        near = -(distance + log_determinant + mean.shape[1] * math.log(2 * math.pi)) / 2
         if self.shape is not None:
-            value = self.shape.log_likelihood(value, observed - mean, covariance, datasets)
+            near = self.shape.log_likelihood(near, observed - mean, covariance, datasets)
+        far = synthetic_log_likelihood(mean, covariance, count, observed, floor)
+        value = (near + math.log1p(-_STUDENT_SHARE)).logaddexp(far + math.log(_STUDENT_SHARE))
         if self.engine.settings.given is None:  # the data merely happened not to fail
             value = value + (kept / n_sim).log()
         # With fewer, Student's tails are so heavy that any data would seem to fit.
-        return value.where(kept > 2 * (mean.shape[1] + 2), -math.inf), kept
+        return value.where((kept > 2 * (mean.shape[1] + 2)) & value.isfinite(), -math.inf), kept
 
     def _moments(self, x: Tensor, datasets: Tensor, keys: Tensor, n_sim: int) -> Moments:
         if self.projection is None:

@@ -25,6 +25,7 @@ nav:
       - real-models.md
       - summaries-and-solvers.md
       - uncertainty.md
+      - posteriors.md
       - diagnostics.md
       - plots.md
       - neural-summaries.md

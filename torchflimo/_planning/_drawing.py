@@ -26,6 +26,7 @@ _WORTH, _LEAST_ROUNDS, _MOST_ROUNDS = 0.15, 0.4, 1.5
 _COMPONENTS = ((1, 4), (3, 8), (6, 5), (12, 2))
 # More draws can show smaller errors, so they get more simulations to learn the shape from.
 _DRAWS_A_SHAPE_POINT, _MOST_SHAPE_POINTS = 64, 31
+_LEAST_AT_A_POINT, _MOST_AT_A_POINT = 512, 1536  # so many are standardised by their own moments
 _MOST_SHAPED_SUMMARIES = 16  # a mixture over more has too many numbers to learn
 _UNIFORMS_A_CHUNK = 2**28  # some seconds of work
 _LEAST_CHUNK, _MOST_CHUNK = 250, 2**15  # draws
@@ -45,6 +46,7 @@ class SyntheticPlan:
     enough: float  # effective points, at which the adaptation ends
     n_components: int
     n_shape_points: int  # at which the shape of the summaries is learned; 0 to take it as normal
+    n_shape_sim: int  # at each of those
     projected: bool  # the likelihood is that of q combinations of the summaries
     draws_at_once: int
 
@@ -70,6 +72,7 @@ def plan_synthetic(job: Job, n_samples: int) -> SyntheticPlan:
         enough=max(_LEAST_ROUNDS * n_points, min(_WORTH * n_samples, _MOST_ROUNDS * n_points)),
         n_components=next((count for most, count in _COMPONENTS if q <= most), 1),
         n_shape_points=min(_MOST_SHAPE_POINTS, 1 + n_samples // _DRAWS_A_SHAPE_POINT) * shaped,
+        n_shape_sim=min(max(_LEAST_AT_A_POINT, n_samples // 3), _MOST_AT_A_POINT),
         projected=projected,
         draws_at_once=size,
     )

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._landscape import centre
 from ._mixture import fit_normals, log_normals, root
 
-_N_COMPONENTS, _N_EM_STEPS = 6, 30
+_N_COMPONENTS, _N_EM_STEPS = 6, 40
 _PENALTY = 1.0  # Akaike's, in log-likelihood for each number that the mixture holds
 _COARSE = 0.04  # least variance over variance: a count's step is then half a standard deviation
 

@@ -31,7 +31,6 @@ _MOST_ATTEMPTS = 100  # to draw a point that the bounds, the constraint and the 
 _EFFORTS = (1, 4, 16)
 _MEDIAN_GAP = 0.954  # between two standard normal values
 _N_SIM_FOR_MOMENTS = 1000  # they give a skewness to 0.08, and a kurtosis to 0.15
-_N_SIM_FOR_SHAPE = 512  # at one point, so that standardising by their own moments changes little
 _LEFT_BY_SHAPE = 2 / 3  # of the nonnormality counts where a learned shape allows for most of it
 _N_BROAD_POINTS = 16
 _SHAPE_SIMULATIONS = 2**15  # at once, which keeps the mixture's fit in the cache
@@ -108,7 +107,7 @@ class SyntheticSampler:
         first = first_proposal(target, minima, typical, next(keys), plan.n_sim)
         proposal, points = adapt(target, first, next(keys), plan)
         if plan.n_shape_points:
-            target = replace(target, shape=_shape(target, points, next(keys), plan.n_shape_points))
+            target = replace(target, shape=_shape(target, points, next(keys), plan))
         effort = _effort(target, points, next(keys), plan.n_sim)
         return Fitted(target, proposal, effort, *_assess(target, points[:, 0], next(keys)))
 
@@ -160,17 +159,16 @@ def _log_proposal(proposal: Mixture, x: Tensor, datasets: Tensor) -> Tensor:
     return torch.cat([proposal.log_density(block) for block in blocks], 1)[datasets, numbers]
 
 
-def _shape(target: Target, points: Tensor, keys: Tensor, count: int) -> Shape | None:
-    """From so many of each posterior's points (D, K, q); None if the normal law serves them all."""
+def _shape(target: Target, points: Tensor, keys: Tensor, plan: SyntheticPlan) -> Shape | None:
+    """From some of each posterior's points (D, K, q); None if the normal law serves them all."""
     assert target.least_variance is not None
+    count, n_sim = plan.n_shape_points, plan.n_shape_sim
     points, shapes = points[:, -count:], []
-    size = max(1, _SHAPE_SIMULATIONS // (count * _N_SIM_FOR_SHAPE))
+    size = max(1, _SHAPE_SIMULATIONS // (count * n_sim))
     for block in torch.arange(len(points), device=keys.device).split(size):
         rows, numbers = grid(len(block), count, keys.device)
         own = subkeys(keys[block[rows]], numbers)
-        simulated = target.summaries(
-            points[block].flatten(0, 1), block[rows], own, _N_SIM_FOR_SHAPE
-        )
+        simulated = target.summaries(points[block].flatten(0, 1), block[rows], own, n_sim)
         shapes.append(
             learn_shape(simulated.unflatten(0, (-1, count)), target.least_variance[block])
         )

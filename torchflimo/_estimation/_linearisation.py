@@ -15,6 +15,7 @@ from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
 from .._planning import Engine
 from .._solvers import fine_slopes, value_gradient_hessian, wide_slopes
 from ._given_covariance import given_scatter
+from ._rows import where
 
 # With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
 _LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
@@ -40,24 +41,27 @@ def linearise(
         scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
     whitening = inverse_covariance(scatter)
     if landscape.objective.reduce == "mean":
-        return Linearisation(scatter, whitening, *_slopes(engine, landscape.whitened(whitening), x))
+        whitened = landscape.whitened(whitening)
+        residual, slopes = _slopes(engine, whitened, x, engine.plan.rough)
+        if not engine.plan.rough and len(rows := where(scatter.lost > 0)):
+            # Which simulations fail changes with the parameters, and no derivative sees that.
+            slopes[rows] = _slopes(engine, whitened.take(rows), x[rows], wide=True)[1]
+        return Linearisation(scatter, whitening, residual, slopes)
+    # A median follows single simulations, so its local slope is as noisy as theirs.
     # Whitening by correlations would magnify the noise of medians, and so narrow their secants.
-    residual, slopes = _slopes(engine, landscape.whitened(Weights(whitening.scale)), x)
+    residual, slopes = _slopes(engine, landscape.whitened(Weights(whitening.scale)), x, wide=True)
     mixing = Weights(torch.ones_like(whitening.scale), whitening.mixing)
     residual = mixing.apply(residual[:, None])[:, 0]
     return Linearisation(scatter, whitening, residual, mixing.apply(slopes))
 
 
-def _slopes(engine: Engine, whitened: Landscape, x: Tensor) -> tuple[Tensor, Tensor]:
+def _slopes(engine: Engine, whitened: Landscape, x: Tensor, wide: bool) -> tuple[Tensor, Tensor]:
     """The residual (B, m) and its slopes (B, q, m) at x (B, q)."""
     n_sim = engine.plan.n_sim
     if not x.shape[1]:
         residual = whitened.residual(x)
         return residual, residual[:, None][:, :0]
-    # A median follows single simulations, so its local slope is as noisy as theirs.
-    slopes_of = (
-        wide_slopes if engine.plan.rough or whitened.objective.reduce == "median" else fine_slopes
-    )
+    slopes_of = wide_slopes if wide else fine_slopes
     if n_sim >= _LEAST_SIM_FOR_SLOPES:
         return slopes_of(whitened, x)
     noise = share(engine.pilot.noise(_N_SIM_FOR_SLOPES), len(x))

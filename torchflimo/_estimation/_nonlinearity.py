@@ -16,7 +16,7 @@ from .._landscape import Landscape, share
 from .._planning import Engine
 from ._linearisation import Linearisation
 from ._simulating import each_at
-from ._splitting import separation
+from ._splitting import confirm_split, separation
 
 MOST_PROBED_PARAMETERS = 32  # each costs two evaluations
 _INTERVAL_END = 1.96  # standard errors, for 95%
@@ -76,7 +76,7 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     grows = (variance[:, 1:] > _MOST_STDERR_GROWTH**2 * variance[:, :1]).any(-1)
     curves = ~((change - moves @ local.slopes).norm(dim=-1) <= _MOST_CURVATURE)
     failed = ((grows | curves) & counts).any(1) | (nonlinearity > _MOST_NONLINEARITY).any(1)
-    return Check(nonlinearity, failed, split)
+    return Check(nonlinearity, failed, confirm_split(engine, landscape, x, scale, split))
 
 
 def far_loss(landscape: Landscape, probe: Probe) -> Tensor:

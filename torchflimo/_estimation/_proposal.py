@@ -14,10 +14,10 @@ from torch import Tensor
 from .._uniforms import uniforms
 
 _DEGREES_OF_FREEDOM = 4  # tails heavier than a posterior's; `draw` needs an even number
-_N_LOCAL = 4
-_SHARE_OF_WHOLE = 0.3
-_EM_STEPS = 3
-_PRIOR_SHRINKAGE = 0.3  # of the whole covariance, towards which a local one is drawn
+_N_LOCAL = 8
+_SHARE_OF_WHOLE = 0.2
+_EM_STEPS = 5
+_PRIOR_SHRINKAGE = 0.1  # of the whole covariance, towards which a local one is drawn
 _RIDGE_POWER = 0.6  # of the machine epsilon
 
 

@@ -15,21 +15,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape
+from .._landscape import Landscape, concatenate
 from .._planning import Engine
 from .._uniforms import Branch, branch_keys
 from ._proposal import Mixture, matrix_root, resample, weighted_moments
 from ._restarts import median_of
 from ._rows import take, where
-from ._target import Target
+from ._target import Start, Target, simulations_needed
 
 N_REFINED_DRAWS = 512
 _POINTS_A_PARAMETER, _MORE_POINTS = 16, 48  # in a round
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 12
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
 # The flattened likelihood has the power 1 / (1 + this / sqrt(q)), so that in any dimension it still
 # overlaps the true one. It has a share in each proposal, and needs its own effective draws.
-_FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.5, 100
+_FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.4, 80
 _FIRST_WIDTHS = (1.0, 3.0)  # in standard errors, which may be too small
 _OVERDRAWN = 4  # proposals for each point, since those outside the bounds cost no simulation
 _FITTED_A_PARAMETER = 4  # the largest weights are cut to equal, so that so many shape a proposal
@@ -45,16 +45,18 @@ class Refinement(NamedTuple):
     ess: Tensor  # (B,) the effective size; NaN where no point had any likelihood
 
 
-def refine(
-    engine: Engine, landscape: Landscape, x: Tensor, covariance: Tensor, std: Tensor, keys: Tensor
-) -> Refinement:
-    """From estimates x (B, q), their covariance (B, q, q), and the summaries' std (B, m) there."""
-    space, parts = landscape.objective.space, []
-    covariance = _within_bounds(covariance, space.upper - space.lower)
-    for rows in torch.arange(len(x), device=x.device).split(_ROWS_AT_ONCE):
-        target = Target(engine, landscape.take(rows), covariance[rows], std[rows], keys[rows])
-        parts.append(_summarise(target, *_sample(target, x[rows], covariance[rows])))
-    return Refinement(*(torch.cat(field) for field in zip(*parts, strict=True)))
+def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
+    """For each row of the landscape."""
+    space, n_sim = landscape.objective.space, simulations_needed(engine, start)
+    start = start._replace(covariance=_within_bounds(start.covariance, space.upper - space.lower))
+    parts, positions = [], []
+    for count in n_sim.unique().tolist():
+        for rows in where(n_sim == count).split(_ROWS_AT_ONCE):
+            own = take(start, rows)
+            target = Target(engine, landscape.take(rows), own, count)
+            parts.append(_summarise(target, *_sample(target, own.x, own.covariance)))
+            positions.append(rows)
+    return take(concatenate(parts), torch.cat(positions).argsort())
 
 
 def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

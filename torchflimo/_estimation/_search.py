@@ -21,7 +21,7 @@ from ._minimisation import ROOT_LOSS, Minimum
 from ._modes import scout, separated
 from ._rows import put, take, where
 from ._starts import Candidates, random_points, rescaled, screen
-from ._weighting import Descent, descend, weights_from
+from ._weighting import Descent, descend, ran_away, weights_from
 
 _SPARE_ROWS = 256  # so few rows cost about what one does, so further starts run side by side
 _SURPRISE = 1e-4  # a loss that a right model reaches this rarely calls for another start
@@ -85,6 +85,8 @@ class Search:
             self._try_random_starts(found)
             if self.thorough and candidates is not None:
                 self._try_other_valleys(found, candidates, unguided)
+        if self.reweigh:
+            first.settled.logical_and_(~ran_away(first))
         if settings.loss_threshold is not None:
             minimum = first.minimum
             outlier = succeeded(minimum.status) & (minimum.loss > settings.loss_threshold)
@@ -155,7 +157,9 @@ class Search:
             close = succeeded(held.status) & succeeded(new.status)
             close &= excess.abs() < _NEARLY_AS_GOOD
             self._note_rivals(found, rows, (held.x, new.x), close, wins, excess)
+        least_score = found.descent.least_score[rows].fmin(other.least_score)
         put(found.descent, rows[wins], take(other, wins))
+        found.descent.least_score[rows] = least_score
         found.descent.minimum.n_iter[rows] = held.n_iter + new.n_iter
 
     def _note_rivals(

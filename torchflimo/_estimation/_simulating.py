@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape, Moments, concatenate, take_noise
+from .._landscape import Landscape, Moments, concatenate, share, take_noise
 from .._planning import Engine
 
 
@@ -15,17 +15,26 @@ def moments_at(
 ) -> Moments:
     """(N, K, ...) at points (N, K, q) for these rows (N,), by n_sim simulations a key (N,)."""
     simulations, space = landscape.objective.simulations, landscape.objective.space
-    if not len(rows):
-        empty = landscape.observed[rows, None].expand(-1, points.shape[1], -1)
-        return Moments(empty, empty.diag_embed(), empty[..., 0])
     parts = []
-    size = max(1, engine.plan.rows_at_once * engine.plan.n_sim // n_sim)  # each has its own noise
-    for at in torch.arange(len(rows), device=rows.device).split(size):
+    for at in _batches(engine, rows, n_sim):
         context = {name: value[rows[at]] for name, value in landscape.context.items()}
         noise, theta = simulations.draw(keys[at], n_sim), space.to_theta(points[at])
         each = [simulations.moments(one.contiguous(), noise, context) for one in theta.unbind(1)]
         parts.append(Moments(*(torch.stack(field, 1) for field in zip(*each, strict=True))))
     return concatenate(parts)
+
+
+def means_at(
+    engine: Engine, landscape: Landscape, rows: Tensor, points: Tensor, n_sim: int
+) -> Tensor:
+    """(N, K, m) at points (N, K, q) for these rows (N,), all on the same n_sim simulations."""
+    simulations, space = landscape.objective.simulations, landscape.objective.space
+    parts = []
+    for at in _batches(engine, rows, n_sim):
+        context = {name: value[rows[at]] for name, value in landscape.context.items()}
+        noise = share(engine.pilot.noise(n_sim), len(at))
+        parts.append(simulations.at_points("mean", space.to_theta(points[at]), noise, context))
+    return torch.cat(parts)
 
 
 def each_at(
@@ -50,3 +59,9 @@ def each_at(
             parts.append(simulations.each(part, take_noise(landscape.noise, own), context))
         digests.append(digest(concatenate(parts).unflatten(0, (len(rows), n_points)), rows))
     return concatenate(digests)
+
+
+def _batches(engine: Engine, rows: Tensor, n_sim: int) -> tuple[Tensor, ...]:
+    """Positions among the rows (N,), with as many simulations in each batch as in one of a fit."""
+    size = max(1, engine.plan.rows_at_once * engine.plan.n_sim // n_sim)
+    return torch.arange(len(rows), device=rows.device).split(size)

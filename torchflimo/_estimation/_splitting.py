@@ -3,8 +3,29 @@
 import torch
 from torch import Tensor
 
+from .._landscape import Landscape
+from .._planning import Engine
+from ._rows import where
+
 _POWER_STEPS = 3  # two distant groups dominate the variance, so few steps find their direction
 _LEAST_GROUP = 2
+_SUSPECT = 0.74  # a separation among a landscape's few simulations that calls for a closer look
+_N_SIM_TO_CONFIRM = 256
+
+
+def confirm_split(
+    engine: Engine, landscape: Landscape, x: Tensor, scale: Tensor, split: Tensor
+) -> Tensor:
+    """The separation (B,) at x (B, q), measured anew where it is high. `scale` is (B, m)."""
+    if not len(rows := where(split > _SUSPECT)):
+        return split
+    closer = engine.pilot.simulate(
+        lambda summaries, at: separation(summaries * scale[rows[at], None]),
+        {name: value[rows] for name, value in landscape.context.items()},
+        x[rows],
+        _N_SIM_TO_CONFIRM,
+    )
+    return split.index_copy(0, rows, closer)
 
 
 def separation(summaries: Tensor) -> Tensor:

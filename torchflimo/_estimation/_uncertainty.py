@@ -16,6 +16,7 @@ from ._nonlinearity import MOST_PROBED_PARAMETERS, far_loss
 from ._refinement import N_REFINED_DRAWS, Refinement, refine
 from ._rows import put, take, where
 from ._standard_errors import Uncertainty, assess
+from ._target import Start
 from ._weighting import Descent
 
 _SAME_PLACE = 0.5  # squared standard errors, within which the last pilot serves again
@@ -90,9 +91,10 @@ def add_uncertainty(
         degenerate = found.covariance.diagonal(0, 1, 2).isinf().any(1) & held
         needed = failed | degenerate | ~results["weights_settled"][datasets]
         if len(rows := where(needed & _has_a_scale(found, held, space))):
-            keys = row_keys(engine.settings.seed, Stream.REFINEMENT, offset + datasets[rows])
-            linear = (x[rows], found.covariance[rows], found.std[rows])
-            refinement = refine(engine, landscape.take(rows), *linear, keys)
+            keys = row_keys(engine.settings.seed, Stream.REFINEMENT, offset + datasets)
+            loss = found.probe.local.residual.square().sum(1)
+            start = Start(x, found.covariance, found.std, loss, found.lost, keys)
+            refinement = refine(engine, landscape.take(rows), take(start, rows))
             _record_refinement(space, results, datasets[rows], refinement)
         failed = failed & ~results["refined"][datasets]
     if len(rows := where(failed)):

@@ -23,12 +23,14 @@ from ._rows import put, where
 
 N_SIM_FOR_SKETCH = 16  # they place an estimate to a quarter of a standard error
 _SKETCH_FTOL = 1e-3
+_LEAST_VISIBLE = 1e-3  # standard deviations, for an observed summary to be told from 0
 _MOST_UPDATES = 4  # of the weights, which could otherwise alternate without end
 _SETTLED_MOVE = 2  # new weights may move the estimate by q + this, in squared standard errors
 # A small pilot brings the estimate near, so that one whole pilot can serve both the last weights
 # and the standard errors. It pays if the whole one is several times as large.
 _SMALL_PILOT_A_SUMMARY, _LEAST_SMALL_PILOT, _LEAST_SAVING = 10, 128, 4
 _MOST_SMALL_UPDATES, _NEAR_MOVE = 3, 5  # the second in units of a settled move
+_RUNAWAY, _RUNAWAY_SHARE = 10.0, 0.2  # in -2 log likelihood; and of the loss, for a pilot's noise
 
 
 class Descent(NamedTuple):
@@ -37,7 +39,8 @@ class Descent(NamedTuple):
     minimum: Minimum
     scatter: Scatter | None  # None if the weights are fixed
     moved: Tensor  # (B,) squared standard errors from where a whole pilot ran; else infinite
-    settled: Tensor  # (B,)
+    settled: Tensor  # (B,) the last weights hardly moved it
+    least_score: Tensor  # (B,) among the points on the way, each under its own weights
 
 
 def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> Descent:
@@ -45,30 +48,45 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
     plan, q = engine.plan, x.shape[1]
     moved = x.new_full(x.shape[:1], math.inf)
     settled = torch.ones_like(moved, dtype=torch.bool)
+    least_score = moved.clone()
     if not reweigh:
-        return Descent(solve(engine, landscape, x, plan.stopping), None, moved, settled)
+        minimum = solve(engine, landscape, x, plan.stopping)
+        return Descent(minimum, None, moved, settled, least_score)
 
     scatter = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
     # No weights can move an exact match, so where one is expected the first descent is the last.
     expects_root = plan.n_summaries <= q and not plan.rough
     first = landscape if expects_root else sketch(engine, landscape)
     minimum = solve(engine, first.whitened(weights_from(engine, scatter)), x, loosely(engine))
-    minimum.exact.logical_and_(torch.full_like(settled, first is landscape))
+    # Against the scales of a start that is far too large, any small summaries seem to match.
+    size = landscape.observed.abs()
+    visible = ((size == 0) | (size > _LEAST_VISIBLE * scatter.std)).all(1)
+    minimum.exact.logical_and_(visible & (first is landscape))
     if plan.full_covariance:
         scatter = scatter._replace(correlation=torch.ones_like(scatter.std).diag_embed())
-    result = Descent(minimum, scatter, moved, settled)
+    result = Descent(minimum, scatter, moved, settled, least_score)
 
     small = max(_SMALL_PILOT_A_SUMMARY * plan.n_summaries, _LEAST_SMALL_PILOT)
     if plan.n_summaries > q and _LEAST_SAVING * small <= plan.n_cov:
         limit = _NEAR_MOVE * (q + _SETTLED_MOVE)
         _reweigh(engine, first, result, loosely(engine), small, _MOST_SMALL_UPDATES, limit)
-        minimum.exact.logical_and_(torch.full_like(settled, first is landscape))
+        minimum.exact.logical_and_(visible & (first is landscape))
         moved.fill_(math.inf)
     rows = _reweigh(
         engine, landscape, result, plan.stopping, plan.n_cov, _MOST_UPDATES, q + _SETTLED_MOVE
     )
     settled[rows] = False
     return result
+
+
+def ran_away(descent: Descent) -> Tensor:
+    """Whether (B,) new weights led to a point far less likely than one that was passed.
+
+    Under a wrong model, iterated weights can drift to a corner and rest there.
+    """
+    minimum = descent.minimum
+    margin = _RUNAWAY + _RUNAWAY_SHARE * minimum.loss.abs()
+    return (minimum.score > descent.least_score + margin) & ~minimum.exact
 
 
 def sketch(engine: Engine, landscape: Landscape) -> Landscape:
@@ -119,7 +137,9 @@ def _reweigh(
         before = part.loss(x)
         update = solve(engine, part, x, stopping)
         # Less log det W, losses under different weights compare as synthetic likelihoods do.
-        update = update._replace(score=update.loss - part.weights.log_determinant())
+        log_determinant = part.weights.log_determinant()
+        update = update._replace(score=update.loss - log_determinant)
+        result.least_score[rows] = result.least_score[rows].fmin(before - log_determinant)
         continue_rows(minimum, rows, update)
         # The fall of the loss is the squared length of the move, in standard errors.
         fall = before - update.loss

@@ -51,7 +51,8 @@ class Fit(Estimates):
             not finite or `given` did not hold.
         split: (D,) the share of their variance that a cut in two explains; near 1 if they fall
             into two groups.
-        weights_settled: (D,) False if new simulated weights kept moving the estimate.
+        weights_settled: (D,) False if new simulated weights kept moving the estimate, or led
+            it to a far less likely point.
         rival: (D, p) another mode that is nearly as good; NaN if none was found.
         rival_gap: (D,) its excess in -2 log likelihood; NaN if another restart ended there.
         on_constraint: (D,) whether the constraint holds the minimum; None without one.

@@ -25,7 +25,7 @@ _MISFIT_LEVEL, _CLEAR_MISFIT_LEVEL = 0.01, 0.001
 _GROSS_MISFIT = 1e-8  # called a misfit even if it is the only one in a batch
 _UNMATCHED = 4.0  # squared standard deviations between summaries that ought to be equal
 _PRESSURE = 2.0  # standard errors; chance pulls less far past a limit that holds the truth
-_SPLIT = 0.9  # of the variance; a uniform variable has 0.75
+_SPLIT = 0.86  # of the variance; a uniform variable has 0.75, and a point on a circle 0.81
 _LOST, _MANY_LOST = 0.001, 0.1  # shares of the simulations
 _FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 
@@ -71,6 +71,8 @@ def _on_limits(fit: Estimates) -> Iterator[Remark]:
     minimum = median_of(fit.theta, fit.converged)
     gap = torch.minimum(minimum - lower, upper - minimum).where(lower < upper, torch.inf)
     held = fit._outcome() == Status.AT_BOUND
+    if fit.weights_settled is not None:
+        held = held & fit.weights_settled  # else the bound is not the cause
     if fit.on_constraint is not None:
         yield Remark(fit.on_constraint, "On the constraint{where}.", doubt=False)
         held = held & ~(fit.on_constraint & (gap.amin(1) > 0))
@@ -81,7 +83,7 @@ def _on_limits(fit: Estimates) -> Iterator[Remark]:
     yield Remark(on_bound, text, doubt=fit.pressure is None)
     if fit.pressure is not None:
         yield Remark(
-            fit.pressure > _PRESSURE,
+            (fit.pressure > _PRESSURE) & (fit.weights_settled is None or fit.weights_settled),
             f"The data pull past a bound or the constraint{{where}}, by over {_PRESSURE:g} "
             "standard errors. Either that limit or the model is wrong.",
         )
@@ -104,8 +106,9 @@ def _on_search(fit: Estimates) -> Iterator[Remark]:
     if fit.weights_settled is not None:
         yield Remark(
             ~fit.weights_settled,
-            "The weights did not settle{where}: each new covariance of the summaries moved the "
-            "estimate again. The model may not suit the data; try fewer or steadier summaries.",
+            "The weights did not settle{where}: the covariance of the summaries changes so fast "
+            "that it drove the estimate on, perhaps into a corner. The model may not suit the "
+            "data; try fewer or steadier summaries.",
         )
 
 

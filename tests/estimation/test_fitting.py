@@ -136,6 +136,7 @@ def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(fac
             bounds=bounds | {"shape": (0.2, 20)},
             n_draw=60,
             summary=lambda y: torchflimo.summaries.moments(y, 3),
+            refine=False,
         )
 
     data = torchflimo.simulate(Lifetimes(), [2, 1.5])[0]

@@ -19,7 +19,7 @@ from ._tables import MOST_LINES, counted, failures
 _MOST_INDICES = 5
 # A rise of the loss that rules out little, twice as far out as an interval. Weights from the
 # estimate overstate it more, the more summaries are spare.
-_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY = 4.5, 0.5
+_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY = 5.0, 0.4
 _NONLINEAR = 1.3  # a factor that names a parameter among the causes
 _MISFIT_LEVEL, _CLEAR_MISFIT_LEVEL = 0.01, 0.001
 _GROSS_MISFIT = 1e-8  # called a misfit even if it is the only one in a batch

@@ -12,7 +12,7 @@ import sys
 import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,19 @@ _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")  # indices 
 _READS = ("_local_scalar_dense", "nonzero", "equal", "allclose", "masked_select", "_unique2")
 
 
+class Launch(NamedTuple):
+    """All that Triton needs to compile a kernel."""
+
+    kernel: Any
+    types: tuple[Any, ...]  # of each argument: a tensor's dtype, or int
+    constants: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, kernel: Any, arguments: Sequence[Any], constants: dict[str, Any]) -> "Launch":
+        types = tuple(getattr(each, "dtype", int) for each in arguments)
+        return cls(kernel, types, tuple(constants.items()))
+
+
 class Ledger:
     """What has happened on the device since `clear`."""
 
@@ -47,6 +60,7 @@ class Ledger:
 
     def clear(self) -> None:
         self.places: Counter[str] = Counter()  # launches, by the function that made them
+        self.kernels: Counter[Launch] = Counter()
         self.reads, self.peak = 0, self.live
 
     @property
@@ -160,6 +174,11 @@ def _run(operator: Any, *args: Any, **kwargs: Any) -> Any:
     return tree_map(placed, result)
 
 
+def _copy_from(source: Tensor, target: Tensor, non_blocking: bool = False) -> Tensor:
+    """`torch.tensor` fills its result by this, out of a subclass's sight."""
+    return _run(torch.ops.aten.copy_.default, target, source)
+
+
 def _refuse_mixing(operator: Any, name: str, args: tuple, tensors: Sequence[Tensor]) -> None:
     """Only single numbers, indices and the source of a copy may be elsewhere."""
     if name == "copy_" or not tensors:
@@ -186,13 +205,13 @@ def install() -> torch.device:
     module = getattr(torch, NAME)
     module.get_rng_state = lambda device=None: torch.get_rng_state()
     module.set_rng_state = lambda state, device=None: torch.set_rng_state(state)
-    torch._C._set_only_lift_cpu_tensors(True)  # so that torch.tensor copies from the host
     torch.autograd.set_multithreading_enabled(False)
     _libraries.append(torch.library.Library("aten", "IMPL"))
     for factory in _FACTORIES:
         packet, _, overload = factory.partition(".")
         operator = getattr(getattr(torch.ops.aten, packet), overload or "default")
         _libraries[0].impl(factory, functools.partial(_run, operator), "PrivateUse1")
+    _libraries[0].impl("_copy_from", _copy_from, "PrivateUse1")
 
     real = _devices.free_memory
     replace_everywhere(
@@ -213,14 +232,15 @@ def _install_kernels() -> None:
             super().__init__(tape, dtype, *others)
             self._native = NativeExecutable(tape, dtype)
 
-        def launch(self, *arguments: Any, **constants: Any) -> None:
+        def launch(self, kernel: Any, n_programs: int, *arguments: Any, **constants: Any) -> None:
             ledger.launch()
+            ledger.kernels[Launch.of(kernel, arguments, constants)] += 1
 
         def run(
             self, sources: Sequence[Source | Hashed], n_rows: int, n_sim: int, reduction: Reduction
         ) -> Tensor:
             results = super().run(sources, n_rows, n_sim, reduction)
-            on_host = tree_map(_numbers, list(sources))
+            on_host = [_checked._to_host(tree_map(_numbers, each), self.dtype) for each in sources]
             results.numbers.copy_(self._native.run(on_host, n_rows, n_sim, reduction))
             return results
 

@@ -32,7 +32,7 @@ class Routing(TorchFunctionMode):
         if any(each.device.type == self.device.type for each in tensors):
             self.used, name = True, getattr(function, "__name__", "")
             mixed = any(each.is_cpu and each.ndim for each in tensors) and name not in _TRANSFERS
-            if (mixed or name in _TO_ARRAYS) and not _called_by_torchflimo():
+            if self.on and (mixed or name in _TO_ARRAYS) and not _called_by_torchflimo():
                 in_place = name == "__setitem__" or (name[-1:] == "_" and name[-2:] != "__")
                 target = args[0].device if in_place else "cpu"
                 args, kwargs = tree_map(

@@ -1,12 +1,15 @@
 """Full precision whatever the user's settings, and triangular solves as Apple GPUs get them."""
 
 import threading
+from concurrent.futures import Executor, Future
 
 import pytest
 import scipy.linalg
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from toys import Lifetimes
 
+import torchflimo
 from torchflimo import _linear_algebra
 from torchflimo._linear_algebra import full_precision, solve_triangular
 
@@ -129,3 +132,37 @@ def test_a_batch_of_triangular_solves_takes_as_many_steps_as_one(monkeypatch, le
             )
             assert found[row].numpy() == pytest.approx(expected if left else expected.T, abs=1e-13)
     assert counts[0] == counts[1]
+
+
+class TenBitProducts(TorchDispatchMode):
+    """Rounds the factors of a matrix product as a card does while TF32 is on."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.overloadpacket.__name__ in ("mm", "bmm") and uses_tf32():
+            fractions, exponents = zip(*map(torch.frexp, args), strict=True)
+            args = map(
+                torch.ldexp, [(each * 2**11).round() / 2**11 for each in fractions], exponents
+            )
+        return operator(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("workers", [False, True])
+def test_a_fit_in_single_precision_is_the_same_under_tf32(workers):
+    class InThisThread(Executor):
+        def submit(self, function, request):
+            future = Future()
+            future.set_result(function(request))
+            return future
+
+    def fit():
+        options = {"dtype": torch.float32, "executor": InThisThread() if workers else None}
+        return torchflimo.batch_infer(Lifetimes(50), data, **options)
+
+    data, matrix = torchflimo.simulate(Lifetimes(50), [2, 1.5], 3), torch.full((2, 2), 1 / 3)
+    expected, product = fit(), matrix @ matrix
+    WAYS["high"]()
+    with TenBitProducts():
+        found = fit()
+        assert not (matrix @ matrix).equal(product)
+    assert found.estimate.equal(expected.estimate)
+    assert found.stderr.equal(expected.stderr)

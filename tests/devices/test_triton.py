@@ -74,6 +74,25 @@ def test_a_random_program_has_the_cpus_values_and_slopes(dtype):
     assert_close(found, expected, 1000)  # 32 steps, which may each magnify what came before
 
 
+def test_blocks_beyond_the_budget_give_the_same_bits(monkeypatch):
+    def compute():
+        return simulate(random_program(1, length=2), 5, torch.float64, Reduction.MEAN, (0,))
+
+    with interpreted():
+        whole = compute()
+    monkeypatch.setattr("torchflimo._kernels._triton._launch._MOST_LINES", 0)
+    with interpreted():
+        assert compute().equal(whole)
+
+
+def test_a_quantile_with_long_stages_has_the_cpus_values_and_slopes():
+    def function(theta, R):
+        return quantiles.gamma(R[..., :1], theta[:, :1, None] + R[..., 1:])
+
+    found, expected = on_both(lambda: simulate(function, 2, torch.float64, Reduction.MEAN, (0,)))
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=0)  # the search's own tolerance
+
+
 def test_counts_that_need_a_search_are_the_cpus():
     def function(theta, R):
         return quantiles.poisson(R, 4 * theta[:, :1, None] * (R.flip(-1) - 0.1))  # some invalid
@@ -118,6 +137,16 @@ def test_rows_may_share_or_choose_their_noise():
             noise = kernel.prepare(Source(R), 3, 5)[: 1 if rows is None else 3]
             found = kernel.run([Source(theta)], Source(noise, rows), 4, Reduction.NONE)
             assert found.equal(theta[:, :1, None] * R[0 if rows is None else rows])
+
+
+def test_whole_numbers_and_truths_are_read_as_they_are():
+    counts, flags = torch.tensor([[2**40, -3], [0, 7]]), torch.tensor([[True], [False]])
+    with interpreted(checked=True):
+        R = torch.full((1, 1, 1), 0.5, dtype=torch.float64)
+        kernel = trace_kernel(lambda a, b, R: a + b, [R.new_ones(1, 2), R[0]], R)
+        noise = Source(kernel.prepare(Source(R), 1, 1))
+        found = kernel.run([Source(counts), Source(flags)], noise, 2, Reduction.NONE)
+    assert found[:, 0].equal((counts + flags).double())
 
 
 def test_a_sound_card_passes_its_check_even_in_chaos():

@@ -1,7 +1,8 @@
 """The back end for CUDA and ROCm. Importing it needs Triton.
 
-`_emit` writes a tape's blocks as source, with the help of `_lowering` and around `_driver`; `_jit`
-hands that to Triton; `_launch` runs it; and `_checked` holds its first results against the CPU's.
+`_words` lays a tape out; `_emit` writes its blocks as source, through `_text` and `_lowering` and
+around `_driver`; `_jit` hands that to Triton; `_launch` runs it; and `_checked` holds its first
+results against the CPU's.
 """
 
 from ._checked import CheckedExecutable, find_fault

@@ -63,7 +63,7 @@ class CheckedExecutable:
                 "`python scripts/check_gpu.py`.",
                 stacklevel=2,
             )
-        on_host = [_to_host(source) for source in sources]
+        on_host = [_to_host(source, self._dtype) for source in sources]
         return self._on_cpu.run(on_host, n_rows, n_sim, reduction).to(self._device)
 
     def trial(
@@ -103,10 +103,11 @@ def find_fault(device: torch.device) -> str | None:
     return fault or None
 
 
-def _to_host(source: Source | Hashed) -> Source | Hashed:
+def _to_host(source: Source | Hashed, dtype: torch.dtype) -> Source | Hashed:
     if isinstance(source, Hashed):
         return source._replace(keys=source.keys.cpu())
-    return Source(source.values.cpu(), None if source.rows is None else source.rows.cpu())
+    values, rows = source
+    return Source(values.cpu().to(dtype).contiguous(), None if rows is None else rows.cpu())
 
 
 def _sample(source: Source | Hashed, rows: Tensor, n_sim: int, dtype: torch.dtype) -> Tensor:
@@ -117,7 +118,7 @@ def _sample(source: Source | Hashed, rows: Tensor, n_sim: int, dtype: torch.dtyp
     values = source.values[:, :n_sim] if source.values.ndim == 3 else source.values
     if len(values) > 1:
         values = values.index_select(0, rows if source.rows is None else source.rows[rows])
-    return values.cpu().contiguous()
+    return values.cpu().to(dtype).contiguous()
 
 
 def _nudged(values: Tensor, sign: int) -> Source:

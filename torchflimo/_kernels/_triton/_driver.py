@@ -42,7 +42,8 @@ def read_source(
         position = tl.full([], 0, tl.int64)
         origin = values + row * row_stride + simulation * simulation_stride
         while position < count:
-            tl.store(slots + position * LANES + lane, tl.load(origin + position))
+            number = tl.load(origin + position).to(slots.dtype.element_ty)
+            tl.store(slots + position * LANES + lane, number)
             position += 1
     else:
         _hash(slots + lane, row, simulation, (kind == HASHED_ANTITHETIC).to(tl.int64), count)

@@ -11,16 +11,18 @@ from torch import Tensor
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
 from . import _driver
-from ._emit import END, EXCHANGE_SLOTS, emit_kernel
+from ._emit import emit_kernel
 from ._jit import INTERPRETED, kernel_from, sum_rows
+from ._words import lay_out, shortened
 
+_MOST_LINES = 1500  # in the blocks of a kernel, which take Triton about 4 ms each
 _WARPS_A_PROCESSOR = 32  # the most programs that a multiprocessor holds at once
 _SHARE_FOR_SCRATCH = 1 / 32  # of the card's memory: for the slots, and again for lines to be summed
 _COST_OF_A_LAUNCH = 2**38  # additions; a display's watchdog ends a launch after a few seconds
 _SIMULATIONS_A_STEP = 16  # of a sum. It fixes their order, so it is the same on every card.
 _SUMS_A_THREAD = 4  # with more, they would not fit in its registers
 # Fusing would round a node differently in different blocks. Our programs have their own "fma".
-_OPTIONS = {"num_warps": 1, "num_stages": 1, "enable_fp_fusion": False}
+OPTIONS = {"num_warps": 1, "num_stages": 1, "enable_fp_fusion": False}
 
 
 class Card(NamedTuple):
@@ -39,16 +41,24 @@ def describe_card(device: torch.device) -> Card:
     return Card(lanes, card.multi_processor_count * _WARPS_A_PROCESSOR, card.total_memory)
 
 
+class _Loaded(NamedTuple):
+    kernel: Any
+    tables: Tensor
+    n_exchange_slots: int
+
+
 class TritonExecutable:
+    """A source may be of any real type, which saves the launch that would convert it."""
+
     def __init__(self, tape: Tape, dtype: torch.dtype, device: torch.device, card: Card) -> None:
         self.dtype, self.device, self.card = dtype, device, card
         self.cost = tape.cost + tape.n_inputs + len(tape.outputs)
+        tape = shortened(tape, _MOST_LINES)
         self._blocks, self._n_inputs = tape.blocks, tape.n_inputs
         self._n_slots, self._n_outputs = max(tape.n_slots, 1), len(tape.outputs) - 1
-        with torch.inference_mode(False):
-            self._tape = torch.from_numpy(_lay_out(tape, dtype, card.lanes)).to(device)
-            self._outputs = torch.from_numpy(card.lanes * np.array(tape.outputs)).to(device)
-        self._kernels: dict[int, Any] = {}  # by the number of sources
+        self._tape = self._upload(lay_out(tape, dtype == torch.float64, card.lanes))
+        self._outputs = self._upload(card.lanes * np.array(tape.outputs, dtype=np.int64))
+        self._loaded: dict[int, _Loaded] = {}  # by the number of sources
 
     def run(
         self, sources: Sequence[Source | Hashed], n_rows: int, n_sim: int, reduction: Reduction
@@ -60,27 +70,26 @@ class TritonExecutable:
         fields = [self._describe(source) for source in sources]
         if sum(each[-1] for each in fields) != self._n_inputs:
             raise ValueError("A kernel's sources must hold all of its inputs.")
-        if len(sources) not in self._kernels:
-            text = emit_kernel(self._blocks, len(sources), self.dtype == torch.float64, lanes)
-            self._kernels[len(sources)] = kernel_from(text)
+        kernel, tables, n_exchange_slots = self._load(len(sources))
 
         room = int(self.card.memory * _SHARE_FOR_SCRATCH) // self.dtype.itemsize
-        n_programs = max(1, min(self.card.n_programs, room // (self._n_slots * lanes)))
+        width = 8 // self.dtype.itemsize  # of a double, which the exchange holds
+        scratch = (self._n_slots + n_exchange_slots * width) * lanes
+        n_programs = max(1, min(self.card.n_programs, room // scratch))
         n_items = max(_COST_OF_A_LAUNCH // self.cost, n_programs * lanes)
         if reduction != Reduction.NONE:
             n_items = min(n_items, room // (n + 1))
         span = min(n_rows, max(1, n_items // n_sim))  # rows in a launch
         n_programs = min(n_programs, -(-span * n_sim // lanes))
         slots = self._empty((n_programs, self._n_slots, lanes))
-        # Doubles, in a tensor of the kernel's own type.
-        exchanges = self._empty((n_programs, EXCHANGE_SLOTS, lanes * 8 // self.dtype.itemsize))
+        exchanges = self._empty((n_programs, n_exchange_slots, lanes * width))
         lines = None if reduction == Reduction.NONE else self._empty((span, n_sim, n + 1))
         for start in range(0, n_rows, span):
             part = results[start : start + span]
             self.launch(
-                self._kernels[len(sources)],
+                kernel,
                 n_programs,
-                *(self._tape, slots, exchanges, self._n_slots),
+                *(self._tape, tables, slots, exchanges, self._n_slots, n_exchange_slots),
                 *(start * n_sim, (start + len(part)) * n_sim, n_sim),
                 *((part, self._outputs, n) if lines is None else (lines, self._outputs, n + 1)),
                 *(field for each in fields for field in each),
@@ -101,7 +110,17 @@ class TritonExecutable:
         # Triton launches on the current device, and its interpreter computes with NumPy.
         quiet = np.errstate(all="ignore") if INTERPRETED else contextlib.nullcontext()
         with quiet, torch.cuda.device(self.device if self.device.type == "cuda" else -1):
-            kernel[(n_programs,)](*arguments, **constants, **_OPTIONS)
+            kernel[(n_programs,)](*arguments, **constants, **OPTIONS)
+
+    def _load(self, n_sources: int) -> _Loaded:
+        if n_sources not in self._loaded:
+            double, lanes = self.dtype == torch.float64, self.card.lanes
+            text, tables, n_slots = emit_kernel(self._blocks, n_sources, double, lanes)
+            self._loaded[n_sources] = _Loaded(kernel_from(text), self._upload(tables), n_slots)
+        return self._loaded[n_sources]
+
+    def _upload(self, words: np.ndarray) -> Tensor:
+        return torch.from_numpy(words).to(self.device)
 
     def _empty(self, shape: tuple[int, ...]) -> Tensor:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
@@ -113,36 +132,13 @@ class TritonExecutable:
             return self._empty((1,)), source.keys.contiguous(), kind.value, 0, 0, source.count
         values, rows = source
         shape, strides = values.shape, values.stride()
-        own = values.dtype == self.dtype and values.device == self._tape.device
-        if not own or (strides[-1] != 1 and shape[-1] > 1):
-            raise ValueError("A kernel reads contiguous numbers of its own type and device.")
+        if values.device != self._tape.device or (strides[-1] != 1 and shape[-1] > 1):
+            raise ValueError("A kernel reads contiguous numbers on its own device.")
         return (
-            values,
+            values.view(torch.uint8) if values.dtype == torch.bool else values,
             self._outputs if rows is None else rows,
             (_driver.STORED if rows is None else _driver.INDEXED).value,
             strides[0] * (shape[0] > 1),
             strides[1] * (len(shape) == 3 and shape[1] > 1),
             shape[-1],
         )
-
-
-def _lay_out(tape: Tape, dtype: torch.dtype, lanes: int) -> np.ndarray:
-    """For each call, its block and its entries; then `END`. A word is as wide as a number."""
-    block_word, slot_word, constant_word = range(3)
-    codes = {"slot": slot_word, "store": slot_word, "constant": constant_word}
-    patterns = [
-        [block_word, *(codes[node[0]] for node in block.nodes if node[0] in codes)]
-        for block in tape.blocks
-    ]
-    words, kinds = [], []
-    for block, entries in tape.calls:
-        words += [block, *entries]
-        kinds += patterns[block]
-    laid, kind = np.array([*words, END], dtype=np.int64), np.array([*kinds, block_word])
-    laid[kind == slot_word] *= lanes
-    if dtype == torch.float64:
-        return laid
-    with np.errstate(over="ignore"):
-        singles = laid[kind == constant_word].view(np.float64).astype(np.float32)
-    laid[kind == constant_word] = singles.view(np.int32)
-    return laid.astype(np.int32)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
+from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from .._solvers import fine_slopes, value_gradient_hessian, wide_slopes
 from ._given_covariance import given_scatter
@@ -87,7 +88,7 @@ def influence_matrix(
         weighted = weighted if weights.mixing is None else weighted @ weights.mixing
         weighted = weighted * (weights.scale * local.scatter.std)[:, None]
         if (mixing := local.whitening.mixing) is not None:
-            weighted = torch.linalg.solve_triangular(mixing, weighted, upper=False, left=False)
+            weighted = solve_triangular(mixing, weighted, upper=False, left=False)
     curvature = weighted @ slopes.mT
     information = slopes @ slopes.mT
     if landscape.penalty is not None and x.shape[1]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape
+from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from ._given_covariance import given_scatter
 from ._linearisation import Linearisation, linearise, ridge_inverse
@@ -40,7 +41,7 @@ def measure_misfit(
         # The simulations need not be shaped like the given covariance, so whiten by their sum.
         root = matrix_root(noise.mT @ noise + torch.ones_like(local.residual).diag_embed()).mT
         both = torch.cat([residual, slopes], 1)
-        both = torch.linalg.solve_triangular(root, both, upper=True, left=False)
+        both = solve_triangular(root, both, upper=True, left=False)
         residual, slopes, inflation = both[:, :1], both[:, 1:], torch.ones_like(rank)
     influence = ridge_inverse(slopes @ slopes.mT)[0] @ slopes
     unexplained = residual - residual @ influence.mT @ slopes

@@ -63,14 +63,23 @@ def scout(
     if not len(rows):
         return rows, x[rows]
     part = sketch(engine, landscape.take(rows))
+    start = points[rows, beyond[rows].long().argmax(1)]
+    ends, promising = short_descent(engine, part, start, loss[rows])
+    promising &= separated(engine, part, x[rows], ends)
+    return rows[promising], ends[promising]
+
+
+def short_descent(
+    engine: Engine, landscape: Landscape, start: Tensor, loss: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where (B, q) a few iterations lead, and whether (B,) that may rival this loss (B,)."""
     stopping = loosely(engine)
     most = min(_SCOUT_ITERATIONS, stopping.max_iter or _SCOUT_ITERATIONS)
-    start = points[rows, beyond[rows].long().argmax(1)]
-    found = solve(engine, part, start, replace(stopping, max_iter=most))
-    promising = separated(engine, part, x[rows], found.x.where(found.x.isfinite(), start))
+    found = solve(engine, landscape, start, replace(stopping, max_iter=most))
+    promising = found.loss.isfinite()
     if engine.settings.distance.simulates_weights:
-        promising &= found.loss <= 2 * loss[rows].abs() + _PROMISING
-    return rows[promising], found.x[promising]
+        promising &= found.loss <= 2 * loss.abs() + _PROMISING
+    return found.x.where(promising[:, None], start), promising
 
 
 def _is_hill(engine: Engine, middle: Tensor, ends: Tensor) -> Tensor:

@@ -73,7 +73,10 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     change = local.whitening.apply(centre[:, 1:] - centre[:, :1])  # (B, 2 q, m)
     ratio = _own(change @ probe.influence.mT / moves).where(counts, 1.0).unflatten(1, (2, q))
     nonlinearity = torch.fmax(*ratio.maximum(1 / ratio.clamp(min=0.0)).unbind(1))
+    # A covariance that came with the data is the same everywhere.
+    varies = local.scatter.correlation is None or local.scatter.correlation.any((1, 2))[:, None]
     grows = (variance[:, 1:] > _MOST_STDERR_GROWTH**2 * variance[:, :1]).any(-1)
+    grows &= varies & (landscape.covariance is None)
     curves = ~((change - moves @ local.slopes).norm(dim=-1) <= _MOST_CURVATURE)
     failed = ((grows | curves) & counts).any(1) | (nonlinearity > _MOST_NONLINEARITY).any(1)
     return Check(nonlinearity, failed, confirm_split(engine, landscape, x, scale, split))

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._linear_algebra import solve_triangular
 from .._uniforms import uniforms
 
 _DEGREES_OF_FREEDOM = 4  # tails heavier than a posterior's; `draw` needs an even number
@@ -76,7 +77,7 @@ class Mixture(NamedTuple):
     def log_components(self, points: Tensor) -> Tensor:
         """(B, C, N) the terms of the density."""
         offsets = (points[:, None] - self.centre[:, :, None]).mT
-        squares = torch.linalg.solve_triangular(self.root, offsets, upper=False).square().sum(2)
+        squares = solve_triangular(self.root, offsets, upper=False).square().sum(2)
         power = (_DEGREES_OF_FREEDOM + points.shape[2]) / 2
         constant = self.share.log() - self.root.diagonal(0, 2, 3).log().sum(-1)
         return constant[..., None] - power * torch.log1p(squares / _DEGREES_OF_FREEDOM)

@@ -1,11 +1,10 @@
 """Refined estimates: draws from the synthetic likelihood, within the bounds and the constraint.
 
 They come from adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012). The
-first proposal is the linear model's, each later one is fitted to the weighted points so far, and
+first proposal comes from linear models, each later one is fitted to the weighted points so far, and
 every point is weighted against all proposals together. A row stops when it has enough.
 
-A ridge may dip and rise again far from the estimate. So the proposals also follow a flattened
-likelihood, which crosses such dips.
+The proposals also follow a flattened likelihood, so that they reach along ridges and into tails.
 """
 
 import math
@@ -16,8 +15,10 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape, concatenate
+from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from .._uniforms import Branch, branch_keys
+from ._exploration import first_proposal, within_bounds
 from ._proposal import Mixture, matrix_root, resample, weighted_moments
 from ._restarts import median_of
 from ._rows import take, where
@@ -29,8 +30,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
 # The flattened likelihood has the power 1 / (1 + this / sqrt(q)), so that in any dimension it still
 # overlaps the true one. It has a share in each proposal, and needs its own effective draws.
-_FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.4, 80
-_FIRST_WIDTHS = (1.0, 3.0)  # in standard errors, which may be too small
+_FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.3, 60
 _OVERDRAWN = 4  # proposals for each point, since those outside the bounds cost no simulation
 _FITTED_A_PARAMETER = 4  # the largest weights are cut to equal, so that so many shape a proposal
 _LOW_DROP = 3.0  # in log likelihood below the typical draw: there, a median lies between modes
@@ -46,20 +46,20 @@ class Refinement(NamedTuple):
 
 
 def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
-    """For each row of the landscape."""
+    """For each row of a landscape that is whitened at its estimate."""
     space, n_sim = landscape.objective.space, simulations_needed(engine, start)
-    start = start._replace(covariance=_within_bounds(start.covariance, space.upper - space.lower))
-    parts, positions = [], []
+    start = start._replace(covariance=within_bounds(start.covariance, space.upper - space.lower))
+    first, parts, positions = first_proposal(engine, landscape, start), [], []
     for count in n_sim.unique().tolist():
         for rows in where(n_sim == count).split(_ROWS_AT_ONCE):
             own = take(start, rows)
             target = Target(engine, landscape.take(rows), own, count)
-            parts.append(_summarise(target, *_sample(target, own.x, own.covariance)))
+            parts.append(_summarise(target, *_sample(target, own.x, take(first, rows))))
             positions.append(rows)
     return take(concatenate(parts), torch.cat(positions).argsort())
 
 
-def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _sample(target: Target, x: Tensor, proposal: Mixture) -> tuple[Tensor, Tensor, Tensor]:
     """Points (B, N, q), their weights (B, N), and their log likelihoods (B, N)."""
     space, (n_rows, q) = target.landscape.objective.space, x.shape
     size = _POINTS_A_PARAMETER * q + _MORE_POINTS
@@ -70,7 +70,6 @@ def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tens
     rows = torch.arange(n_rows, device=x.device)
     power = 1 / (1 + _FLATTENING / math.sqrt(q))
     earlier: list[Mixture] = []
-    proposal = Mixture.around(x, covariance, _FIRST_WIDTHS)
     for step in range(_MOST_ROUNDS):
         start, stop = step * size, (step + 1) * size
         drawn = proposal.draw(
@@ -106,16 +105,6 @@ def _sample(target: Target, x: Tensor, covariance: Tensor) -> tuple[Tensor, Tens
     return points, weights, likelihood
 
 
-def _within_bounds(covariance: Tensor, width: Tensor) -> Tensor:
-    """(B, q, q), with no standard deviation above that of a flat density of this width (q,)."""
-    variance = covariance.diagonal(0, 1, 2)
-    cut = variance.fmin(width.square() / 12)
-    shrink = (cut / variance).sqrt()
-    covariance = (covariance * shrink[:, None] * shrink[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    covariance.diagonal(0, 1, 2).copy_(cut)
-    return covariance
-
-
 def _tamed(log_weights: Tensor, q: int) -> Tensor:
     """Weights (B, N) whose largest are cut to equal (Koblents and Míguez 2015)."""
     largest = log_weights.topk(_FITTED_A_PARAMETER * (q + 1), dim=1).values
@@ -137,7 +126,7 @@ def _summarise(target: Target, points: Tensor, weights: Tensor, likelihood: Tens
     height = torch.full_like(typical, -math.inf)
     height[rows] = target(rows, median[rows], torch.full_like(rows, weights.shape[1]))
     offsets = (draws - median[:, None]).mT
-    distance = torch.linalg.solve_triangular(matrix_root(covariance), offsets, upper=False)
+    distance = solve_triangular(matrix_root(covariance), offsets, upper=False)
     distance = distance.square().sum(1).where(heights >= typical[:, None], math.inf)
     nearest = draws.take_along_dim(distance.argmin(1)[:, None, None], 1)[:, 0]
     estimate = median.where((height > typical - _LOW_DROP)[:, None], nearest)

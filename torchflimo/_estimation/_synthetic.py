@@ -12,6 +12,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._linear_algebra import solve_triangular
+
 _RIDGE_POWER = 0.6  # of the machine epsilon: it lets summaries be collinear
 _ROUNDING = 4  # machine epsilons of a summary, which is the least that it can be said to vary
 _SPARE_SIMULATIONS = 2  # beyond the number of summaries; with fewer, S is singular or nearly
@@ -57,7 +59,7 @@ def standardise(
     correlation.diagonal(0, -2, -1).fill_(1 + info.eps**_RIDGE_POWER)
     factor, failed = torch.linalg.cholesky_ex(correlation)
     standardised = ((observed - mean) / std)[..., None]
-    whitened = torch.linalg.solve_triangular(factor, standardised, upper=False)[..., 0]
+    whitened = solve_triangular(factor, standardised, upper=False)[..., 0]
     log_determinant = 2 * (factor.diagonal(0, -2, -1) * std).log().sum(-1)
     return (
         whitened.masked_fill((failed != 0)[..., None], math.nan),

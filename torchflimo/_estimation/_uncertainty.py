@@ -94,7 +94,8 @@ def add_uncertainty(
             keys = row_keys(engine.settings.seed, Stream.REFINEMENT, offset + datasets)
             loss = found.probe.local.residual.square().sum(1)
             start = Start(x, found.covariance, found.std, loss, found.lost, keys)
-            refinement = refine(engine, landscape.take(rows), take(start, rows))
+            whitened = landscape.whitened(found.probe.local.whitening)
+            refinement = refine(engine, whitened.take(rows), take(start, rows))
             _record_refinement(space, results, datasets[rows], refinement)
         failed = failed & ~results["refined"][datasets]
     if len(rows := where(failed)):

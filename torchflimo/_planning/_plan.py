@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from .._landscape import Model, Objective, Smoothness, probe_smoothness, typical_points
+from .._landscape import DryRun, Model, Objective, Smoothness, probe_smoothness, typical_points
 from .._solvers import Stopping, find_method
 from ._backend import Probe, choose_simulations, keep_probe
 from ._inputs import Inputs
@@ -58,6 +58,7 @@ class Plan:
     lone_row: bool
     backend: str  # what runs the simulator
     probe: Probe
+    dry_run: DryRun
 
     @property
     def least_squares_method(self) -> str:
@@ -136,6 +137,7 @@ def make_plan(
         uncertainty=uncertainty,
         stopping=stopping,
         trace_length=1 + (settings.max_iter or _LONGEST_TRACE) if settings.trace else 0,
+        dry_run=dry_run,
         stepwise=dry_run.stepwise,
         rows_at_once=rows,
         simulations_at_once=simulations,

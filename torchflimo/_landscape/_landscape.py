@@ -1,8 +1,9 @@
 """The landscape: the distance between simulated and observed summaries, with the noise fixed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -41,6 +42,17 @@ class Objective:
         """x (B, q) -> the mean or median summaries (B, m)."""
         return getattr(self.simulations, self.reduce)(self.space.to_theta(x), noise, context)
 
+    def where_feasible(self, simulate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """simulate(theta) at x (..., q). Outside the constraint it is NaN, and never simulated."""
+        space = self.space
+        if not space.constrained:
+            return simulate(space.to_theta(x))
+        feasible = (space.margins(x.detach()) >= 0).all(-1, keepdim=True)
+        results = simulate(space.to_theta(x.where(feasible, space.interior)))
+        return results.where(
+            feasible.view(*feasible.shape, *[1] * (results.ndim - x.ndim)), math.nan
+        )
+
 
 @dataclass(eq=False)
 class Landscape(Problem):
@@ -57,7 +69,7 @@ class Landscape(Problem):
 
     def __post_init__(self) -> None:
         space, penalty = self.objective.space, self.objective.penalty
-        self.lower, self.upper = space.lower, space.upper
+        self.lower, self.upper, self.constrained = space.lower, space.upper, space.constrained
         self.penalty = penalty and (lambda x: penalty(space.to_theta(x)))
         self.has_exact_slopes = (
             self.objective.simulations.has_jacobian
@@ -69,6 +81,13 @@ class Landscape(Problem):
     @cached_property
     def magnitude(self) -> Tensor:  # type: ignore[override]
         return self.weights.magnitude(self.observed) + self.noise_size
+
+    @property
+    def interior(self) -> Tensor:  # type: ignore[override]
+        return self.objective.space.interior
+
+    def margins(self, x: Tensor) -> Tensor:
+        return self.objective.space.margins(x)
 
     def take(self, rows: Tensor) -> Self:
         return type(self)(
@@ -94,8 +113,10 @@ class Landscape(Problem):
     def simulated(self, points: Tensor) -> Tensor:
         """The reduced summaries (B, K, m) at several points a row (B, K, q)."""
         objective = self.objective
-        theta = objective.space.to_theta(points)
-        return objective.simulations.at_points(objective.reduce, theta, self.noise, self.context)
+        simulate = partial(objective.simulations.at_points, objective.reduce)
+        return objective.where_feasible(
+            lambda theta: simulate(theta, self.noise, self.context), points
+        )
 
     def residuals(self, points: Tensor) -> Tensor:
         """(B, K, q) -> (B, K, m)."""
@@ -113,9 +134,10 @@ class Landscape(Problem):
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q) -> the residual (B, m) and its slopes (B, q, m)."""
-        space = self.objective.space
-        both = self.objective.simulations.jacobian(
-            space.to_theta(x), self.noise, self.context, tuple(space.free_columns)
+        objective, columns = self.objective, tuple(self.objective.space.free_columns)
+        both = objective.where_feasible(
+            lambda theta: objective.simulations.jacobian(theta, self.noise, self.context, columns),
+            x,
         )
         both[:, 0] -= self.observed
         both = self.weights.apply(both)

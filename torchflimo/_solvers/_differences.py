@@ -4,6 +4,8 @@ No scale is assumed. A spacing is judged by how much it changes the residual: a 
 enough to beat rounding, a *wide* one by enough to beat the roughness of the problem.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -23,16 +25,26 @@ _MOST_WIDENING, _LEAP = 4.0, 16.0
 _WIDEST_SIZES = 1e4  # stops the growth along a variable that has no effect
 
 
+class Secants(NamedTuple):
+    slopes: Tensor  # (B, p, m)
+    spacing: Tensor  # (B, p), a better one
+    settled: Tensor  # (B,): the spacing used was near it
+    at_edge: Tensor  # (B,): the residual is not finite at one of the ends
+
+
 def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """A spacing (B, p) to begin with at x (B, p)."""
     size = x.abs().where(x != 0, 1.0).minimum(upper - lower)
     return (torch.finfo(x.dtype).eps ** 0.5 * size).maximum(_least_spacing(x))
 
 
-def move_inside(x: Tensor, spacing: Tensor, upper: Tensor) -> Tensor:
-    """x (B, p) moved by the spacing (B, p): forwards, or backwards if the box ends first."""
+def move_inside(problem: Problem, x: Tensor, spacing: Tensor) -> Tensor:
+    """x (B, p) moved by the spacing (B, p): forwards, or backwards if that is not allowed."""
     ahead = x + spacing
-    return torch.where(ahead <= upper, ahead, x - spacing)
+    allowed = ahead <= problem.upper
+    if problem.constrained:
+        allowed &= (problem.margins(x[:, None] + torch.diag_embed(spacing)) >= 0).all(-1)
+    return ahead.where(allowed, x - spacing)
 
 
 def forward_slopes(residuals: Tensor, x: Tensor, moved: Tensor) -> Tensor:
@@ -96,7 +108,7 @@ def _difference_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """`fine_slopes` by forward differences."""
     spacing = first_fine_spacing(x, problem.lower, problem.upper)
     for _ in range(_MOST_ROUNDS):
-        moved = move_inside(x, spacing, problem.upper)
+        moved = move_inside(problem, x, spacing)
         residuals = problem.stencil(x, moved)
         slopes = forward_slopes(residuals, x, moved)
         steepness, base = slopes.norm(dim=-1), problem.magnitude + residuals[:, 0].norm(dim=-1)
@@ -128,13 +140,8 @@ def first_wide_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return _FIRST_WIDE_SHARE * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
 
 
-def secants(
-    problem: Problem, x: Tensor, residual: Tensor, spacing: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Central secants around x (B, p), where the residual is `residual` (B, m).
-
-    Returns the slopes (B, p, m), a better spacing (B, p), and whether (B,) this one was near it.
-    """
+def secants(problem: Problem, x: Tensor, residual: Tensor, spacing: Tensor) -> Secants:
+    """Central secants around x (B, p), where the residual is `residual` (B, m)."""
     box = {"lower": problem.lower, "upper": problem.upper}
     (points,) = problem.run(_secant_ends, x, spacing, **box)
     residuals = problem.residuals(points)
@@ -158,7 +165,7 @@ def _secants(
     resolution: Tensor,
     lower: Tensor,
     upper: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Secants:
     """As `secants`, from the residuals (B, 2 p, m) at the ends (B, 2 p, p)."""
     ends, places = residuals.unflatten(1, (2, -1)), points.unflatten(1, (2, -1)).diagonal(0, 2, 3)
     usable = ends.sum(-1).isfinite()  # (B, 2, p); the centre stands in for an end that failed
@@ -172,19 +179,20 @@ def _secants(
     factor = factor.where(usable.any(1), 1 / _LEAP)
     widest = (0.5 * (upper - lower)).minimum(_WIDEST_SIZES * x.abs().clamp(min=1.0))
     better = coarse((spacing * factor).minimum(widest).maximum(_least_spacing(x)))
-    return slopes, better, ((better < 2 * spacing) & (spacing < 2 * better)).all(-1)
+    settled = ((better < 2 * spacing) & (spacing < 2 * better)).all(-1)
+    return Secants(slopes, better, settled, ~usable.flatten(1).all(1))
 
 
 def wide_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The residual (B, m) of a rough problem at x (B, p), and its trend (B, p, m)."""
     residual = problem.residual(x)
     spacing = first_wide_spacing(x, problem.lower, problem.upper)
-    slopes, spacing, good = secants(problem, x, residual, spacing)
+    slopes, spacing, good, _ = secants(problem, x, residual, spacing)
     rows = (~good).nonzero()[:, 0]
     for _ in range(_MOST_ROUNDS):
         if not len(rows):
             break
-        slopes[rows], spacing[rows], good = secants(
+        slopes[rows], spacing[rows], good, _ = secants(
             problem.take(rows), x[rows], residual[rows], spacing[rows]
         )
         rows = rows[~good]

@@ -37,7 +37,9 @@ _APPROACH = 0.9  # of the way to a bound, where models often degenerate
 _TRUSTED_DAMPING, _TRUSTED_RATIO_ERROR = 0.1, 0.25  # within these the quadratic model holds
 # A row has stalled if, heavily damped, single variables still promise this share of the loss.
 _STALLED_DAMPING, _STALLED_SHARE, _STALLED_ROUNDINGS = 1, 0.05, 100
+_SLIGHT_SHARE = 0.1  # of sqrt(ftol): by default 1e-6 of the loss, or a thousandth of the residual
 _ROUNDING = 4  # machine epsilons in a residual
+_RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
 _SINGULAR = -2  # the status of a row that is handed over to differences
 
 
@@ -54,6 +56,7 @@ class State(NamedTuple):
     clipped: Tensor  # (B, p): a bound cut the trial step short
     predicted: Tensor  # (B,) fall of the loss that the model predicts at the trial point
     trial: Tensor  # (B, p)
+    blocked: Tensor  # (B,): the damping is high because a trial had no loss
 
 
 def gauss_newton(problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False) -> Solution:
@@ -92,6 +95,7 @@ class GaussNewton:
             clipped=zeros.bool(),
             predicted=torch.ones_like(loss),
             trial=x,
+            blocked=loss < 0,
         )
         return self.step(problem, state, stopping)
 
@@ -99,7 +103,7 @@ class GaussNewton:
         if self.exact:
             residual, slopes = problem.linearise(state.trial)
         else:
-            moved = move_inside(state.trial, state.spacing, problem.upper)
+            moved = move_inside(problem, state.trial, state.spacing)
             residuals = problem.stencil(state.trial, moved)
             residual, slopes = residuals[:, 0], forward_slopes(residuals, state.trial, moved)
         penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.trial)
@@ -148,18 +152,31 @@ def _advance(
     rounding = _ROUNDING * info.eps * size
     negligible = ftol * height + rounding * (rounding + height.sqrt()) + info.tiny
     small = (gain <= negligible) | (step.abs() <= xtol * x.abs()).all(-1)
+    # A trial that fails with so little at stake has met a kink, which further ones would creep to.
+    slight = _SLIGHT_SHARE * ftol.sqrt() * height
+    small |= ~accepted & (gain <= slight) & at_trial.value.isfinite()
     # Near the end, a step that the model predicts well is taken without being evaluated.
     trusted = accepted & (state.damping < _TRUSTED_DAMPING) & ~state.clipped.any(-1) & sharp
     near = (gain <= ftol.sqrt() * height + rounding * size) & (gain * gain <= negligible * earlier)
     done = (small & sharp) | (near & trusted & ((ratio - 1).abs() < _TRUSTED_RATIO_ERROR))
-    trial = per_row(small & ~sharp, x, state.trial)  # look again, with the better spacing
+    # With a better spacing, look again before stopping, or before trusting too wide a difference.
+    too_wide = accepted & (state.spacing < before.spacing).any(-1) & (before.loss == math.inf)
+    trial = per_row((small | too_wide) & ~sharp, x, state.trial)
     predicted = model_gain(state.curvature, state.gradient, trial - x)
     final_loss = state.loss - predicted
     final_loss = final_loss.clamp(min=0.0) if penalty is None else final_loss
+    stalled = _is_stalled(state, held, negligible)
+    if penalty is not None:  # at its kink or stiff wall, damping hides what is left to gain
+        stalled |= _undamped_gain(state, held) > 10 * slight + _STALLED_ROUNDINGS * negligible
+    # The same holds at the edge of a region where the loss is undefined.
+    undefined = ~accepted & ~at_trial.value.isfinite() & ~before.clipped.any(-1)
+    blocked = state.blocked.where(accepted & (state.damping > _TRUSTED_DAMPING), False) | undefined
+    stalled |= blocked & (state.damping > _STALLED_DAMPING)
     state = state._replace(
+        blocked=blocked,
         x=per_row(done & trusted, trial, x),
         loss=final_loss.where(done & trusted, state.loss),
-        status=_outcome(state, held, negligible).where(done, RUNNING),
+        status=_outcome(state, held, stalled, negligible).where(done, RUNNING),
         predicted=predicted,
         trial=trial,
     )
@@ -206,24 +223,43 @@ def _propose(
     state: State, free: Tensor, accepted: Tensor, lower: Tensor, upper: Tensor
 ) -> tuple[State, Tensor]:
     """The state with the next trial, and the step (B, p) before any bound cut it."""
-    x = state.x
-    step = damped_step(state.curvature, state.gradient, state.damping[:, None] * state.scale, free)
+    x, damping = state.x, state.damping[:, None] * state.scale
+    step = damped_step(state.curvature, state.gradient, damping, free)
     solved = ~step.sum(-1).isnan()
     raised = (_FACTOR_IF_INDEFINITE * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
     # Only a second push in a row goes all the way to a bound.
     aim, again = per_row(solved, x + step, x), state.clipped & accepted[:, None]
     lowest, highest = x - _APPROACH * (x - lower), x + _APPROACH * (upper - x)
-    trial = aim.clamp(lower.where(again, lowest), upper.where(again, highest))
-    damping = state.damping.where(solved, raised)
-    return state._replace(trial=trial, clipped=trial != aim, damping=damping), step
+    lowest, highest = lower.where(again, lowest), upper.where(again, highest)
+    trial = aim.clamp(lowest, highest)
+    # The others' steps counted on the whole move of a clipped variable, so they are solved again.
+    clipped = trial != aim
+    forced = (trial - x).where(clipped, 0.0)
+    gradient = state.gradient + (state.curvature * forced[:, None]).sum(-1)
+    others = damped_step(state.curvature, gradient, damping, free & ~clipped)
+    aim = per_row(solved, (x + others).where(~clipped, aim), x)
+    trial = aim.clamp(lowest, highest)
+    eased = state.damping.where(solved, raised)
+    return state._replace(trial=trial, clipped=trial != aim, damping=eased), step
 
 
-def _outcome(state: State, held: Tensor, negligible: Tensor) -> Tensor:
-    """The status (B,) of a row that ends here."""
-    height, free = state.loss.abs(), ~held & (state.scale > 0)
+def _is_stalled(state: State, held: Tensor, negligible: Tensor) -> Tensor:
+    """The rows (B,) that only heavy damping brought to rest."""
+    free = ~held & (state.scale > 0)
     within_reach = (state.gradient.square() / state.scale).where(free, 0.0).sum(-1)
-    stalled = within_reach > _STALLED_SHARE * height + _STALLED_ROUNDINGS * negligible
-    flat = (state.scale == 0).all(-1) & (height > negligible)
+    limit = _STALLED_SHARE * state.loss.abs() + _STALLED_ROUNDINGS * negligible
+    return (within_reach > limit) & (state.damping > _STALLED_DAMPING)
+
+
+def _undamped_gain(state: State, held: Tensor) -> Tensor:
+    """The fall of the loss (B,) that the quadratic model promises; NaN if it has no minimum."""
+    ridge = torch.finfo(state.x.dtype).eps ** _RIDGE_POWER * state.curvature.diagonal(0, 1, 2).abs()
+    step = damped_step(state.curvature, state.gradient, ridge, ~held & (state.scale > 0))
+    return -(state.gradient * step).sum(-1)
+
+
+def _outcome(state: State, held: Tensor, stalled: Tensor, negligible: Tensor) -> Tensor:
+    """The status (B,) of a row that ends here."""
+    flat = (state.scale == 0).all(-1) & (state.loss.abs() > negligible)
     status = torch.where(held.any(-1), int(Status.AT_BOUND), int(Status.CONVERGED))
-    status = status.masked_fill(stalled & (state.damping > _STALLED_DAMPING), int(Status.STALLED))
-    return status.masked_fill(flat, int(Status.FLAT))
+    return status.masked_fill(stalled, int(Status.STALLED)).masked_fill(flat, int(Status.FLAT))

@@ -107,7 +107,8 @@ def continued(first: Solution, rows: Tensor, later: Solution) -> Solution:
     """With these rows (B',) replaced by a later solution's. Iterations and traces add up."""
     steps = later.trace.shape[1]
     trace = torch.nn.functional.pad(first.trace, (0, 0, 0, steps), value=math.nan)
-    places = first.n_iter[rows, None] + 1 + torch.arange(steps, device=rows.device)
+    filled = (~first.trace[rows, :, -1].isnan()).sum(1, keepdim=True)
+    places = filled + torch.arange(steps, device=rows.device)
     trace[rows[:, None], places] = later.trace
     n_iter = first.n_iter[rows] + 1 + later.n_iter
     x, loss, status, n_iter = (

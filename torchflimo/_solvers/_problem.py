@@ -17,6 +17,8 @@ class Problem(ABC):
         resolution: (B,) a change of the residual that stands out from a rough problem's noise.
         penalty: a differentiable function (B, p) -> (B,), or None.
         has_exact_slopes: whether `linearise` works.
+        constrained: whether there are `margins`. Where one is negative, the loss is NaN.
+        interior: (p,) a point at which they are all positive, if there are any.
     """
 
     lower: Tensor
@@ -25,6 +27,8 @@ class Problem(ABC):
     resolution: Tensor
     penalty: Callable[[Tensor], Tensor] | None = None
     has_exact_slopes: bool = False
+    constrained: bool = False
+    interior: Tensor
 
     @abstractmethod
     def take(self, rows: Tensor) -> Self:
@@ -51,6 +55,10 @@ class Problem(ABC):
         """Residuals (B, p + 1, m) at x (B, p), then with each variable in turn as in `moved`."""
         index = torch.arange(x.shape[1] + 1, device=x.device)
         return self.residuals(moved[:, None].where(index[:, None] == index[1:], x[:, None]))
+
+    def margins(self, x: Tensor) -> Tensor:
+        """The constraint, which all rows share: (..., p) -> (..., k)."""
+        raise NotImplementedError
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The residual (B, m) and its exact slopes (B, p, m), if the problem has them."""

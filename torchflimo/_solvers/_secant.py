@@ -47,6 +47,7 @@ class _Trend(NamedTuple):
     centre: Tensor  # (B, p)
     slopes: Tensor  # (B, p, m)
     settled: Tensor  # (B,): the spacing suited the roughness
+    at_edge: Tensor  # (B,): the loss is undefined within the spacing
 
 
 class _Move(NamedTuple):
@@ -75,8 +76,8 @@ class Secant:
         )
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        slopes, spacing, settled = secants(problem, state.x, state.residual, state.spacing)
-        trend, state = _Trend(state.x, slopes, settled), state._replace(spacing=spacing)
+        slopes, spacing, settled, at_edge = secants(problem, state.x, state.residual, state.spacing)
+        trend, state = _Trend(state.x, slopes, settled, at_edge), state._replace(spacing=spacing)
         box, tolerances = (
             {"lower": problem.lower, "upper": problem.upper},
             stopping.tolerances(state.x),
@@ -134,7 +135,7 @@ def _judge(
     tolerances: Tensor,
 ) -> State:
     """Take or refuse the trial, of residual (B, m). Only a settled trend lets a row converge."""
-    (_, slopes, settled), (trial, gain, flat), noise = trend, move, resolution.square()
+    (_, slopes, settled, at_edge), (trial, gain, flat), noise = trend, move, resolution.square()
     loss = residual.square().sum(-1) + (0 if penalty is None else penalty)
     local = gain <= _explained(_LOCAL, resolution, state.loss)
     # Where the trend misses by more than it had to gain, only roughness is left.
@@ -148,7 +149,8 @@ def _judge(
     idle = (state.idle + torch.where(settled, 1.0, 0.5)).where(~progress, 0.0)
 
     quiet = drowned | (gain <= tolerances[0] * noise) | (local & (idle >= _IDLE_TO_CONVERGE))
-    outcome = torch.where(local, int(Status.CONVERGED), int(Status.STALLED))
+    blocked = at_edge & (gain > _DROWNED_SHARE * noise)  # by the edge, and not by roughness
+    outcome = torch.where(local & ~blocked, int(Status.CONVERGED), int(Status.STALLED))
     outcome = outcome.masked_fill(flat & (loss != 0), int(Status.FLAT))
     raised = (_DAMPING_FACTOR * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
     least_gain = gain.fmin(state.least_gain).where(settled & ~fell, gain.where(settled, torch.inf))

@@ -29,9 +29,12 @@ class Status(IntEnum):
 
 _EXPLANATIONS = {
     Status.CONVERGED: "a minimum was found",
-    Status.AT_BOUND: "the minimum lies on a bound; widen it unless it is a real limit",
+    Status.AT_BOUND: "the minimum lies on a bound or the constraint; widen it unless it is a real limit",
     Status.MAX_ITER: "the iterations ran out; raise max_iter or give a better init",
-    Status.STALLED: "no step lowered the loss, though it slopes; try method='secant' or more n_sim",
+    Status.STALLED: (
+        "no step lowered the loss, though it slopes; try method='secant' or more n_sim, and if the "
+        "simulator gives NaN nearby, state where it works with constraint="
+    ),
     Status.FLAT: (
         "the loss is constant or NaN around the start; try another init, or method='secant'; "
         "an exact binomial needs a whole n"
@@ -41,7 +44,8 @@ _EXPLANATIONS = {
         "an exact binomial needs a whole n"
     ),
     Status.INVALID_DATA: (
-        "the observed summaries are not finite; look for missing values, or a logarithm of 0"
+        "the observed summaries are not finite; look for a logarithm of 0, or for missing values "
+        "that the summary does not skip as torch.nanmean does"
     ),
     Status.TIME_LIMIT: "the time ran out; raise time_limit",
     Status.OUTLIER: "every start ended above loss_threshold; raise it or n_starts",

@@ -45,7 +45,9 @@ def solve_rows(
 ) -> Solution:
     """Minimise each row from x (B, p). An iteration is an evaluation that lowers the loss."""
     if name == "trf" and problem.penalty is not None:
-        raise ValueError("'torchmin:trf' cannot add a penalty. Choose 'torchmin:bfgs'.")
+        raise ValueError(
+            "'torchmin:trf' cannot add a penalty or follow a constraint. Choose 'torchmin:bfgs'."
+        )
     n_rows, p = x.shape
     starts = x.clamp(problem.lower, problem.upper)
     index = torch.arange(n_rows, device=x.device)
@@ -140,11 +142,15 @@ class _Row:
         return self.problem.loss(self._inside(x)[None]).detach()
 
     def _loss(self, x: Tensor, unit: float) -> Tensor:
-        """The loss at x (p,) over `unit`; a high plateau where it is not finite."""
+        """The loss at x (p,) over `unit`; a high bowl around the best point where it is not finite."""
         x = self._inside(x)
         loss = self.problem.loss(x[None])
         self._record(x, loss)
-        return loss[0] / unit if loss.isfinite() else _PLATEAU + 0 * x.square().sum()
+        return (
+            loss[0] / unit
+            if loss.isfinite()
+            else _PLATEAU + ((x - self.x) / self.size).square().sum()
+        )
 
     def _residual(self, x: Tensor) -> Tensor:
         x = self._inside(x)

@@ -18,7 +18,7 @@ def printed_tables(output):
     return set(re.findall(r"^(\S+)\n\| ", output, re.MULTILINE))
 
 
-@pytest.mark.parametrize("name", sorted(set(reproduce.EXPERIMENTS) - {"gallery", "trial"}))
+@pytest.mark.parametrize("name", sorted(set(reproduce.EXPERIMENTS) - {"gallery"}))
 def test_an_experiment_runs(name, capsys):
     reproduce.main([name, "--quick"])
     tables = printed_tables(capsys.readouterr().out)

@@ -48,8 +48,7 @@ def first_proposal(engine: Engine, whitened: Landscape, start: Start) -> Mixture
         rows, covariance = rows[usable], within_bounds(covariance[usable], width)
         share[rows], centre[rows] = _OTHER_SHARE / len(_OWN_WIDTHS), ends[rows]
         root[rows] = _OTHER_WIDTH * matrix_root(covariance)
-    others = (each.unflatten(0, (n_rows, -1)) for each in (share, centre, root))
-    joined = Mixture(*(torch.cat(pair, 1) for pair in zip(own, others, strict=True)))
+    joined = own.plus(Mixture(*(each.unflatten(0, (n_rows, -1)) for each in (share, centre, root))))
     return joined._replace(share=joined.share / joined.share.sum(1, keepdim=True))
 
 

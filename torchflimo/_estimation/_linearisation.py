@@ -5,6 +5,7 @@ L = (G'WG)^-1 G'W. Summaries are whitened by their covariance, so that their sca
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from ._rows import where
 
 # With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
 _LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
+_MOST_LOST_FOR_SECANTS = 0.5  # share of the simulations; with more left out, likewise
 _RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
 _SINGULAR_SHARE = 1e-3  # of 1 / ridge, which is the variance in a direction without information
 
@@ -44,9 +46,10 @@ def linearise(
     if landscape.objective.reduce == "mean":
         whitened = landscape.whitened(whitening)
         residual, slopes = _slopes(engine, whitened, x, engine.plan.rough)
-        if not engine.plan.rough and len(rows := where(scatter.lost > 0)):
-            # Which simulations fail changes with the parameters, and no derivative sees that.
-            slopes[rows] = _slopes(engine, whitened.take(rows), x[rows], wide=True)[1]
+        # Which simulations fail changes with the parameters, and no derivative sees that.
+        redone = scatter.lost > (_MOST_LOST_FOR_SECANTS if engine.plan.rough else 0)
+        if x.shape[1] and len(rows := where(redone)):
+            slopes[rows] = _steady_slopes(engine, whitened.take(rows), x[rows], wide_slopes)
         return Linearisation(scatter, whitening, residual, slopes)
     # A median follows single simulations, so its local slope is as noisy as theirs.
     # Whitening by correlations would magnify the noise of medians, and so narrow their secants.
@@ -58,20 +61,23 @@ def linearise(
 
 def _slopes(engine: Engine, whitened: Landscape, x: Tensor, wide: bool) -> tuple[Tensor, Tensor]:
     """The residual (B, m) and its slopes (B, q, m) at x (B, q)."""
-    n_sim = engine.plan.n_sim
     if not x.shape[1]:
         residual = whitened.residual(x)
         return residual, residual[:, None][:, :0]
     slopes_of = wide_slopes if wide else fine_slopes
-    if n_sim >= _LEAST_SIM_FOR_SLOPES:
+    if engine.plan.n_sim >= _LEAST_SIM_FOR_SLOPES:
         return slopes_of(whitened, x)
+    return whitened.residual(x), _steady_slopes(engine, whitened, x, slopes_of)
+
+
+def _steady_slopes(engine: Engine, whitened: Landscape, x: Tensor, slopes_of: Callable) -> Tensor:
+    """(B, q, m) from more simulations than the landscape's own."""
     noise = share(engine.pilot.noise(_N_SIM_FOR_SLOPES), len(x))
     resolution = torch.full_like(whitened.resolution, engine.plan.resolution(_N_SIM_FOR_SLOPES))
     steady = replace(whitened, noise=noise, resolution=resolution)
-    size = max(1, engine.plan.rows_at_once * n_sim // _N_SIM_FOR_SLOPES)
+    size = max(1, engine.plan.rows_at_once * engine.plan.n_sim // _N_SIM_FOR_SLOPES)
     blocks = torch.arange(len(x), device=x.device).split(size)
-    slopes = torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
-    return whitened.residual(x), slopes
+    return torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
 
 
 def influence_matrix(

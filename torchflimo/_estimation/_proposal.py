@@ -17,7 +17,7 @@ from .._uniforms import uniforms
 _DEGREES_OF_FREEDOM = 4  # tails heavier than a posterior's; `draw` needs an even number
 _N_LOCAL = 8
 _SHARE_OF_WHOLE = 0.2
-_EM_STEPS = 5
+_EM_STEPS = 3
 _PRIOR_SHRINKAGE = 0.1  # of the whole covariance, towards which a local one is drawn
 _RIDGE_POWER = 0.6  # of the machine epsilon
 
@@ -54,11 +54,8 @@ class Mixture(NamedTuple):
             local = cls(share, centre, matrix_root(scale))
         # Halfway to equal shares, which favour the tails that an interval's ends depend on.
         share = (1 - _SHARE_OF_WHOLE) * (local.share + 1 / _N_LOCAL) / 2
-        whole, local = (
-            whole._replace(share=_SHARE_OF_WHOLE * whole.share),
-            local._replace(share=share),
-        )
-        return cls(*(torch.cat(pair, 1) for pair in zip(whole, local, strict=True)))
+        whole = whole._replace(share=_SHARE_OF_WHOLE * whole.share)
+        return whole.plus(local._replace(share=share))
 
     def draw(self, keys: Tensor, n: int) -> Tensor:
         """Points (B, n, q) from keys (B,)."""
@@ -69,6 +66,10 @@ class Mixture(NamedTuple):
         scores = torch.special.ndtri(u[..., 1 : q + 1]) * gamma.rsqrt()
         each = self.centre[:, :, None] + scores[:, None] @ self.root.mT  # (B, C, n, q)
         return each.take_along_dim(chosen[:, None, :, None], 1)[:, 0]
+
+    def plus(self, other: Self) -> Self:
+        """The sum of the two densities."""
+        return type(self)(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
     def log_density(self, points: Tensor) -> Tensor:
         """(B, N) at points (B, N, q), up to a constant that depends on q alone."""

@@ -25,8 +25,8 @@ from ._rows import take, where
 from ._target import Start, Target, simulations_needed
 
 N_REFINED_DRAWS = 512
-_POINTS_A_PARAMETER, _MORE_POINTS = 16, 48  # in a round
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+_POINTS_A_PARAMETER, _MORE_POINTS = 16, 80  # in a round
+_LEAST_ROUNDS, _MOST_ROUNDS = 2, 12
 _ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
 # The flattened likelihood has the power 1 / (1 + this / sqrt(q)), so that in any dimension it still
 # overlaps the true one. It has a share in each proposal, and needs its own effective draws.
@@ -69,12 +69,12 @@ def _sample(target: Target, x: Tensor, proposal: Mixture) -> tuple[Tensor, Tenso
     weights = torch.zeros_like(likelihood)
     rows = torch.arange(n_rows, device=x.device)
     power = 1 / (1 + _FLATTENING / math.sqrt(q))
-    earlier: list[Mixture] = []
+    earlier: Mixture | None = None
+    numbers = torch.arange(_MOST_ROUNDS, device=x.device)
+    keys = branch_keys(target.keys[:, None], Branch.CANDIDATES, numbers)
     for step in range(_MOST_ROUNDS):
         start, stop = step * size, (step + 1) * size
-        drawn = proposal.draw(
-            branch_keys(target.keys[rows], Branch.CANDIDATES, step), _OVERDRAWN * size
-        )
+        drawn = proposal.draw(keys[rows, step], _OVERDRAWN * size)
         feasible = space.feasible(drawn)
         first = (~feasible).long().argsort(dim=1, stable=True)[:, :size]
         new, usable = drawn.take_along_dim(first[..., None], 1), feasible.gather(1, first)
@@ -85,9 +85,9 @@ def _sample(target: Target, x: Tensor, proposal: Mixture) -> tuple[Tensor, Tenso
         among, position = usable.nonzero().unbind(1)
         at = (rows[among], start + position)
         likelihood[at] = target(at[0], points[at], at[1])
-        for each in earlier:
-            density[rows, start:stop] = density[rows, start:stop].logaddexp(each.log_density(new))
-        earlier.append(proposal)
+        if earlier is not None:
+            density[rows, start:stop] = earlier.log_density(new)
+        earlier = proposal if earlier is None else earlier.plus(proposal)
         so_far = points[rows, :stop]
         density[rows, :stop] = density[rows, :stop].logaddexp(proposal.log_density(so_far))
         log_weights = likelihood[rows, :stop] - density[rows, :stop]
@@ -99,7 +99,7 @@ def _sample(target: Target, x: Tensor, proposal: Mixture) -> tuple[Tensor, Tenso
         going = where(ess.isfinite() & ((ess < _ENOUGH) | ~explored | (step + 1 < _LEAST_ROUNDS)))
         if not len(going) or time.time() > target.engine.plan.stopping.deadline:
             break
-        rows, earlier = rows[going], [take(each, going) for each in earlier]
+        rows, earlier = rows[going], take(earlier, going)
         blend = _tamed(log_weights[going], q).lerp(_tamed(flattened[going], q), _FLATTENED_SHARE)
         proposal = Mixture.fitted_to(so_far[going], blend)
     return points, weights, likelihood

@@ -26,7 +26,8 @@ _GROSS_MISFIT = 1e-8  # called a misfit even if it is the only one in a batch
 _UNMATCHED = 4.0  # squared standard deviations between summaries that ought to be equal
 _PRESSURE = 2.0  # standard errors; chance pulls less far past a limit that holds the truth
 _SPLIT = 0.86  # of the variance; a uniform variable has 0.75, and a point on a circle 0.81
-_LOST, _MANY_LOST = 0.001, 0.1  # shares of the simulations
+_LOST, _MANY_LOST, _MOSTLY_LOST = 0.001, 0.1, 0.5  # shares of the simulations
+_FEW_KEPT = 20  # simulations in a landscape, whose mean then jumps as one more is left out
 _FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 
 
@@ -131,10 +132,13 @@ def _on_simulations(fit: Estimates) -> Iterator[Remark]:
             f"{cause}.{advice}"
         )
 
-    many = (lost > _MANY_LOST) & (not conditioned)
+    many, advice = lost > _MANY_LOST, " The fit assumes that such data would not have been kept."
+    if conditioned:
+        many = (lost > _MOSTLY_LOST) & ((1 - lost) * fit.settings["n_sim"] < _FEW_KEPT)
+        advice = " Too few remain: raise n_sim."
     few = (lost >= _LOST) & ~many
     yield Remark(few, left_out(few), doubt=False)
-    yield Remark(many, left_out(many, " The fit assumes that such data would not have been kept."))
+    yield Remark(many, left_out(many, advice))
 
 
 def _on_intervals(fit: Estimates) -> Iterator[Remark]:

@@ -35,6 +35,7 @@ class Study:
     valid: Tensor  # (D,) the data sets that count
     covered: Tensor  # (D, p)
     gross: Tensor  # (D,)
+    has_twins: bool
     width_ratio: float | None  # the median, over the default's; of refined fits only
     seconds: float  # of the processor, per fit
 
@@ -45,9 +46,12 @@ class Study:
 
     @property
     def covers(self) -> bool:
-        """Whether every parameter's coverage is compatible with the level."""
+        """Whether every parameter's coverage is compatible with the level.
+
+        Where there are twins, intervals cover only the nearest, and doubt is in place.
+        """
         error = math.sqrt(LEVEL * (1 - LEVEL) / max(1, int(self.valid.sum())))
-        return bool(self.coverage.min() >= LEVEL - _CHANCE * error)
+        return not self.has_twins and bool(self.coverage.min() >= LEVEL - _CHANCE * error)
 
     @property
     def doubtful_share(self) -> float:
@@ -78,7 +82,7 @@ def study(case: Case, n_datasets: int, kinds: Sequence[str]) -> Iterator[Study]:
     """Fit the same data sets in each of the ways that `kinds` names from `OPTIONS`."""
     truth, data = case.simulate(n_datasets)
     shared = {"context": case.batch_context(n_datasets), **case.options}
-    default_width = None
+    default_width, has_twins = None, case.twins(truth).shape[1] > 1
     for kind in kinds:
         start = time.process_time()
         with warnings.catch_warnings():
@@ -93,7 +97,7 @@ def study(case: Case, n_datasets: int, kinds: Sequence[str]) -> Iterator[Study]:
         elif default_width is not None:
             ratio = float((width / default_width).nanmedian())
         valid = fit.status[:, 0] != torchflimo.Status.INVALID_DATA
-        yield Study(case.name, kind, fit, valid, covered, gross, ratio, seconds)
+        yield Study(case.name, kind, fit, valid, covered, gross, has_twins, ratio, seconds)
 
 
 def judge(truths: Tensor, estimate: Tensor, interval: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,12 @@ from .cases import Case, MissingDataError
 from .rejection import largest_distance
 
 _N_RESAMPLED = 100_000  # enough that resampling adds nothing to a distance
-_MARKS = {"queue": (0.12, None), "slcp": (0.15, 0.06), "bernoulli-glm": (0.15, 0.06)}  # must, aim
+_MARKS = {
+    "ma2": (0.06, None),
+    "queue": (0.12, None),
+    "slcp": (0.15, 0.06),
+    "bernoulli-glm": (0.15, 0.06),
+}  # must, aim
 
 
 def compare(case: Case, n_draws: int, quick: bool) -> tuple[dict[str, object], list[Target]]:

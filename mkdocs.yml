@@ -41,6 +41,7 @@ nav:
       - saved-files.md
   - Measurements:
       - paper.md
+      - trial.md
       - benchmarks.md
   - Reference:
       - api.md

@@ -1,4 +1,4 @@
-"""The paper's seven Ricker scenarios, the coverage of our intervals in them, and real series."""
+"""The paper's seven Ricker scenarios, the model's options, and real series."""
 
 import math
 import os
@@ -67,7 +67,6 @@ def run(report: Report) -> None:
         for seed, truth in enumerate(scenarios)
     }
     default = {truth: _fit(Ricker(N_STEPS), y, size) for truth, y in data.items()}
-    report.table("ricker-coverage", [_coverage(truth, default[truth]) for truth in scenarios])
     central = data[CENTRAL][:size]
     report.table("ricker-options", _options(central, report.quick))
     if folder := os.environ.get("TORCHFLIMO_DATA"):
@@ -152,14 +151,6 @@ def _covered(truth: Truth, study: Study, level: float) -> Tensor:
     return error.abs() <= NormalDist().inv_cdf(0.5 + level / 2) * study.stderr
 
 
-def _coverage(truth: Truth, study: Study) -> Row:
-    return {
-        "r, sigma, phi": _label(truth),
-        "`interval(0.95)`": _shares(_covered(truth, study, 0.95)),
-        "`interval(0.99)`": _shares(_covered(truth, study, 0.99)),
-    }
-
-
 def _options(data: Tensor, quick: bool) -> list[Row]:
     """What each option does to the estimates of the central scenario's series (D, n_steps)."""
     variants: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -175,20 +166,6 @@ def _options(data: Tensor, quick: bool) -> list[Row]:
         cells = _cells(study.estimate.quantile(0.5, 0), study.estimate.std(0))
         covered = _shares(_covered(CENTRAL, study, 0.95))
         rows.append({"Call": name, **cells, "Coverage": covered, "ms a fit": 1e3 * study.seconds})
-    if not quick:
-        began = time.process_time()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Ricker is chaotic")  # this row measures the harm
-            draws = torchflimo.batch_sample(Ricker(N_STEPS), data, 100, n_starts=1, progress=False)
-        lower, upper = draws.interval().unbind(-1)
-        true = lower.new_tensor(CENTRAL)
-        rows.append(
-            {
-                "Call": "`batch_sample`, 100 draws, `n_starts=1`",
-                "Coverage": _shares((lower <= true) & (true <= upper)),
-                "ms a fit": 1e3 * (time.process_time() - began) / len(data),
-            }
-        )
     return rows
 
 

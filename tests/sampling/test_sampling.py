@@ -131,11 +131,12 @@ def test_bad_options_are_named(options, message):
         sample(Location(), with_means(0)[0], 10, **options)
 
 
-@pytest.mark.parametrize(("task", "n_samples"), [("two_moons", 4000), ("gaussian_mixture", 4000)])
-def test_published_posteriors_are_matched(task, n_samples, public_data):
-    from experiments.calibration import reference_distances
+@pytest.mark.parametrize("task", ["two-moons", "gaussian-mixture"])
+def test_published_posteriors_are_matched(task, public_data):
+    from experiments.trial import cases, posteriors
 
-    assert max(reference_distances(task, public_data, n_samples)[0]) < 0.06
+    row, _ = posteriors.compare(cases.load(task), 4000, quick=False)
+    assert row["Largest distance of a marginal"] < 0.06
 
 
 def test_spare_summaries_do_not_pull_draws_towards_less_noise():

@@ -93,7 +93,7 @@ def test_without_counting_noise_the_regression_is_least_squares(device, missing)
     assert_allclose(ours[3:], [np.log(np.nanmean(y)), peak, product], rtol=1e-6)
 
 
-def test_the_default_meets_the_paper_s_precision_with_honest_errors(device):
+def test_the_default_meets_the_paper_s_precision(device):
     data = torchflimo.simulate(Ricker(50), CENTRAL, 60, device=device)
     fit = torchflimo.batch_infer(Ricker(50), data)
     assert fit.converged.all()
@@ -101,8 +101,14 @@ def test_the_default_meets_the_paper_s_precision_with_honest_errors(device):
     estimate, truth = fit.estimate.cpu(), torch.tensor(CENTRAL)
     assert_allclose(estimate.quantile(0.5, 0)[[0, 2]], truth[[0, 2]], rtol=0.1)
     assert (estimate.std(0) <= 1.25 * torch.tensor([8.5, 0.13, 0.56])).all()
-    lower, upper = fit.interval().cpu().unbind(-1)
-    assert (((lower <= truth) & (truth <= upper)).sum(0) >= stats.binom.ppf(1e-3, 60, 0.93)).all()
+
+
+def test_refined_intervals_cover(device):
+    n, truth = 150, torch.tensor(CENTRAL)
+    data = torchflimo.simulate(Ricker(50), CENTRAL, n, device=device)
+    lower, upper = torchflimo.batch_infer(Ricker(50), data, refine=True).interval().cpu().unbind(-1)
+    # Intervals that cover 95% fall below this, which is 90%, once in 200 trials.
+    assert (((lower <= truth) & (truth <= upper)).sum(0) >= stats.binom.ppf(0.005, n, 0.95)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,135 @@
+"""Refined fits, against posteriors by quadrature and against their coverage."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from experiments.trial.coverage import judge
+from experiments.trial.models import Epidemic
+from scipy import stats
+from toys import TwoGauges, close
+
+import torchflimo
+from torchflimo import batch_infer, infer, quantiles
+
+
+class Decay(torchflimo.Simulator):
+    """Three readings of exp(t), whose noise grows with it. The summaries are exactly normal."""
+
+    def __init__(self):
+        super().__init__()
+        self.bounds, self.n_draw = {"t": (-3, 3)}, 3
+
+    def forward(self, theta, R):
+        return theta[:, None].exp() * (1 + 0.6 * quantiles.normal(R))
+
+
+READINGS = [0.6, 1.0, 1.7]
+
+
+def exact_levels(values, upper=3.0, penalty=0.0):
+    """The posterior's distribution function at these values."""
+    grid = np.linspace(-3, upper, 4001)
+    scale = np.exp(grid)[:, None]
+    density = stats.norm.pdf(READINGS, scale, 0.6 * scale).prod(1) * np.exp(-penalty * grid**2 / 2)
+    if not penalty:
+        density *= scale[:, 0]  # the fiducial prior: the slope of the mean
+    return np.interp(values, grid, density.cumsum() / density.sum())
+
+
+def assert_quantiles(fit, **target):
+    """Each data set is a replicate, so their spread gives the error of their mean."""
+    assert fit.refined.all()
+    ends = [fit.interval(level)[:, 0] for level in (0.95, 0.5)]
+    found = exact_levels(torch.cat([*ends, fit.estimate], 1).numpy(), **target)
+    error = found.std(0) / len(found) ** 0.5
+    # The noise of 200 simulations' moments widens the likelihood by about 1%.
+    assert (abs(found.mean(0) - [0.025, 0.975, 0.25, 0.75, 0.5]) < 4 * error + 0.005).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "target"),
+    [
+        ({}, {}),
+        ({"bounds": {"t": (-3, 0.7)}}, {"upper": 0.7}),
+        ({"constraint": lambda theta: 0.7 - theta[:, 0]}, {"upper": 0.7}),
+        ({"penalty": lambda theta: theta[:, 0] ** 2}, {"penalty": 1.0}),
+    ],
+    ids=["free", "bound", "constraint", "penalty"],
+)
+def test_refined_intervals_are_the_quantiles_of_the_likelihood(options, target):
+    fit = batch_infer(Decay(), [READINGS] * 20, refine=True, n_sim=200, **options)
+    assert_quantiles(fit, **target)
+    assert fit.refined_theta.max() <= target.get("upper", 3)
+    assert fit.interval(0.99999).max() <= target.get("upper", 3)
+
+
+def test_with_a_summary_for_each_parameter_the_intervals_are_the_exact_ones():
+    def sample(theta, R):
+        return quantiles.normal(R, theta[:, 0, None, None], theta[:, 1, None, None].exp())
+
+    def summary(y):
+        return torch.stack([y.mean(-1), y.std(-1).log()], -1)
+
+    n, replicates = 10, 20
+    y = torch.linspace(-1, 1, n, dtype=torch.float64)
+    model = {"bounds": {"mean": (-9, 9), "log_sd": (-5, 5)}, "n_draw": n, "summary": summary}
+    fit = batch_infer(sample, (y / y.std()).expand(replicates, n), refine=True, **model)
+    assert fit.refined.sum() > replicates / 2
+    levels = stats.t.cdf(fit.interval()[fit.refined, 0] * n**0.5, n - 1)
+    error = levels.std(0) / len(levels) ** 0.5
+    # The logarithm of a standard deviation is only nearly normal.
+    assert (abs(levels.mean(0) - [0.025, 0.975]) < 4 * error + 0.003).all()
+
+
+def test_one_fit_is_refined_by_default_and_a_batch_is_not():
+    refined, plain = infer(Decay(), READINGS), batch_infer(Decay(), [READINGS])
+    assert "converged, refined" in str(refined)
+    assert not refined.doubtful
+    below, above = (refined.interval()[0] - refined.estimate).abs()
+    assert above > below
+    assert plain.refined is None
+    assert plain.doubtful.all()
+    assert "refine=True" in str(plain)
+    close(refined.theta, plain.theta[0])
+
+
+def test_a_linear_model_is_left_as_it_is():
+    refined, plain = (infer(TwoGauges(), [1, 2], refine=refine) for refine in (True, False))
+    assert not refined.refined
+    assert torch.equal(refined.interval(), plain.interval())
+
+
+def test_intervals_widen_at_every_level_and_survive_saving(tmp_path):
+    fit = batch_infer(Decay(), [READINGS], refine=True)
+    widths = torch.cat([fit.interval(1 - 10.0**-k).diff()[0, 0] for k in range(1, 6)])
+    assert (widths.diff() > 0).all()
+    fit.save(tmp_path / "fit.flimo")
+    loaded = torchflimo.load(tmp_path / "fit.flimo")
+    assert torch.equal(loaded.interval(0.8), fit.interval(0.8))
+    assert torch.equal(loaded[0].interval(0.8), fit.interval(0.8)[0])
+    assert str(loaded) == str(fit)
+
+
+def test_a_refined_row_does_not_depend_on_the_others(device):
+    data = [READINGS, [math.nan] * 3, [2.0, 3.0, 0.5], [0.1, 0.3, 0.2]]
+    with pytest.warns(UserWarning, match="invalid_data"):
+        whole, parts = (
+            batch_infer(Decay(), data, refine=True, chunk_size=n, device=device) for n in (4, 1)
+        )
+    assert whole.refined.tolist() == [True, False, True, True]
+    close(parts.interval(), whole.interval(), rtol=1e-5)
+
+
+def test_an_epidemics_gross_errors_are_doubted_and_then_mended():
+    def gross_errors(fit):
+        return judge(truth.expand(len(fit.estimate), 1, 3), fit.estimate, fit.interval())[1]
+
+    truth = torch.tensor(Epidemic.truth)
+    data = torchflimo.simulate(Epidemic(), truth, 100)
+    linear = batch_infer(Epidemic(), data)
+    wrong = gross_errors(linear)  # they stop on a low stretch of the curved ridge
+    assert wrong.sum() >= stats.binom.ppf(0.005, 100, 0.115)
+    assert linear.doubtful[wrong].sum() > wrong.sum() / 2
+    assert gross_errors(batch_infer(Epidemic(), data[wrong], refine=True)).sum() < wrong.sum() / 2

@@ -179,3 +179,22 @@ def test_diagnostics_and_plots_judge_by_the_published_covariance():
     table = diagnostics.compare({"free": fit, "fixed": fixed})
     assert table.loss["free"] == pytest.approx(j_statistic, rel=1e-6)
     assert np.nanmin(plot.landscape(fit).lines[0].get_ydata()) == pytest.approx(j_statistic)
+
+
+@pytest.mark.parametrize("compile_", [None, False])
+def test_proportions_and_what_is_left_of_them_keep_their_constraint(compile_):
+    def left(theta):
+        return 1 - theta.sum(1)
+
+    def undefined_outside(theta, R):
+        return means(theta, R).where(left(theta)[:, None, None] >= 0, math.nan)
+
+    options = {"bounds": {"w": ([0.0] * 3, 1)}, "n_draw": 3, "compile": compile_, "refine": False}
+    options |= {"R": torch.full((1, 1, 3), 0.5), "distance": "euclidean"}
+    fit = infer(undefined_outside, [0.5, 0.4, 0.3], constraint=left, **options)
+    close(fit.estimate, np.array([0.5, 0.4, 0.3]) - 0.2 / 3, atol=1e-6)
+    assert fit.on_constraint
+    assert (fit.settings["backend"] == "eager") == (compile_ is False)
+    lower, upper = fit.transform(rest=lambda p: 1 - p["w"].sum(-1)).interval()[0]
+    assert -1e-12 < lower < 1e-6
+    assert float(upper) == pytest.approx(1.96 * float(fit.covariance.sum().sqrt()), rel=1e-3)

@@ -85,7 +85,8 @@ def test_a_posterior_matches_the_conjugate_one(run):
 
 def test_set_and_bounds_reach_the_model(run):
     Path("life.csv").write_text("x\n1\n2\n3\n")
-    plain, scaled = (run(f"{LIFETIMES} --set unit={unit} --out -").table for unit in (1, 10))
+    line = f"{LIFETIMES} --no-refine --out -"
+    plain, scaled = (run(f"{line} --set unit={unit}").table for unit in (1, 10))
     assert_allclose(scaled.rate, 10 * plain.rate)
     assert run(f"{LIFETIMES} --bounds rate=2,3 --no-refine --out -").table.rate[0] == pytest.approx(
         2

@@ -132,6 +132,7 @@ EXACT_ON_ARRAYS = {
     "positions of extremes": lambda x: torch.stack([x.argmax(-1), x.min(-1).indices], 1),
     "running extremes": lambda x: x.cummax(-1).values,
     "counts": lambda x: torch.stack([(x > 0).sum(-1), (x > 1).any(-1), (x > -9).all(-1)], 1),
+    "nothing": lambda x: torch.stack([x[:, :0].sum(-1), (x[:, :0] > 0).all(-1)], 1),
     "gather": lambda x: x.gather(1, _bins(x)),
     "look-up": lambda x: x.new_tensor([0.5, 7.0, -1.0])[_bins(x)],
     "histogram": lambda x: x.new_zeros(len(x), 3).scatter_add(1, _bins(x), torch.ones_like(x)),

@@ -8,7 +8,7 @@ import torch
 
 import torchflimo
 from torchflimo import batch_infer, quantiles, summaries
-from torchflimo._kernels import _tracer
+from torchflimo._kernels import _rows, _tracer
 from torchflimo._kernels._cpu import _launch
 
 close = torch.testing.assert_close
@@ -174,3 +174,12 @@ def test_long_work_returns_to_python_between_launches(monkeypatch):
     monkeypatch.setattr(_launch, "_COST_OF_A_LAUNCH", 1000)
     assert batch_infer(Shifted(), DATA).estimate.equal(whole.estimate)
     assert len(launches) - n_whole > 2 * n_whole
+
+
+@pytest.mark.parametrize("method", ["gauss-newton", "secant"])
+@pytest.mark.parametrize("penalty", [None, lambda theta: theta.square().sum(1)])
+def test_the_solvers_steps_run_as_kernels_too(method, penalty, monkeypatch):
+    monkeypatch.setattr(_rows, "_fused", {})
+    batch_infer(Shifted(), DATA, method=method, penalty=penalty)
+    assert _rows._fused
+    assert None not in _rows._fused.values()

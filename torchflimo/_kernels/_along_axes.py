@@ -26,7 +26,7 @@ def _gathered(x: Array, dim: Axes) -> Array:
     nodes = np.atleast_1d(x.nodes)
     axes = [dim] if isinstance(dim, int) else dim or range(nodes.ndim)
     moved = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
-    return x.like(moved.reshape(*moved.shape[: -len(axes)], -1))
+    return x.like(moved.reshape(*moved.shape[: -len(axes)], math.prod(moved.shape[-len(axes) :])))
 
 
 def _reduction(reduce: Callable[[Array], Any]) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ a node at a time, run only when the record's digest is new.
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._routine import Routine
 from ._program import Expression, to_bits
 
 _WIDTH = 5  # an operation and up to four operands
+_EMPTY_TOTALS = {"add": 0.0, "or": 0.0, "mul": 1.0, "and": 1.0}
 _MOST_NODES = 400_000  # the passes take about a second for every 100,000
 
 
@@ -31,6 +32,8 @@ class Record(NamedTuple):
     obstacles: list[str]  # for each "unknown" leaf, why it has no operation
     routines: dict[str, Routine]
     pieces: dict[str, Callable]  # elementwise functions that stand for some operations
+    # The code that ran, and the axes that it reduced. With several rows, these matter too.
+    sources: tuple[Hashable, ...]
     outputs: np.ndarray
     n_inputs: int
 
@@ -49,6 +52,7 @@ class Recorder:
         self.size = self.n_inputs = 0
         self.routines: dict[str, Routine] = {}
         self.pieces: dict[str, Callable] = {}
+        self.sources: dict[Hashable, None] = {}
         self._lines: list[np.ndarray] = []
         self._operations: dict[tuple[str, int], int] = {}
         self._constants: list[float] = []
@@ -130,6 +134,7 @@ class Recorder:
             obstacles=self._obstacles,
             routines=self.routines,
             pieces=self.pieces,
+            sources=tuple(self.sources),
             outputs=np.ascontiguousarray(outputs),
             n_inputs=self.n_inputs,
         )
@@ -178,4 +183,6 @@ class Array(Expression):
 
     def total(self, operation: str = "add") -> Self:
         """Reduced along the last axis."""
+        if not self.shape[-1]:
+            return self.like(np.full(self.shape[:-1], self.nodes_of(_EMPTY_TOTALS[operation])))
         return self.running(operation)[..., -1]

@@ -5,6 +5,7 @@ shadow that holds a node for each of its numbers, so views and writes in place n
 their own. Tensors without a shadow are constants.
 """
 
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -100,13 +101,13 @@ class _Tracer:
         window[...] = nodes.reshape(window.shape) if nodes.size == window.size else nodes
 
     def operator(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
-        name = func._schema.name[len("aten::") :]
-        if torch.Tag.nondeterministic_seeded in func.tags:
+        name, is_view, is_random = _describe(func)
+        if is_random:
             raise UntraceableError(f"it draws random numbers of its own{_place()}")
-        if func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags:
-            if func._overloadname == "dtype" and self.varies(args):
+        if is_view:
+            if func is torch.ops.aten.view.dtype and self.varies(args):
                 raise UntraceableError(f"it reads a tensor's bits as another type{_place()}")
-            if name == "detach" and self.stops and self.varies(args):
+            if self.stops and name == "detach" and self.varies(args):
                 return self._holding(self.read(args[0]).to("stop").nodes, args[0])
             return func(*args, **kwargs)
         if name in _SHAPE_ONLY or not (self.varies(args) or self.varies([*kwargs.values()])):
@@ -130,13 +131,13 @@ class _Tracer:
         name, why = name.rstrip("_"), ""
         try:
             found = self._follow(name, args, options)
-        except (NotImplementedError, IndexError, TypeError, ValueError) as error:
+        except (NotImplementedError, LookupError, TypeError, ValueError) as error:
             found, why = None, f" {error}" * isinstance(error, NotImplementedError)
         result = func(*args, **kwargs)
         tensors = result if isinstance(result, tuple | list) else (result,)
         found = found if isinstance(found, tuple) else (found,) * len(tensors)
         if not all(isinstance(each, Tensor) for each in tensors) or (
-            func._schema.is_mutable and target is None
+            target is None and _is_mutable(func)
         ):
             raise UntraceableError(f"it calls {name}{_place()}")
         for tensor, value in zip(tensors, found, strict=True):
@@ -164,6 +165,8 @@ class _Tracer:
             args = (args[0], given[0], limits[0], limits[1] if given[2] is None else given[2])
         if name not in _RULES:
             raise NotImplementedError
+        if name in ALONG_AXES:
+            self.recorder.sources[repr([each for each in args if isinstance(each, int | list)])] = None
         return _RULES[name](
             *[self.read(each) if isinstance(each, Tensor) else each for each in args],
             **{
@@ -315,6 +318,7 @@ class _Functions(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         tracer = self.tracer
         if not tracer.paused:
+            tracer.recorder.sources[sys._getframe(1).f_code] = None
             if isinstance(func, Routine):
                 with _Paused(tracer):
                     return tracer.routine(func, args)
@@ -331,6 +335,19 @@ class _Functions(TorchFunctionMode):
             ):
                 raise UntraceableError(f"it takes simulated values out of PyTorch{_place()}")
         return func(*args, **(kwargs or {}))
+
+
+@functools.cache
+def _describe(func: Any) -> tuple[str, bool, bool]:
+    """An operator's name, whether it only makes a view, and whether it is random."""
+    name = func._schema.name[len("aten::") :]
+    is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+    return name, is_view, torch.Tag.nondeterministic_seeded in func.tags
+
+
+@functools.cache
+def _is_mutable(func: Any) -> bool:
+    return func._schema.is_mutable
 
 
 def _window(shadow: np.ndarray, tensor: Tensor) -> np.ndarray:

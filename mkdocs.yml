@@ -38,6 +38,7 @@ nav:
       - command-line.md
       - formats.md
       - long-runs.md
+      - gpus.md
       - saved-files.md
   - Measurements:
       - paper.md

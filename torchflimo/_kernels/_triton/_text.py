@@ -91,8 +91,8 @@ class Function:
     def operation(self, name: str, operands: list[Number]) -> Number:
         if name in ("copy", "stop"):
             return operands[0]
-        if name == "not":
-            return Number(self(f"~{self.mask(operands[0])}"), True)
+        if name == "not":  # the interpreter of Triton 3.2 has no ~
+            return Number(self(f"{self.mask(operands[0])}.to(tl.int32) == 0"), True)
         if name in ("and", "or"):
             sign = " & " if name == "and" else " | "
             return Number(self(sign.join(map(self.mask, operands))), True)

@@ -10,11 +10,15 @@ Counts and sizes are (D, n_populations, T), with 0 in both for a missing sample.
 `shared` founder have one first frequency between them (n_starts = 1), and others have one each.
 """
 
+import functools
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchflimo._kernels import run_fused
 
 from ._data import by_start, informative
 from ._dynamics import Schedule, odds_ratio, shift_log_odds
@@ -49,6 +53,24 @@ def run_filter(
     y: Tensor, sizes: Tensor, s: Tensor, start: Tensor, schedule: Schedule, h: float
 ) -> Pass:
     """For frequencies y, s (D, 1) and first frequencies (D, n_starts)."""
+    if y.is_cpu:
+        return _filter(y, sizes, s, start, schedule, h)
+    # A GPU would spend a launch on each small operation. One kernel serves every ne.
+    function = _filter_of_drifts(schedule.lengths, schedule.samples, h)
+    return run_fused(function, y, sizes, s, start, drifts=y.new_tensor(schedule.drifts))
+
+
+@functools.cache
+def _filter_of_drifts(lengths: tuple[float, ...], samples: tuple[int, ...], h: float) -> Callable:
+    def function(y: Tensor, sizes: Tensor, s: Tensor, start: Tensor, *, drifts: Any) -> Pass:
+        return _filter(y, sizes, s, start, Schedule(lengths, drifts, samples), h)
+
+    return function
+
+
+def _filter(
+    y: Tensor, sizes: Tensor, s: Tensor, start: Tensor, schedule: Schedule, h: float
+) -> Pass:
     m = start.expand(y.shape[:2])
     spread = torch.zeros_like(m)  # F / (1 - F)
     by_s, by_first = torch.zeros_like(m), torch.ones_like(m)  # derivatives of m's log odds

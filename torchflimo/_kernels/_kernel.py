@@ -73,8 +73,8 @@ def _without_collection() -> Iterator[None]:
 
 
 def as_source(values: Tensor, dtype: torch.dtype, rows: Tensor | None = None) -> Source:
-    """From (N, ...) of any type."""
-    if values.dtype != dtype:
+    """From (N, ...) of any type. A GPU's kernel converts as it reads."""
+    if values.dtype != dtype and values.is_cpu:
         values = values.to(dtype)
     if values.ndim != 2:
         values = values.flatten(1) if values.ndim > 2 else values[:, None]

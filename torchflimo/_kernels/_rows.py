@@ -54,7 +54,8 @@ class _RowKernel:
                 *tree_unflatten(rebuilt, structure), **dict(zip(shared, given, strict=True))
             )
 
-        traced, results = trace(on_leaves, [*examples, *shared.values()])
+        # On the CPU, where an operation costs no launch.
+        traced, results = trace(on_leaves, [each.cpu() for each in (*examples, *shared.values())])
         like = next(each for each in examples if each.is_floating_point())
         self._executable, self._dtype = (
             load(record(flagged(optimise(to_program(traced)))), like),
@@ -73,8 +74,10 @@ class _RowKernel:
         sources = [as_source(leaf, dtype) for leaf in leaves]
         sources += [Source(each.contiguous().view(1, -1)) for each in shared.values()]
         matrix = self._executable.run(sources, n_rows, 1, Reduction.NONE)
-        results = []
+        results, typed = [], {dtype: matrix}
         for shape, strides, offset, kind in self._layout:
-            view = matrix.as_strided((n_rows, *shape), strides, offset)
-            results.append(view if kind == dtype else view.to(kind))
+            if kind not in typed and not matrix.is_cpu:  # one launch for all results of a type
+                typed[kind] = matrix.to(kind)
+            view = typed.get(kind, matrix).as_strided((n_rows, *shape), strides, offset)
+            results.append(view if kind in typed else view.to(kind))
         return self._join(results)

@@ -10,6 +10,7 @@ demo: .venv/.base
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --device standin tests/devices/test_on_a_device.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -74,3 +74,11 @@ def test_a_weight_matrix_gets_the_sandwich_with_the_models_covariance():
     influence = weights.sum(0) / weights.sum()
     close(fit.estimate, [influence @ [1, 2]], rtol=1e-6)
     close(fit.stderr, [(influence**2 @ [1, 9]) ** 0.5], rtol=1e-5)
+
+
+def test_a_linear_model_without_noise_is_not_refined():
+    def constant(theta, R):
+        return theta[:, None].expand_as(R)
+
+    fit = infer(constant, Observed([5.0], [[0.25]]), bounds={"mu": (0, 10)}, n_draw=1)
+    close(fit.interval(), [stats.norm.interval(0.95, 5, 0.5)], rtol=1e-6)

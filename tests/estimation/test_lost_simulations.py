@@ -29,6 +29,16 @@ def test_simulations_that_fail_at_random_are_left_out_and_counted(share, doubtfu
     assert fit.doubtful == doubtful
 
 
+def test_a_condition_that_leaves_few_simulations_casts_doubt():
+    def reading(theta, R):
+        return theta[:, None] + 0.1 * quantiles.normal(R)
+
+    options = {"bounds": {"a": (0, 1)}, "n_draw": 1, "given": lambda y: y[..., 0] > 0.45}
+    fit = batch_infer(reading, [[0.51], [0.7]], **options)
+    assert fit.doubtful.tolist() == [True, False]
+    assert "Too few remain: raise n_sim" in str(fit[0])
+
+
 def test_rare_failures_do_not_shrink_the_standard_error():
     def normal(theta, R):
         return quantiles.normal(R, theta[:, 0, None, None], theta[:, 1, None, None])

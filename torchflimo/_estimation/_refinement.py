@@ -27,14 +27,14 @@ from ._target import Start, Target, simulations_needed
 N_REFINED_DRAWS = 512
 _POINTS_A_PARAMETER, _MORE_POINTS = 16, 80  # in a round
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 12
-_ENOUGH = 120  # effective draws: an interval's end is then good to a sixth of a standard error
+_ENOUGH = 120  # effective draws: an interval's end is then good to a fifth of a standard error
 # The flattened likelihood has the power 1 / (1 + this / sqrt(q)), so that in any dimension it still
 # overlaps the true one. It has a share in each proposal, and needs its own effective draws.
 _FLATTENING, _FLATTENED_SHARE, _ENOUGH_FLATTENED = 4.0, 0.3, 60
 _OVERDRAWN = 4  # proposals for each point, since those outside the bounds cost no simulation
 _FITTED_A_PARAMETER = 4  # the largest weights are cut to equal, so that so many shape a proposal
 _LOW_DROP = 3.0  # in log likelihood below the typical draw: there, a median lies between modes
-_ROWS_AT_ONCE = 32  # with about a thousand points each
+_PARAMETERS_AT_ONCE = 96  # rows times parameters, with a few thousand points in each row
 
 
 class Refinement(NamedTuple):
@@ -51,7 +51,7 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
     start = start._replace(covariance=within_bounds(start.covariance, space.upper - space.lower))
     first, parts, positions = first_proposal(engine, landscape, start), [], []
     for count in n_sim.unique().tolist():
-        for rows in where(n_sim == count).split(_ROWS_AT_ONCE):
+        for rows in where(n_sim == count).split(_PARAMETERS_AT_ONCE // space.n_free):
             own = take(start, rows)
             target = Target(engine, landscape.take(rows), own, count)
             parts.append(_summarise(target, *_sample(target, own.x, take(first, rows))))

@@ -69,7 +69,7 @@ class Search:
     def run(self, start: Tensor | None, random_init: bool) -> Found:
         engine, candidates = self.engine, None
         settings, space = engine.settings, engine.objective.space
-        unguided = start.isnan().any(1) if start is not None else self.keys == self.keys
+        unguided = torch.ones_like(self.keys).bool() if start is None else start.isnan().any(1)
         if random_init:
             start = random_points(engine, subkeys(self.keys, 0))
         elif start is None or unguided.any():

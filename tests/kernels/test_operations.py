@@ -38,6 +38,10 @@ def values(dtype, device):
 def test_a_function_of_one_number(name, dtype, device):
     function, ulps = UNARY[name]
     x = values(dtype, device)
+    if name == "elu":  # PyTorch 2.6 computes exp(x) - 1, which cancels
+        return assert_within(run(function, x), x.where(x > 0, x.double().expm1()), ulps, inputs=[x])
+    if name == "log1p":  # and it overflows at the largest double
+        x = x[x[:, 0] != torch.finfo(torch.float64).max] if torch.__version__ < "2.13" else x
     # PyTorch's float32 special functions are less accurate than ours, so its doubles judge.
     found, own = run(function, x), function(x)
     expected = function(x.double()).where(found != own, own) if ulps > 1 else own

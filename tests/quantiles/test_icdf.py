@@ -21,7 +21,7 @@ from torchflimo.quantiles._icdf import icdf
         (D.Exponential, (4,), stats.expon(scale=0.25)),
         (D.FisherSnedecor, (7, 3), stats.f(7, 3)),
         (D.Gamma, (3, 4), stats.gamma(3, scale=0.25)),
-        (D.GeneralizedPareto, (1, 2, 0.3), stats.genpareto(0.3, 1, 2)),
+        (getattr(D, "GeneralizedPareto", None), (1, 2, 0.3), stats.genpareto(0.3, 1, 2)),
         (D.Geometric, (0.2,), stats.geom(0.2, loc=-1)),
         (D.Gumbel, (1, 2), stats.gumbel_r(1, 2)),
         (D.HalfCauchy, (2,), stats.halfcauchy(scale=2)),
@@ -41,6 +41,8 @@ from torchflimo.quantiles._icdf import icdf
     ],
 )
 def test_matches_scipy(kind, parameters, reference, cases, tensor):
+    if kind is None:
+        pytest.skip("this PyTorch lacks the distribution")
     u = cases.levels(40, 1e-6)
     assert_allclose(icdf(kind(*map(tensor, parameters)), tensor(u)).cpu(), reference.ppf(u), 1e-8)
 

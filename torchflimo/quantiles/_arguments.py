@@ -23,7 +23,7 @@ def as_tensors(*values: Value) -> list[Tensor]:
 
 
 def _as_tensor(value: Value, dtype: torch.dtype, device: torch.device | None) -> Tensor:
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):  # torch.compile 2.6 cannot follow a union
         return torch.full((), value, dtype=dtype, device=device)
     return torch.as_tensor(value, dtype=dtype, device=device)
 

@@ -9,6 +9,8 @@ from toys import Lifetimes, close
 import torchflimo
 from torchflimo import simulators
 
+pytestmark = pytest.mark.cpu_only
+
 HOST_READS = ("_local_scalar_dense", "nonzero", "equal", "allclose", "is_nonzero")
 TIMES = [0, 5, 10, 15]
 MODELS = {

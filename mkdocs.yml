@@ -22,6 +22,7 @@ nav:
   - Guide:
       - simulators.md
       - quantiles.md
+      - kernels.md
       - real-models.md
       - summaries-and-solvers.md
       - uncertainty.md

@@ -15,7 +15,10 @@ STANDARD = (
     *("machine", "default_calls", "octiles", "wright_fisher", "first_call", "scaling"),
     *("refined", "blowflies"),
 )
-BY_NAME_ONLY = ("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan")
+BY_NAME_ONLY = (
+    *("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan", "reading"),
+    *("gpu_kernels", "gpu_launches"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

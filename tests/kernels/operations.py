@@ -15,7 +15,7 @@ INF, NAN = math.inf, math.nan
 def run(function, *rows, reduction=Reduction.NONE, derivatives=()):
     """function(*rows) as a kernel, for tensors (B, k) each: (B, outputs)."""
     R = rows[0].new_full((1, 1, 1), 0.5)
-    kernel = trace_kernel(lambda *inputs: function(*inputs[:-1]), [each[:1] for each in rows], R)
+    kernel, _ = trace_kernel(lambda *inputs: function(*inputs[:-1]), [each[:1] for each in rows], R)
     noise = Source(kernel.prepare(Source(R), 1, 1))
     sources = [Source(each.contiguous()) for each in rows]
     return kernel.run(sources, noise, len(rows[0]), reduction, derivatives).flatten(1)

@@ -21,7 +21,7 @@ def inputs(n_rows, n_sim, n_draw, device, dtype=torch.float64):
 
 
 def simulate(function, theta, R, reduction=Reduction.NONE, derivatives=()):
-    kernel = trace_kernel(function, [theta[:1]], R[:1, :1])
+    kernel, _ = trace_kernel(function, [theta[:1]], R[:1, :1])
     noise = Source(kernel.prepare(Source(R), *R.shape[:2]))
     return kernel.run([Source(theta)], noise, len(theta), reduction, derivatives)
 
@@ -98,7 +98,7 @@ def test_moments_leave_out_failed_simulations(m, device):
 def test_hashed_uniforms_are_the_stored_ones_to_the_bit(scheme, dtype, device):
     keys = torch.tensor([0, -5, 2**62 + 11], device=device)
     R = uniforms(keys, 7, 6, dtype, scheme)
-    kernel = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
+    kernel, _ = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
     assert kernel.prepare(Hashed(keys, 6, scheme == "antithetic"), 3, 7).equal(R)
 
 

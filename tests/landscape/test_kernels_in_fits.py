@@ -10,6 +10,7 @@ import torchflimo
 from torchflimo import batch_infer, quantiles, summaries
 from torchflimo._kernels import _rows, _tracer
 from torchflimo._kernels._cpu import _launch
+from torchflimo._landscape import Model, eager_data, fastest_data
 
 close = torch.testing.assert_close
 OFFSET = 0.0
@@ -183,3 +184,14 @@ def test_the_solvers_steps_run_as_kernels_too(method, penalty, monkeypatch):
     batch_infer(Shifted(), DATA, method=method, penalty=penalty)
     assert _rows._fused
     assert None not in _rows._fused.values()
+
+
+def test_data_for_training_and_diagnostics_come_from_a_kernel_too():
+    process = Model(
+        Shifted(lambda y: y.view(*y.shape[:2], 4, 4)), None, None, DATA.device, DATA.dtype
+    ).raw
+    theta, keys = DATA.new_tensor([[1.0, 2.0]] * 9), torch.arange(9)
+    sample = fastest_data(process, theta, {})
+    expected = eager_data(process, theta, keys, {})
+    process.simulate_hook.function.after = None  # an eager run would now fail
+    close(sample(theta, keys, {}), expected)

@@ -55,9 +55,7 @@ def test_the_edge_of_a_nan_region_is_no_minimum(method, compile):
 
     options = {"init": [0.1, 0.6], "distance": "euclidean", "n_starts": 1, **PLANE}
     fit = torchflimo.infer(model, [0.9, 0.5], method=method, compile=compile, **options)
-    assert not fit.converged or fit.estimate.tolist() == pytest.approx(
-        [0.7, 0.3], abs=1e-3
-    )
+    assert not fit.converged or fit.estimate.tolist() == pytest.approx([0.7, 0.3], abs=1e-3)
 
 
 @paths

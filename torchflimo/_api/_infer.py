@@ -85,7 +85,8 @@ def batch_infer(
         uncertainty: whether to compute standard errors (yes, up to 256 parameters).
         device: where to compute and return; by default where the data are.
         dtype: torch.float64 or torch.float32.
-        compile: accepted, and without effect: the simulator runs eagerly.
+        compile: None runs the simulator as a kernel where it can be traced, and else eagerly.
+            True also warns where it cannot, and False is always eager.
         chunk_size: data sets solved at once; by default sized from memory.
         progress: whether to show a bar; by default on a terminal, for long work.
         checkpoint: a folder that keeps finished chunks, so that a rerun resumes.

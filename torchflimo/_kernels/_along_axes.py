@@ -16,7 +16,7 @@ from ._recorder import Array
 # Beyond these, PyTorch's own algorithms are the faster.
 _LONGEST_SORT = 1024
 _MOST_PRODUCTS = 50_000
-_LARGEST_FACTORISED = 16
+_LARGEST_FACTORISED = 32
 
 Axes = Sequence[int] | int | None
 
@@ -181,7 +181,7 @@ def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) ->
         pivot = rest[..., 0, 0]
         failed_at = where(~failed_at & ~(pivot > 0), j + 1, failed_at)
         root = pivot.to("sqrt")
-        column = rest[..., 1:, 0] / root[..., None]
+        column = rest[..., 1:, 0] * (1 / root)[..., None]
         factor[..., j, j], factor[..., j + 1 :, j] = root.nodes, column.nodes
         rest = rest[..., 1:, 1:] - column[..., None] * column[..., None, :]
     return matrix.like(factor.swapaxes(-1, -2) if upper else factor), failed_at
@@ -200,7 +200,7 @@ def _solve_triangular(
         raise NotImplementedError("of a large matrix")
     solved = []
     for j in range(matrix.shape[-1]):
-        line = b[..., :1, :] / (1 if unitriangular else matrix[..., j : j + 1, j : j + 1])
+        line = b[..., :1, :] * (1 if unitriangular else 1 / matrix[..., j : j + 1, j : j + 1])
         solved.append(line.nodes)
         b = b[..., 1:, :] - matrix[..., j + 1 :, j : j + 1] * line
     return b.like(np.concatenate(np.broadcast_arrays(*solved), -2))

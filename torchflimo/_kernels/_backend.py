@@ -18,7 +18,7 @@ class Hashed(NamedTuple):
     """Inputs that are the uniforms of `_uniforms.uniforms`, never stored."""
 
     keys: Tensor  # (B,)
-    count: int  # for each simulation
+    count: int  # type: ignore[assignment]  # for each simulation
     antithetic: bool = False
 
 

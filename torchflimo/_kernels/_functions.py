@@ -54,10 +54,14 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return x.to("fma", horner(coefficients[1::2]), horner(coefficients[::2]))
 
 
+def _powers(series: Chebyshev) -> list[float]:
+    return [float(each) for each in series.convert(kind=Polynomial).coef]
+
+
 def _economised(taylor: Sequence[float], low: float, high: float, n_terms: int) -> list[float]:
     """Fewer terms that are nearly the best on [low, high] (Lanczos's economisation)."""
     series = Polynomial(taylor).convert(domain=[low, high], kind=Chebyshev)
-    return series.truncate(n_terms).convert(kind=Polynomial).coef.tolist()
+    return _powers(series.truncate(n_terms))
 
 
 def _reduce_exponential(x: Value, double: bool) -> tuple[Value, Value, Value]:
@@ -165,7 +169,7 @@ def _erfcx_coefficients() -> list[float]:
 
     nodes = np.polynomial.chebyshev.chebpts1(400)  # many, so that their rounding averages out
     series = Chebyshev.fit(nodes, flattened(nodes), 23, domain=[-1, 1]) + 1.25
-    return series.convert(kind=Polynomial).coef.tolist()
+    return _powers(series)
 
 
 def _scaled_tail(size: Value) -> Value:

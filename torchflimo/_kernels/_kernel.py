@@ -5,7 +5,7 @@ import functools
 import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -81,10 +81,13 @@ def as_source(values: Tensor, dtype: torch.dtype, rows: Tensor | None = None) ->
     return Source(values if values.stride(1) == 1 else values.contiguous(), rows)
 
 
-def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Tensor) -> "Kernel":
+def trace_kernel(
+    function: Callable[..., Tensor], rows: Sequence[Tensor], R: Tensor
+) -> tuple["Kernel", Hashable]:
     """The kernel of function(*rows, R), from one row (1, ...) of each and R (1, 1, n_draw).
 
-    It traces at every call, so it is never stale. Equal traces share their machine code.
+    It traces at every call, so it is never stale. Equal traces share their machine code. It
+    also returns what tells apart functions of equal traces, which may differ on several rows.
     """
     find_backend(R.device)  # without one, there is no use in tracing
     traced = trace(lambda *inputs: [function(*inputs)], [*rows, R])[0]
@@ -101,7 +104,7 @@ def trace_kernel(function: Callable[..., Tensor], rows: Sequence[Tensor], R: Ten
         _kept[key] = kernel
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
-    return kernel
+    return kernel, traced.sources
 
 
 class Kernel:

@@ -59,12 +59,17 @@ def _elementary(function: Callable[[Value, bool], Value], partials: Callable) ->
 
 
 def _special(
-    function: Callable[..., Value], partials: Callable | None, n_operands: int = 1, **more: bool
+    function: Callable[..., Value],
+    partials: Callable | None,
+    n_operands: int = 1,
+    singular: bool = False,
 ) -> Operation:
     def stages(double: bool) -> tuple[Stage, ...]:
         return (Stage(build(lambda *operands: [function(*operands)], n_operands)),)
 
-    return Operation(partials, stages=functools.cache(stages), double=True, cost=100, **more)
+    return Operation(
+        partials, stages=functools.cache(stages), double=True, cost=100, singular=singular
+    )
 
 
 @functools.cache

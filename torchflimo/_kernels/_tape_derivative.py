@@ -46,9 +46,9 @@ def differentiate_tape(tape: Tape, inputs: Sequence[Directions], seeded: bool) -
     kinds = [[node[0] for node in each.nodes if node[0] not in OPERATIONS] for each in tape.blocks]
     reads = [[index for index, kind in enumerate(each) if kind == "slot"] for each in kinds]
     for number, entries in tape.calls:
-        key = (number, *[moving[entries[index]] for index in reads[number]])
+        key = number, tuple([moving[entries[index]] for index in reads[number]])
         if key not in variants:
-            variants[key] = _vary(tape.blocks[number], key[1:], blocks)
+            variants[key] = _vary(tape.blocks[number], key[1], blocks)
         block, recipe, stored = variants[key]
         new, kind = [], kinds[number]
         for index, direction in recipe:
@@ -83,7 +83,8 @@ def _vary(block: Block, slots: Sequence[Directions], blocks: dict[Block, int]) -
         leaves[position] = entry, direction
         return position
 
-    nodes, inputs, stores, entry = list(block.nodes), [], {}, 0
+    inputs: list[tuple[int, dict[int, int]]] = []
+    nodes, stores, entry = list(block.nodes), {}, 0
     for position, node in enumerate(block.nodes):
         if node[0] in OPERATIONS:
             continue

@@ -24,9 +24,13 @@ from ._along_axes import ALONG_AXES, look_up
 from ._pointwise import POINTWISE, where
 from ._recorder import Array, Record, Recorder, UntraceableError
 
-_RULES = POINTWISE | ALONG_AXES
-_RULES |= {"copy": lambda _, source, non_blocking=False: source, "fill": lambda _, value: value}
-_RULES |= {"zero": lambda _: 0, "_to_copy": lambda x, **_: x, "clone": lambda x, **_: x}
+_RULES: dict[str, Callable[..., Any]] = {
+    **POINTWISE,
+    **ALONG_AXES,
+    **dict.fromkeys(("clone", "_to_copy"), lambda x, **_: x),
+    **dict.fromkeys(("copy", "fill"), lambda target, source, *_: source),
+    "zero": lambda target: 0,
+}
 _CASTS = ("copy", "fill", "_to_copy")
 _ON_TRUTH = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "not", "xor")}
 # These only move numbers, so they can run on the nodes themselves: the arguments that are moved.
@@ -35,11 +39,12 @@ _MOVES = {
     **dict.fromkeys(("index", "index_select", "gather", "take", "constant_pad_nd"), (0,)),
     **{"index_copy": (0, 3), "scatter": (0, 3), "index_put": (0, 2), "index_fill": (0, 3)},
 }
-_SHAPE_ONLY = ("zeros", "ones", "full", "empty", "empty_strided")
-_SHAPE_ONLY = (*(f"new_{name}" for name in _SHAPE_ONLY), *(f"{name}_like" for name in _SHAPE_ONLY))
+_FACTORIES = ("zeros", "ones", "full", "empty", "empty_strided")
+_SHAPE_ONLY = {*(f"new_{name}" for name in _FACTORIES), *(f"{name}_like" for name in _FACTORIES)}
 # What follows from these, in Python or in a shape, could differ between simulations.
 _READS = ("_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select")
 _ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
+_SEQUENCES = (list, tuple)
 _FEWEST_REPEATED_STEPS = 4
 _LIBRARIES = tuple(str(Path(file).parent) for file in (torch.__file__, Path(__file__).parent))
 
@@ -78,7 +83,7 @@ class _Tracer:
         """Whether a tensor, or one in a list, may depend on the inputs."""
         if isinstance(value, Tensor):
             return value.untyped_storage()._cdata in self._shadows
-        return isinstance(value, list | tuple) and any(map(self.varies, value))
+        return isinstance(value, _SEQUENCES) and any(map(self.varies, value))
 
     def read(self, tensor: Tensor) -> Array:
         shadow = self._shadows.get(tensor.untyped_storage()._cdata)
@@ -93,10 +98,11 @@ class _Tracer:
         memory = tensor.untyped_storage()
         if memory._cdata not in self._shadows:
             length = memory.nbytes() // tensor.element_size()
-            self._shadows[memory._cdata] = (
-                np.zeros(length, np.int64) if old is None else old,
-                tensor,
-            )
+            if length == nodes.size == tensor.numel() and tensor.is_contiguous():
+                self._shadows[memory._cdata] = nodes.astype(np.int64).reshape(-1), tensor
+                return
+            shadow = np.zeros(length, np.int64) if old is None else old
+            self._shadows[memory._cdata] = shadow, tensor
         window = _window(self._shadows[memory._cdata][0], tensor)
         window[...] = nodes.reshape(window.shape) if nodes.size == window.size else nodes
 
@@ -166,7 +172,8 @@ class _Tracer:
         if name not in _RULES:
             raise NotImplementedError
         if name in ALONG_AXES:
-            self.recorder.sources[repr([each for each in args if isinstance(each, int | list)])] = None
+            axes = [each for each in args if isinstance(each, int | list)]
+            self.recorder.sources[repr(axes)] = None
         return _RULES[name](
             *[self.read(each) if isinstance(each, Tensor) else each for each in args],
             **{
@@ -305,7 +312,7 @@ class _Operators(TorchDispatchMode):
 
 
 # Defined in the class, it would be wrapped so as to import torch.compile, which takes seconds.
-_Operators.__torch_dispatch__ = _Operators._dispatch  # type: ignore[method-assign]
+_Operators.__torch_dispatch__ = _Operators._dispatch  # type: ignore[assignment]
 
 
 class _Functions(TorchFunctionMode):
@@ -352,10 +359,10 @@ def _is_mutable(func: Any) -> bool:
 
 def _window(shadow: np.ndarray, tensor: Tensor) -> np.ndarray:
     """The part of a shadow that a tensor views."""
-    if not tensor.numel():
-        return np.zeros(tensor.shape, np.int64)
-    strides = [8 * stride for stride in tensor.stride()]
-    return np.ndarray(tensor.shape, np.int64, shadow.data, 8 * tensor.storage_offset(), strides)
+    shape, start = tensor.shape, tensor.storage_offset()
+    if tensor.is_contiguous():  # as an empty tensor is
+        return shadow[start : start + shape.numel()].reshape(shape)
+    return np.ndarray(shape, np.int64, shadow, 8 * start, [8 * each for each in tensor.stride()])
 
 
 def _place() -> str:

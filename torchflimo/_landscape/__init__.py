@@ -3,9 +3,9 @@
 from ._bounds import resolve_bounds, vector_columns
 from ._checks import DryRun, check_process
 from ._conditioning import MOST_ATTEMPTS, redraw_until_given
-from ._datasets import simulate_datasets
+from ._datasets import DataSampler, eager_data, fastest_data, simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
-from ._kernel_check import find_kernel, move_kernel
+from ._kernel_check import earlier_dry_run, find_kernel, keep_dry_run, move_kernel
 from ._kernel_simulations import DataKernel
 from ._landscape import Landscape, Objective
 from ._matrices import check_symmetric_positive, labelled_matrix
@@ -23,6 +23,7 @@ __all__ = [
     "SQUARED_DISTANCES",
     "Context",
     "DataKernel",
+    "DataSampler",
     "Distance",
     "DryRun",
     "Landscape",
@@ -40,9 +41,13 @@ __all__ = [
     "check_process",
     "check_symmetric_positive",
     "concatenate",
+    "eager_data",
+    "earlier_dry_run",
+    "fastest_data",
     "find_distance",
     "find_kernel",
     "inverse_covariance",
+    "keep_dry_run",
     "labelled_matrix",
     "move_kernel",
     "probe_smoothness",

@@ -1,16 +1,18 @@
 """Finding a kernel for a process, and proving on probe rows that it changes no answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
-from .._kernels import UntraceableError
+from .._kernels import Kernel, UntraceableError
 from .._uniforms import Stream, probe_uniforms
+from ._checks import DryRun
 from ._kernel_simulations import DataKernel, SummaryKernel
 from ._model import Context, Process
-from ._simulations import centre
+from ._simulations import Simulations, centre
 
 _FEW, _MANY = 4, 64  # simulations for each probe row: at first, and after a mismatch
 # By precision: the mismatch that rounding and the quantiles' own error stay below, relative to a
@@ -19,6 +21,8 @@ _TOLERANCE = {torch.float64: 1e-7, torch.float32: 2e-3}
 _NUDGE = {torch.float64: 1e-9, torch.float32: 1e-5}
 _RARE_FLIPS = 2  # simulations in which rounding may tip a count, however seldom the nudge does
 _MOST_STANDARD_ERRORS = 5.0
+_MOST_DRAWS = 100_000  # more would not fit in a trace
+_passed: WeakKeyDictionary[Kernel, dict[Hashable, DryRun]] = WeakKeyDictionary()
 
 
 class Found(NamedTuple):
@@ -26,20 +30,19 @@ class Found(NamedTuple):
     obstacle: str | None  # why some or all of the process runs eagerly
 
 
-def find_kernel(
-    process: Process, theta: Tensor, context: Context, probe: tuple[Tensor, Tensor] | None = None
-) -> Found:
-    """The kernel that does most of the work, checked at theta (B, p) with context to match.
-
-    `probe` holds uniforms (B, n, n_draw) and their eager summaries, if they are at hand.
-    """
+def find_kernel(process: Process, theta: Tensor, context: Context) -> Found:
+    """The kernel that does most of the work, checked at theta (B, p) with context to match."""
+    if process.n_draw > _MOST_DRAWS:
+        return Found(None, f"one simulation takes more than {_MOST_DRAWS:,} uniforms")
     obstacle = None
     for kind in (SummaryKernel, DataKernel):
         try:
             if kind is SummaryKernel and _has_weights(process):
                 raise UntraceableError("its summary is a network, which PyTorch runs faster")
             simulations = kind(process, theta, context)
-            if _agrees(process, _summarising(simulations, theta, context), theta, context, probe):
+            if earlier_dry_run(simulations) is not None:
+                return Found(simulations, obstacle)
+            if _agrees(process, _summarising(simulations, theta, context), theta, context):
                 return Found(simulations, obstacle)
             obstacle = obstacle or "the kernel's results differ from its own"
         except UntraceableError as error:
@@ -47,6 +50,19 @@ def find_kernel(
         except Exception as error:  # the eager path gives the user's own faults their message
             obstacle = obstacle or f"tracing it raised {error!r}"
     return Found(None, obstacle)
+
+
+def earlier_dry_run(simulations: Simulations) -> DryRun | None:
+    """If the same code, with the same trace, has passed every check before."""
+    if not isinstance(simulations, SummaryKernel):
+        return None
+    return _passed.get(simulations.kernel, {}).get(simulations.sources)
+
+
+def keep_dry_run(simulations: Simulations, dry_run: DryRun) -> None:
+    """An eager run of a long simulator takes longer than a fit on its kernel."""
+    if isinstance(simulations, SummaryKernel):
+        _passed.setdefault(simulations.kernel, {})[simulations.sources] = dry_run
 
 
 def move_kernel(
@@ -59,7 +75,7 @@ def move_kernel(
     on_host = theta.cpu(), {name: value.cpu() for name, value in context.items()}
     try:
         moved = simulations.to(process, theta.device)
-        if _agrees(simulations.process, _summarising(moved, theta, context), *on_host, None):
+        if _agrees(simulations.process, _summarising(moved, theta, context), *on_host):
             return Found(moved, None)
         return Found(None, f"the kernel's results on {theta.device} differ from its own")
     except UntraceableError as error:
@@ -84,19 +100,13 @@ def _has_weights(process: Process) -> bool:
 
 
 def _agrees(
-    process: Process,
-    fast: Callable[[Tensor], Tensor],
-    theta: Tensor,
-    context: Context,
-    probe: tuple[Tensor, Tensor] | None,
+    process: Process, fast: Callable[[Tensor], Tensor], theta: Tensor, context: Context
 ) -> bool:
     def eager(theta: Tensor, R: Tensor) -> Tensor:
         return process.summaries(theta, process.prepare(R.clone()), context)
 
-    if probe is None:
-        R = probe_uniforms((len(theta), _FEW, process.n_draw), theta, Stream.PILOT)
-        probe = R, eager(theta, R)
-    if not _differs(probe[1], fast(probe[0])).any():
+    R = probe_uniforms((len(theta), _FEW, process.n_draw), theta, Stream.PILOT)
+    if not _differs(eager(theta, R), fast(R)).any():
         return True
 
     # Chaos magnifies rounding. The kernel may then differ as often as the simulator does from

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._kernels import Hashed, Kernel, Reduction, Source, as_source, trace_kernel
+from .._kernels import Hashed, Reduction, Source, as_source, trace_kernel
 from .._uniforms import Stream, probe_uniforms
 from ._model import Context, Process
 from ._noise import Prepared
@@ -22,17 +22,18 @@ class DataKernel(Simulations):
     def __init__(self, process: Process, theta: Tensor, context: Context) -> None:
         """Traced at the first row of theta (B, p) and of the context."""
         super().__init__(process, theta.dtype, stack=True)
-        self._names, self._shape = tuple(context), torch.Size()
+        self._names, self.event = tuple(context), torch.Size()
 
         def simulation(theta: Tensor, *inputs: Tensor) -> Tensor:
             own = dict(zip(self._names, inputs, strict=False))
-            result = self._traced(theta, process.prepare(inputs[-1]), own)
-            self._shape = result.shape[2:]
-            return result
+            y = process.simulate(theta, process.prepare(inputs[-1]), own)
+            self.event = y.shape[2:]
+            return self._traced(y, own)
 
         R = probe_uniforms((1, 1, process.n_draw), theta, Stream.PILOT)
         rows = [each[:1] for each in (theta, *context.values())]
-        self.kernel: Kernel = trace_kernel(simulation, rows, R)
+        self.kernel, sources = trace_kernel(simulation, rows, R)
+        self.sources = (sources, self.event)
         self.backend = self.kernel.backend
 
     def to(self, process: Process, device: torch.device) -> Self:
@@ -42,8 +43,9 @@ class DataKernel(Simulations):
         twin.backend = twin.kernel.backend
         return twin
 
-    def _traced(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
-        return self.process.simulate(theta, noise, context)
+    def _traced(self, y: Tensor, context: Context) -> Tensor:
+        """What the kernel makes of the data."""
+        return y
 
     def prepare(self, R: Tensor) -> Prepared:
         source = Source(R if R.stride(-1) == 1 else R.contiguous())
@@ -55,13 +57,9 @@ class DataKernel(Simulations):
         hashed = Hashed(keys, self.process.n_draw, scheme == "antithetic")
         return Source(self.kernel.prepare(hashed, len(keys), n_sim))
 
-    def outputs(self, theta: Tensor, noise: Source, context: Context) -> Tensor:
-        """What the traced function returns, (B, n_sim, ...)."""
-        flat = self._run(theta, noise, context, Reduction.NONE)
-        return flat.view(*flat.shape[:2], *self._shape)
-
     def each(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
-        return self.process.summarise_given(self.outputs(theta, noise, context), context)
+        flat = self._run(theta, noise, context, Reduction.NONE)
+        return self.process.summarise_given(flat.view(*flat.shape[:2], *self.event), context)
 
     def _run(
         self,
@@ -93,8 +91,8 @@ class SummaryKernel(DataKernel):
         self.sums_moments = self.kernel.n_outputs <= _MOST_SUMMED_PRODUCTS
         self.numbers_kept = self.kernel.n_noise
 
-    def _traced(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
-        return self.process.summaries(theta, noise, context)
+    def _traced(self, y: Tensor, context: Context) -> Tensor:
+        return self.process.summarise_given(y, context)
 
     def each(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
         return self._run(theta, noise, context, Reduction.NONE)

@@ -1,5 +1,7 @@
 """Weights W = C'C, applied as C r, so that the distance r'Wr is a plain sum of squares."""
 
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -71,14 +73,19 @@ def scatter(mean: Tensor, variance: Tensor, lost: Tensor, observed: Tensor) -> S
     return Scatter(std, variance * scale[:, None] * scale[..., None], lost, mean)
 
 
-def inverse_covariance(scatter: Scatter) -> Weights:
-    """W = S^-1, or the inverse of its diagonal. A ridge lets summaries be collinear."""
+def inverse_covariance(scatter: Scatter, run: Callable = operator.call) -> Weights:
+    """W = S^-1, or the inverse of its diagonal. `run` may be a landscape's, for its kernels."""
     scale = 1 / scatter.std
     if scatter.correlation is None:
         return Weights(scale)
-    ridged = scatter.correlation.clone()
-    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER)
-    identity = torch.eye(scale.shape[1], device=scale.device, dtype=scale.dtype)
+    return Weights(scale, *run(_inverse_factor, scatter.correlation))
+
+
+def _inverse_factor(correlation: Tensor) -> tuple[Tensor]:
+    """(B, m, m) -> the inverse of its Cholesky factor. A ridge lets summaries be collinear."""
+    ridged = correlation.clone()
+    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(ridged.dtype).eps ** _RIDGE_POWER)
+    identity = torch.eye(ridged.shape[1], device=ridged.device, dtype=ridged.dtype)
     factor, failed = torch.linalg.cholesky_ex(ridged)
-    factor = factor.where((failed == 0)[:, None, None], identity)
-    return Weights(scale, solve_triangular(factor, identity, upper=False).contiguous())
+    inverse = solve_triangular(factor, identity, upper=False).tril()
+    return (inverse.where((failed == 0)[:, None, None], identity),)

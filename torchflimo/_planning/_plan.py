@@ -91,14 +91,14 @@ def make_plan(
     stopping = choose_stopping(settings)
     x, context = probe_points(model, objective, inputs, settings)
     theta = objective.space.to_theta(typical_points(objective, x)[0])
-    dry_run = check_model(model, theta, context, inputs)
+    probe, eager = keep_probe(theta, context), objective
+    by_gradient = _expects_gradients(earlier.get("method") or settings.method, settings.n_free)
+    objective = replace(eager, simulations=choose_simulations(eager, probe, settings, by_gradient))
+    dry_run = check_model(model, theta, context, inputs, objective.simulations)
     check_functions(objective, theta, dry_run.n_summaries)
     if dry_run.constant:
         warn_of_constants(objective, dry_run.constant, x, context)
 
-    probe, eager = keep_probe(theta, context), objective
-    by_gradient = _expects_gradients(earlier.get("method") or settings.method, settings.n_free)
-    objective = replace(eager, simulations=choose_simulations(eager, probe, settings, by_gradient))
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
         smoothness = probe_smoothness(objective, x, context)

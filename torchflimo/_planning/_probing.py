@@ -7,7 +7,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._landscape import N_PROBES, Context, DryRun, Model, Objective, Space, check_process
+from .._landscape import (
+    N_PROBES,
+    Context,
+    DryRun,
+    Model,
+    Objective,
+    Simulations,
+    Space,
+    check_process,
+    earlier_dry_run,
+    keep_dry_run,
+)
 from .._uniforms import Stream, probe_uniforms
 from ._inputs import Inputs
 from ._settings import Settings
@@ -56,9 +67,17 @@ def probe_points(
     return space.pull_inside(start[rows]), {name: value[rows] for name, value in context.items()}
 
 
-def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -> DryRun:
+def check_model(
+    model: Model,
+    theta: Tensor,
+    context: Context,
+    inputs: Inputs,
+    simulations: Simulations | None = None,
+) -> DryRun:
+    """`simulations` run the fitted process. If their kernel has passed before, that stands."""
     pair = theta[:2], {name: value[:2] for name, value in context.items()}
-    dry_run = check_process(model.raw, *pair)
+    earlier = simulations and earlier_dry_run(simulations)
+    dry_run = earlier if earlier and model.fitted is model.raw else check_process(model.raw, *pair)
     event = tuple(inputs.data.shape[1:])
     if model.observed:
         if event != (dry_run.n_summaries,):
@@ -78,13 +97,14 @@ def check_model(model: Model, theta: Tensor, context: Context, inputs: Inputs) -
             f"{given}. {hint}"
         )
     if model.fitted is not model.raw:
-        dry_run = _check_shortcut(model, dry_run, *pair)
+        dry_run = _check_shortcut(model, dry_run, earlier or check_process(model.fitted, *pair))
+    if simulations is not None:
+        keep_dry_run(simulations, dry_run)
     # With the data's own covariance, a model needs no noise of its own.
     return dry_run if inputs.covariance is None else dry_run._replace(constant=[])
 
 
-def _check_shortcut(model: Model, dry_run: DryRun, theta: Tensor, context: Context) -> DryRun:
-    shortcut = check_process(model.fitted, theta, context)
+def _check_shortcut(model: Model, dry_run: DryRun, shortcut: DryRun) -> DryRun:
     if shortcut.n_summaries != dry_run.n_summaries:
         raise ValueError(
             f"{model.raw.name} has {dry_run.n_summaries} summaries and its shortcut has "

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._landscape import Context, redraw_until_given
+from .._landscape import Context, DataSampler, eager_data, fastest_data, redraw_until_given
 from .._planning import Engine, Inputs, Job, choose_stopping
-from .._uniforms import Stream, row_keys, subkeys, uniforms
+from .._uniforms import Stream, row_keys, subkeys
 from ._draws import Draws
 from ._fit import Fit
 from ._result import Result
@@ -101,14 +102,17 @@ def replicate(
     observed = digest(data, context)
     simulated = observed.new_full((n_datasets, count, observed.shape[1]), torch.nan)
     size = max(1, _NUMBERS_AT_ONCE // max(process.n_draw, data[0].numel()))
+    sample: DataSampler | None = None
+    if engine.settings.compile is False:
+        sample = partial(eager_data, process)
     for rows in theta.isfinite().all(-1).nonzero().split(size):
         if not len(rows):
             break
         datasets, numbers = rows.unbind(1)
         keys = subkeys(row_keys(seed, Stream.DATA, inputs.offset + datasets, 1), numbers)
-        noise = process.prepare(uniforms(keys, 1, process.n_draw, theta.dtype))
         part = {name: value[datasets] for name, value in context.items()}
-        y = process.simulate(theta[datasets, numbers], noise, part)[:, 0].clone()
+        sample = sample or fastest_data(process, theta[datasets, numbers], part)
+        y = sample(theta[datasets, numbers], keys, part).clone()
         failed = redraw_until_given(process, y, theta[datasets, numbers], part, keys)
         if engine.model.observed:
             y = process.summarise(y[:, None], part)[:, 0]

@@ -106,7 +106,7 @@ def _follow_path(solve: Solve, problem: Problem, x: Tensor, stopping: Stopping) 
 
 
 def _follow_trend(problem: Problem, x: Tensor, stopping: Stopping) -> Solution:
-    """The same for a rough problem: the path is followed on its trend, which costs no simulation."""
+    """The same for a rough problem. The path is followed on its trend, without simulating."""
     loss = problem.loss(x)
     status = torch.full_like(loss, Status.STALLED, dtype=torch.int64)
     n_iter, rows = torch.zeros_like(status), torch.arange(len(x), device=x.device)

@@ -91,7 +91,7 @@ def minimize(
             break
         state = solver.step(problem, state, stopping)
 
-    on_bound = _near(x, lower, start) | _near(x, upper, start)
+    on_bound = _near(x, torch.stack([lower, upper])[:, None], start).any(0)
     status = status.masked_fill((status == Status.CONVERGED) & on_bound, Status.AT_BOUND)
     finite = loss.isfinite()
     return Solution(
@@ -123,7 +123,7 @@ def running_status(loss: Tensor) -> Tensor:
 
 
 def _near(x: Tensor, bound: Tensor, start: Tensor) -> Tensor:
-    """Rows (B,) with a variable on this bound, or as near as a loss undefined there allows."""
+    """Rows (2, B) with a variable on each bound (2, 1, p), or as near as it is defined."""
     slack = torch.finfo(x.dtype).eps ** _ON_BOUND_POWER * (start - bound).abs()
     return (((x - bound).abs() <= slack) & bound.isfinite()).any(-1)
 

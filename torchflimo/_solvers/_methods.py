@@ -19,7 +19,6 @@ from ._secant import Secant
 from ._status import Status
 from ._torchmin import check_name, solve_rows
 
-
 _MOST_VARIABLES_AT_A_KINK = 12  # Nelder-Mead slows sharply with the dimension
 
 

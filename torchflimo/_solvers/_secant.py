@@ -166,7 +166,7 @@ def _judge(
     )
 
 
-def _judge_again(state: State, trend: _Trend, *others: Any, **shared: Tensor) -> State:
+def _judge_again(state: State, trend: _Trend, *others: Any, **shared: Any) -> State:
     """`_judge` for a later move. A failure on secants that do not suit x says nothing of x."""
     trusted = trend.settled & ((state.x - trend.centre).abs() <= _REACH * state.spacing).all(-1)
     moved = _judge(state, trend._replace(settled=trusted), *others, **shared)

@@ -142,7 +142,7 @@ class _Row:
         return self.problem.loss(self._inside(x)[None]).detach()
 
     def _loss(self, x: Tensor, unit: float) -> Tensor:
-        """The loss at x (p,) over `unit`; a high bowl around the best point where it is not finite."""
+        """The loss at x (p,) over `unit`; a high bowl where it is not finite."""
         x = self._inside(x)
         loss = self.problem.loss(x[None])
         self._record(x, loss)

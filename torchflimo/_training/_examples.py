@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._devices import as_tensor, place
-from .._landscape import Space, concatenate, simulate_datasets
+from .._landscape import DataSampler, Space, concatenate, fastest_data, simulate_datasets
 from .._planning import Prior, Settings, build_model, draw_prior, read_context, typical_of_prior
 from ..summaries import Squash
 
@@ -37,6 +37,7 @@ class Source:
             self.prior.narrow(settings.bounds), settings.device, settings.dtype, settings.constraint
         )
         self.n_drawn = self.n_dropped = 0
+        self._sample: DataSampler | None = None  # traced at the first examples
         if not self.space.n_free:
             raise ValueError("Every parameter is fixed, so there is nothing to learn. Free one.")
         covered = {column for _, columns in self.prior.factors for column in columns}
@@ -81,7 +82,9 @@ class Source:
         rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
         context = {name: value[rows] for name, value in self.context.items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
-        data = simulate_datasets(self.model.raw, space.to_theta(x), context, seed)
+        process, theta = self.model.raw, space.to_theta(x)
+        self._sample = self._sample or fastest_data(process, theta, context)
+        data = simulate_datasets(process, theta, context, seed, self._sample)
         sound = data.reshape(count, -1).isfinite().all(1)
         self.n_drawn += count
         self.n_dropped += count - int(sound.sum())

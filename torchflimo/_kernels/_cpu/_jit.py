@@ -21,8 +21,8 @@ _MOST_FILES = 4096  # of some tens of kilobytes each
 _lock = threading.RLock()  # LLVM's context is not safe between threads
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock._at_fork_reinit
-    )  # type: ignore[attr-defined]
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 class Library:

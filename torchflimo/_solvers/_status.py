@@ -29,7 +29,7 @@ class Status(IntEnum):
 
 _EXPLANATIONS = {
     Status.CONVERGED: "a minimum was found",
-    Status.AT_BOUND: "the minimum lies on a bound or the constraint; widen it if it is no real limit",
+    Status.AT_BOUND: "the minimum is on a bound or constraint; widen it unless it is a real limit",
     Status.MAX_ITER: "the iterations ran out; raise max_iter or give a better init",
     Status.STALLED: (
         "no step lowered the loss, though it slopes; try method='secant' or more n_sim, and if the "

@@ -15,8 +15,8 @@ from torch import Tensor
 from .._landscape import Landscape, share
 from .._planning import Engine
 from ._linearisation import Linearisation
-from ._simulating import each_at
-from ._splitting import confirm_split, separation
+from ._simulating import spread_at
+from ._splitting import measure_split
 
 MOST_PROBED_PARAMETERS = 32  # each costs two evaluations
 _INTERVAL_END = 1.96  # standard errors, for 95%
@@ -42,7 +42,7 @@ class Probe(NamedTuple):
 class Check(NamedTuple):
     nonlinearity: Tensor  # (B, q) the factor by which a move is misjudged; NaN if not measured
     failed: Tensor  # (B,)
-    split: Tensor  # (B,) see `separation`
+    split: Tensor  # (B,) the share of variance between two groups of simulations
 
 
 def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Check:
@@ -59,17 +59,10 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     scale, mixing = local.whitening
     direct = (probe.influence if mixing is None else probe.influence @ mixing) * scale[:, None]
 
-    def digest(summaries: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
-        offsets = summaries - landscape.observed[rows, None, None]
-        offsets = offsets + 0 * offsets.sum(-1, keepdim=True)  # a failed one is NaN throughout
-        shown = (offsets.flatten(1, 2) @ direct[rows].mT).unflatten(1, offsets.shape[1:3])
-        variance = (shown - shown.nanmean(2, keepdim=True)).square().nanmean(2)  # (rows, K, q)
-        by_mean = engine.settings.reduce == "mean"
-        centre = offsets.nanmean(2) if by_mean else offsets.nanmedian(2).values
-        return centre, variance, separation(offsets[:, 0] * scale[rows, None])
-
     points = torch.cat([x[:, None], x[:, None] + moves], 1)
-    centre, variance, split = each_at(engine, landscape, points, n_sim, digest)
+    centre, variance = spread_at(engine, landscape, points, n_sim, direct)
+    if engine.settings.reduce == "median":
+        centre = landscape.simulated(points)
     change = local.whitening.apply(centre[:, 1:] - centre[:, :1])  # (B, 2 q, m)
     ratio = _own(change @ probe.influence.mT / moves).where(counts, 1.0).unflatten(1, (2, q))
     nonlinearity = torch.fmax(*ratio.maximum(1 / ratio.clamp(min=0.0)).unbind(1))
@@ -79,7 +72,7 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     grows &= varies & (landscape.covariance is None)
     curves = ~((change - moves @ local.slopes).norm(dim=-1) <= _MOST_CURVATURE)
     failed = ((grows | curves) & counts).any(1) | (nonlinearity > _MOST_NONLINEARITY).any(1)
-    return Check(nonlinearity, failed, confirm_split(engine, landscape, x, scale, split))
+    return Check(nonlinearity, failed, measure_split(engine, landscape, x, scale))
 
 
 def far_loss(landscape: Landscape, probe: Probe) -> Tensor:

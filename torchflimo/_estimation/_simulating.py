@@ -1,8 +1,5 @@
 """Simulations at many points of a landscape's rows, in calls that fit in memory."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -37,28 +34,22 @@ def means_at(
     return torch.cat(parts)
 
 
-def each_at(
-    engine: Engine,
-    landscape: Landscape,
-    points: Tensor,
-    n_sim: int,
-    digest: Callable[[Tensor, Tensor], Any],
-) -> Any:
-    """Run the landscape's n_sim simulations at points (B, K, q), and join what `digest` returns.
-
-    It gets the summaries (rows, K, n_sim, m) and the rows (rows,).
+def spread_at(
+    engine: Engine, landscape: Landscape, points: Tensor, n_sim: int, projection: Tensor
+) -> tuple[Tensor, Tensor]:
+    """On the landscape's n_sim simulations at points (B, K, q): the mean summaries (B, K, m), and
+    the variances (B, K, k) of their combinations by `projection` (B, k, m).
     """
     simulations, space = landscape.objective.simulations, landscape.objective.space
-    n_points, size = points.shape[1], max(1, engine.plan.simulations_at_once // n_sim)
-    digests = []
-    for rows in torch.arange(len(points), device=points.device).split(max(1, size // n_points)):
-        theta, parts = space.to_theta(points[rows].flatten(0, 1)), []
-        owners = rows.repeat_interleave(n_points)
-        for part, own in zip(theta.split(size), owners.split(size), strict=True):
-            context = {name: value[own] for name, value in landscape.context.items()}
-            parts.append(simulations.each(part, take_noise(landscape.noise, own), context))
-        digests.append(digest(concatenate(parts).unflatten(0, (len(rows), n_points)), rows))
-    return concatenate(digests)
+    owners = torch.arange(len(points), device=points.device).repeat_interleave(points.shape[1])
+    size = max(1, engine.plan.simulations_at_once // max(n_sim, projection.shape[2]))
+    parts, all_theta = [], space.to_theta(points.flatten(0, 1))
+    for theta, own in zip(all_theta.split(size), owners.split(size), strict=True):
+        context = {name: value[own] for name, value in landscape.context.items()}
+        mean, covariance, _ = simulations.moments(theta, take_noise(landscape.noise, own), context)
+        parts.append((mean, (projection[own] @ covariance * projection[own]).sum(-1)))
+    mean, variance = concatenate(parts)
+    return mean.unflatten(0, points.shape[:2]), variance.unflatten(0, points.shape[:2])
 
 
 def _batches(engine: Engine, rows: Tensor, n_sim: int) -> tuple[Tensor, ...]:

@@ -9,14 +9,17 @@ from ._rows import where
 
 _POWER_STEPS = 3  # two distant groups dominate the variance, so few steps find their direction
 _LEAST_GROUP = 2
-_SUSPECT = 0.74  # a separation among a landscape's few simulations that calls for a closer look
+_SUSPECT = 0.82  # a separation among a landscape's few simulations that calls for a closer look
 _N_SIM_TO_CONFIRM = 256
 
 
-def confirm_split(
-    engine: Engine, landscape: Landscape, x: Tensor, scale: Tensor, split: Tensor
-) -> Tensor:
-    """The separation (B,) at x (B, q), measured anew where it is high. `scale` is (B, m)."""
+def measure_split(engine: Engine, landscape: Landscape, x: Tensor, scale: Tensor) -> Tensor:
+    """The separation (B,) of the simulations at x (B, q). `scale` (B, m) standardises them."""
+    objective = landscape.objective
+    own = objective.simulations.each(
+        objective.space.to_theta(x), landscape.noise, landscape.context
+    )
+    split = separation(own * scale[:, None])
     if not len(rows := where(split > _SUSPECT)):
         return split
     closer = engine.pilot.simulate(

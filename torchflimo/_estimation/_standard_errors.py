@@ -187,6 +187,8 @@ def _replicate_noise(engine: Engine, landscape: Landscape, x: Tensor) -> Tensor:
 
 def _reduced(blocks: Tensor, reduce: str) -> Tensor:
     """(B, blocks, n_sim, m) -> (B, blocks, m), over the finite simulations."""
+    if reduce == "mean" and (mean := blocks.mean(2)).isfinite().all():
+        return mean
     finite = blocks.sum(-1).isfinite()
     if reduce == "mean":
         return blocks.where(finite[..., None], math.nan).nanmean(2)

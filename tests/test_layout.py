@@ -11,10 +11,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# The command line is the only user of the writers and message helpers of io.
-ALLOWED = {("torchflimo._cli", "torchflimo.io")}
-# An import for a type annotation alone, which closes a circle.
-IGNORED = {"torchflimo.io._text": {"torchflimo.io._source"}}
 
 
 def modules():
@@ -45,7 +41,7 @@ def trespasses(known):
         for target in imported(package, source, known):
             owner, _, last = target.rpartition(".")
             inside = f"{package}.".startswith(f"{owner}.")
-            if last.startswith("_") and not inside and (package, owner) not in ALLOWED:
+            if last.startswith("_") and not inside:
                 yield f"{name} imports {target}"
 
 
@@ -69,5 +65,5 @@ def test_an_import_past_a_door_is_noticed(line):
 
 def test_no_files_import_each_other_in_a_circle():
     known = modules()
-    graph = {name: set(imported(*known[name], known)) - IGNORED.get(name, set()) for name in known}
+    graph = {name: set(imported(*known[name], known)) for name in known}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(known)

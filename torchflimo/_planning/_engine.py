@@ -15,7 +15,7 @@ from .._uniforms import Stream, inside_unit, row_keys
 from ._backend import move_simulations, rebuild_simulations
 from ._inputs import Inputs
 from ._plan import Plan, make_plan
-from ._probing import check_model, context_and_start
+from ._probing import context_and_start
 from ._settings import Settings
 from ._sizes import batch_sizes
 
@@ -62,7 +62,7 @@ class Engine:
                     simulator, on_cpu, inputs, for_draws=for_draws, earlier=earlier
                 )
             if host is not None:
-                return host._moved(settings)._resized(host, inputs)
+                return host._moved(settings)._resized()
         model = build_model(simulator, settings)
         model.check_context(inputs.context)
         objective = build_objective(model, settings)
@@ -92,11 +92,11 @@ class Engine:
         objective = replace(objective, simulations=chosen)
         return replace(self, settings=settings, model=model, unplanned=objective)
 
-    def _resized(self, host: Self, inputs: Inputs) -> Self:
+    def _resized(self) -> Self:
         """With the host's plan made to suit this device."""
         plan, simulations = self.plan, self.unplanned.simulations
         rows, at_once = batch_sizes(
-            check_model(host.model, *plan.probe, inputs),
+            plan.dry_run,
             self.settings,
             simulations=simulations,
             n_sim=plan.n_sim,

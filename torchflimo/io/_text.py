@@ -4,13 +4,10 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from ._errors import quoted
+from ._errors import DataFileError, quoted
 from ._limits import LONGEST_LINE
-
-if TYPE_CHECKING:
-    from ._source import Source
 
 _LINE_END = re.compile(r"\r+\n|\r")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
@@ -22,6 +19,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+
+class Reporter(Protocol):
+    """The file being read, as far as decoding has to speak of it."""
+
+    notes: list[str]
+
+    def error(self, line: int | None, cause: str, remedy: str) -> DataFileError: ...
+
+    def check_length(self, n_lines: int) -> None: ...
 
 
 def marked_encoding(first: bytes, given: str | None) -> str | None:
@@ -37,7 +44,7 @@ def marked_encoding(first: bytes, given: str | None) -> str | None:
     return given
 
 
-def decode(source: "Source", blocks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+def decode(source: Reporter, blocks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     try:
         "".encode(encoding or "utf-8")  # Also refuses codecs that are not for text.
         make_decoder = codecs.getincrementaldecoder(encoding or "utf-8")
@@ -75,7 +82,7 @@ def _as_legacy_text(stray: re.Match[str]) -> str:
     return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
-def split_lines(source: "Source", texts: Iterator[str]) -> Iterator[str]:
+def split_lines(source: Reporter, texts: Iterator[str]) -> Iterator[str]:
     unfinished: list[str] = []  # the pieces of a line that spans blocks
     n_lines = 0
     for text in texts:

@@ -32,6 +32,8 @@ def first_proposal(engine: Engine, whitened: Landscape, start: Start) -> Mixture
     x, n_rows = start.x, len(start.x)
     width = whitened.upper - whitened.lower
     own = Mixture.around(x, start.covariance, _OWN_WIDTHS)
+    if engine.plan.n_summaries <= x.shape[1] and not engine.plan.rough:
+        return own  # other descents could only end at other roots, which the search names as rivals
     numbers = torch.arange(_N_DESCENTS, device=x.device)
     keys = branch_keys(start.keys[:, None], Branch.TRIAL_DRAWS, numbers).flatten()
     owners = torch.arange(n_rows, device=x.device).repeat_interleave(_N_DESCENTS)

@@ -148,7 +148,7 @@ def _fit(
 ) -> tuple[np.ndarray, tuple[float, float]]:
     """(5, D): s, x0, the standard error of s, the loss and the status. Also the bounds of s."""
     counts, sizes, shared = loci.counts, loci.sizes, simulator.start == "shared"
-    fit = batch_infer(simulator, counts, context={"sizes": sizes}, **(_QUICK_FIT | options))
+    fit = _fit_quietly(simulator, counts, sizes, _QUICK_FIT | options)
     found, bounds, simulated = _columns(fit), fit.bounds["s"], fit.covariance is not None
     del fit
     s, _, stderr, _, status = found  # views
@@ -161,12 +161,26 @@ def _fit(
         thorough = _QUICK_FIT | options
         thorough.update(checkpoint=None, progress=False)
         thorough["n_sim"] *= _MORE_SIMULATIONS
-        context = {"sizes": sizes[doubtful]}
-        again = _columns(batch_infer(simulator, counts[doubtful], context=context, **thorough))
+        again = _columns(_fit_quietly(simulator, counts[doubtful], sizes[doubtful], thorough))
         found[:, doubtful] = np.where(np.isnan(again[0]), found[:, doubtful], again)
+    for kind in map(Status, np.unique(status[np.isnan(s)]).astype(int)):
+        warnings.warn(
+            f"{(status == kind).sum():,} of {len(s):,} fits failed with {kind.name.lower()}: "
+            f"{kind.explanation}.",
+            stacklevel=3,
+        )
     if not simulated:
         stderr[:] = np.hypot(filter_stderr, s - filter_s)  # the gap holds the simulation error
     return found, bounds
+
+
+def _fit_quietly(
+    simulator: WrightFisher, counts: np.ndarray, sizes: np.ndarray, options: dict[str, Any]
+) -> Fit:
+    """With no warning of failed rows, which a second fit may mend."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* inferences? failed with ")
+        return batch_infer(simulator, counts, context={"sizes": sizes}, **options)
 
 
 def _columns(fit: Fit) -> np.ndarray:

@@ -19,14 +19,14 @@ def lifetimes(run):
 
 def test_a_local_worker_gets_its_share_of_the_threads_and_gives_the_same_result(run, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    alone, batch_infer, limits = run(FIT).table, _fit.batch_infer, set()
+    alone, plan_job, limits = run(FIT).table, _fit.plan_job, set()
 
-    def ask_the_workers(*arguments, executor, **options):
-        assert isinstance(executor, distributed.Client)
-        limits.update(executor.run(os.getenv, "OMP_NUM_THREADS").values())
-        return batch_infer(*arguments, executor=executor, **options)
+    def ask_the_workers(simulator, data, options, **how):
+        assert isinstance(options["executor"], distributed.Client)
+        limits.update(options["executor"].run(os.getenv, "OMP_NUM_THREADS").values())
+        return plan_job(simulator, data, options, **how)
 
-    monkeypatch.setattr(_fit, "batch_infer", ask_the_workers)
+    monkeypatch.setattr(_fit, "plan_job", ask_the_workers)
     monkeypatch.setattr(_running, "torch", Mock(get_num_threads=lambda: 3, float64="float64"))
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.setenv(name, "1")  # so that what Dask leaves behind is undone
@@ -52,22 +52,22 @@ def test_a_scheduler_is_joined_by_its_address_and_lost_work_is_explained(run, mo
             (distributed.client.FutureCancelledError("chunk", "lost"), "scheduler went away"),
         ]:
             with monkeypatch.context() as patch:
-                patch.setattr(_fit, "batch_infer", Mock(side_effect=error))
+                patch.setattr(_fit, "fit_job", Mock(side_effect=error))
                 outcome = run(f"{FIT} --scheduler {cluster.scheduler_address}")
             assert (outcome.status, words in outcome.err) == (2, True)
     pd.testing.assert_frame_equal(table, run(FIT).table, atol=1e-12)
 
 
 def test_an_interrupted_run_resumes(run, monkeypatch):
-    batch_infer = _fit.batch_infer
+    plan_job = _fit.plan_job
 
-    def interrupt_the_second_group(simulator, data, **options):
+    def interrupt_the_second_group(simulator, data, options, **how):
         if len(data) == 1:
             raise KeyboardInterrupt
-        return batch_infer(simulator, data, **options)
+        return plan_job(simulator, data, options, **how)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_fit, "batch_infer", interrupt_the_second_group)
+        patch.setattr(_fit, "plan_job", interrupt_the_second_group)
         outcome = run(f"{FIT} --checkpoint parts")
     assert (outcome.status, outcome.out) == (130, "")
     assert "resumes from parts" in outcome.err
@@ -82,9 +82,9 @@ def test_an_interrupted_run_resumes(run, monkeypatch):
     ("flag", "passed"), [("", "nothing"), ("--compile", True), ("--no-compile", False)]
 )
 def test_compile_is_passed_on_only_if_it_is_given(run, monkeypatch, flag, passed):
-    monkeypatch.setattr(_fit, "batch_infer", batch_infer := Mock(side_effect=ValueError))
+    monkeypatch.setattr(_fit, "plan_job", plan_job := Mock(side_effect=ValueError))
     run(f"{FIT} {flag}")
-    assert batch_infer.call_args.kwargs.get("compile", "nothing") == passed
+    assert plan_job.call_args.args[2].get("compile", "nothing") == passed
 
 
 def test_the_file_behind_standard_input_is_not_overwritten(run, monkeypatch):

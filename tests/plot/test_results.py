@@ -32,8 +32,9 @@ def test_a_pairs_points_have_their_weights_as_areas(draws):
     axes = plot.pairs(draws, ["b", "a"])
     points = axes[1, 0].collections[0]
     assert axes[1, 0].get_xlim() == plot.pairs(draws)[1, 0].get_ylim()
-    assert_allclose(points.get_offsets(), draws.theta.flip(1).cpu())
-    assert_allclose(points.get_sizes() / points.get_sizes().sum(), draws.weights.cpu())
+    counted = draws.weights > 0
+    assert_allclose(points.get_offsets(), draws.theta[counted].flip(1).cpu())
+    assert_allclose(points.get_sizes() / points.get_sizes().sum(), draws.weights[counted].cpu())
 
 
 def test_draws_that_all_failed_are_counted(device):

@@ -40,8 +40,8 @@ _EXPLANATIONS = {
         "an exact binomial needs a whole n"
     ),
     Status.NON_FINITE: (
-        "the simulator gave NaN or infinity; narrow the bounds or give an init; "
-        "an exact binomial needs a whole n"
+        "the simulator gave NaN or infinity, or too few simulations met given=; narrow the bounds "
+        "or give an init; an exact binomial needs a whole n"
     ),
     Status.INVALID_DATA: (
         "the observed summaries are not finite; look for a logarithm of 0, or for missing values "

@@ -55,8 +55,11 @@ def manhattan(table: Any, *, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
     p, q, x, codes = p[shown], q[shown], place[shown], codes[shown]
     if len(names) > 1:
         x, codes = _lay_out(ax, x, codes, names)
-    elif columns["chromosome"] is not None:
-        ax.set_xlabel(f"{ax.get_xlabel()} on {plain(names[0])}")
+    else:
+        ax.xaxis.set_major_formatter("{x:,.12g}")
+        ax.locator_params(axis="x", nbins=6)  # room for nine digits
+        if columns["chromosome"] is not None:
+            ax.set_xlabel(f"{ax.get_xlabel()} on {plain(names[0])}")
     y = -np.log10(np.where(p > 0, p, 1.0))
     y[p == 0] = 1.08 * max(y.max(), 1.0)
     found = q <= fdr

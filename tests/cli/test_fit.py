@@ -114,14 +114,24 @@ def test_check_reports_the_data_and_the_model(run):
     assert "passed" in run("check gk").out
 
 
-def test_the_demo_fits_real_returns_and_saves_a_plot(run, monkeypatch):
-    monkeypatch.setattr(_demo, "N_DATASETS", 20)
+def test_the_demo_fits_real_returns_and_then_epidemics(run, monkeypatch):
+    monkeypatch.setattr(_demo, "N_DATASETS", 200)
     outcome = run("demo")
     assert outcome.status == 0
     assert "fits a second" in outcome.out
     scale = next(line for line in outcome.out.splitlines() if line.startswith("B "))
     assert abs(float(scale.split()[1]) - 0.01474) < 1.5 * 0.00066  # by maximum likelihood
     assert is_png("torchflimo-demo.png")
+
+    # The explanation holds only while there is a misfit, and the largest returns cause it.
+    assert "Misfit (p < 0.001)" in outcome.out
+    explained = next(line for line in outcome.out.splitlines() if line.startswith("It is "))
+    observed, simulated = (float(word) for word in explained.split() if word[0].isdigit())
+    assert observed > simulated > 0.05
+
+    assert "quantiles.binomial(" in outcome.out
+    coverage = next(line for line in outcome.out.splitlines() if "intervals hold" in line)
+    assert abs(float(coverage.split("%")[0]) - 95) < 3 * 1.55  # standard errors, for 200 data sets
 
 
 @pytest.mark.parametrize(

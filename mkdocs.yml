@@ -19,32 +19,36 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - Guide:
+  - install.md
+  - Tutorials:
+      - tutorials/first-model.md
+      - tutorials/selection.md
+      - tutorials/many-data-sets.md
+  - Guides:
       - simulators.md
-      - quantiles.md
-      - kernels.md
       - real-models.md
       - summaries-and-solvers.md
-      - uncertainty.md
+      - neural-summaries.md
       - posteriors.md
       - diagnostics.md
       - plots.md
-      - neural-summaries.md
-      - from-r.md
-      - wrong-tool.md
-  - Models:
       - wright-fisher.md
       - ricker.md
-  - Files and long runs:
-      - command-line.md
-      - formats.md
       - long-runs.md
       - gpus.md
-      - saved-files.md
-  - Measurements:
-      - paper.md
+      - from-r.md
+  - Explanation:
+      - method.md
+      - uncertainty.md
+      - wrong-tool.md
+      - kernels.md
       - trial.md
+      - paper.md
       - benchmarks.md
+      - architecture.md
   - Reference:
       - api.md
-      - architecture.md
+      - quantiles.md
+      - command-line.md
+      - formats.md
+      - saved-files.md

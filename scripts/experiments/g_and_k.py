@@ -107,13 +107,13 @@ def _point_estimates(report: Report, n_datasets: int) -> None:
         if method in PAPER:
             ratios, seconds = PAPER[method]
             rows.append(
-                {"Method": f"{method}, paper", **_columns(ratios), "ms a fit": 1e3 * seconds}
+                {"Method": f"{method}, paper", **_columns(ratios), "ms per fit": 1e3 * seconds}
             )
         theta, seconds = results[method]
         found = np.isfinite(theta).all(1)
         pairs = zip(*_variance_ratio(theta[found], results["likelihood"].theta[found]), strict=True)
         cells = _columns([f"{ratio:.2f} ± {error:.2f}" for ratio, error in pairs], "")
-        tally = {"ms a fit": 1e3 * seconds, "Failed": int((~found).sum())}
+        tally = {"ms per fit": 1e3 * seconds, "Failed": int((~found).sum())}
         rows.append({"Method": f"{method}, ours", **cells, **tally})
     limit = exact.octile_covariance(TRUTH, N_OBS) / exact.cramer_rao(TRUTH, N_OBS)
     rows.insert(-1, {"Method": "octiles, large-sample theory", **_columns(limit.diagonal())})
@@ -147,17 +147,12 @@ def _other_parameters(report: Report, n_datasets: int) -> None:
 def _efficiency(report: Report, n_datasets: int) -> None:
     fit = torchflimo.batch_infer(GAndK(N_OBS), _simulate(TRUTH, n_datasets, seed=10))
     theta, bound = fit.estimate.numpy(), exact.cramer_rao(TRUTH, N_OBS).diagonal()
-    lower, upper = np.moveaxis(fit.interval().numpy(), -1, 0)
     figures = (
-        ("Variance over the bound", np.nanvar(theta, 0, ddof=1) / bound, ".2f", "≤ 1.15"),
-        ("95% intervals cover", ((lower <= TRUTH) & (upper >= TRUTH)).mean(0), ".1%", "93 to 97%"),
-        ("Bias, in standard deviations", (np.nanmean(theta, 0) - TRUTH) / bound**0.5, ".2f", ""),
-        ("The bound's standard deviation", bound**0.5, ".4f", ""),
+        ("Variance over the bound", np.nanvar(theta, 0, ddof=1) / bound, ".2f"),
+        ("Bias, in standard deviations", (np.nanmean(theta, 0) - TRUTH) / bound**0.5, ".2f"),
+        ("The bound's standard deviation", bound**0.5, ".4f"),
     )
-    rows = [
-        {"Figure": name, **_columns(values, form), "Target": target}
-        for name, values, form, target in figures
-    ]
+    rows = [{"Figure": name, **_columns(values, form)} for name, values, form in figures]
     rows.append({"Figure": "Failed", **_columns(np.isnan(theta).sum(0), "d")})
     report.table("g-and-k-efficiency", rows)
 
@@ -206,7 +201,6 @@ def _distributions(report: Report) -> None:
         )
     size = round(np.median([exact.effective_size(chain).min() for chain in chains]))
     rows.append({"Method": "MCMC", "Data sets": n_datasets, "Effective size": size})
-    rows.append({"Method": "target for the posterior", **_columns(["≤ 0.12"] * 4, "")})
     report.table("g-and-k-distributions", rows)
     report.figure("g-and-k-distributions", _plot_distributions(results, chains[0]))
 

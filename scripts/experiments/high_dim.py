@@ -65,11 +65,11 @@ def run(report: Report) -> None:
             }
             | {"Solved": f"{min(m.solved for m in ours.values()):.0%}"}
         )
+        protocol = ours["its protocol"]
         costs.append(
             {"p": p, "Paper, ms": 1e3 * seconds if seconds else ""}
-            | {f"{name.capitalize()}, ms": 1e3 * m.seconds for name, m in ours.items()}
-            | {f"{name.capitalize()}, MB": m.megabytes for name, m in ours.items()}
-            | {"Method": ours["default"].method}
+            | {"Its protocol, ms": 1e3 * protocol.seconds, "Its protocol, MB": protocol.megabytes}
+            | {"Method": protocol.method}
         )
     report.table("high-dim-error", errors)
     report.table("high-dim-cost", costs)

@@ -50,7 +50,7 @@ def run(report: Report) -> None:
                 "summary": name,
                 **dict(zip(fit.names, cells, strict=True)),
                 "converged": f"{len(squares)} of {n_datasets}",
-                "processor ms a fit": milliseconds,
+                "processor ms per fit": milliseconds,
             }
         )
     report.table("neural-errors", rows)

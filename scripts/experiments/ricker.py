@@ -77,7 +77,7 @@ def run(report: Report) -> None:
     for truth in scenarios:
         rows.append(_row(_label(truth), "paper", *PAPER[truth]))
         rows.append(_our_row("ours, its protocol", truth, protocol[truth]))
-        rows.append(_our_row("ours, default", truth, default[truth]))
+        rows.append(_our_row("ours, default", truth, default[truth]) | {"ms per fit": ""})
     report.table("ricker-scenarios", rows)
     report.figure("ricker", _plot({"ours, its protocol": protocol, "ours, default": default}))
     more = _our_row("ours, its protocol", CENTRAL, _by_protocol(central[:50], 500, report.quick))
@@ -136,7 +136,7 @@ def _our_row(source: str, truth: Truth, study: Study) -> Row:
     return _row("", source, estimate.quantile(0.5, 0), estimate.std(0), study.failed) | {
         "Wild": int((~(factor < 3)).sum()),
         "Series": len(estimate),
-        "ms a fit": 1e3 * study.seconds,
+        "ms per fit": 1e3 * study.seconds,
     }
 
 
@@ -161,11 +161,14 @@ def _options(data: Tensor, quick: bool) -> list[Row]:
         "`dtype=torch.float32`": ({}, {"dtype": torch.float32}),
     }
     rows: list[Row] = []
+    seconds: list[float] = []
     for name, (arguments, options) in list(variants.items())[-1 if quick else 0 :]:
         study = _fit(Ricker(N_STEPS, **arguments), data, len(data), **options)
         cells = _cells(study.estimate.quantile(0.5, 0), study.estimate.std(0))
         covered = _shares(_covered(CENTRAL, study, 0.95))
-        rows.append({"Call": name, **cells, "Coverage": covered, "ms a fit": 1e3 * study.seconds})
+        rows.append({"Call": name, **cells, "Coverage": covered})
+        seconds.append(study.seconds)
+        rows[-1]["Time over the default's"] = f"{seconds[-1] / seconds[0]:.1f}"
     return rows
 
 

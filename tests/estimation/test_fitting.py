@@ -137,6 +137,7 @@ def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(fac
             n_draw=60,
             summary=lambda y: torchflimo.summaries.moments(y, 3),
             refine=False,
+            n_cov=1000,  # so that the errors are simulated at the estimate, not just near it
         )
 
     data = torchflimo.simulate(Lifetimes(), [2, 1.5])[0]

@@ -58,7 +58,8 @@ def test_an_unfinished_run_resumes_with_a_note(name, stored):
     result, old = resume(name, folder)
     assert (result.converged >= old.converged).all()
     if isinstance(result, torchflimo.Fit):
-        assert not ((result.estimate - old.estimate).abs() > old.stderr).any()
+        moved = ((result.estimate - old.estimate).abs() > old.stderr).any(1)
+        assert (result.loss[moved] < old.loss[moved]).all()  # only to a lower minimum
     assert_kept(run(name, folder), name, slice(2))  # now it is finished
 
 

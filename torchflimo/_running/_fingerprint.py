@@ -88,10 +88,7 @@ def differences(stored: Fingerprint, current: Fingerprint, job: ChunkedJob) -> l
     shared = [name for name in current.attributes if name in stored.attributes]
     if named := facts + _changes(stored.attributes, current.attributes, shared):
         return named
-    moved = stored.platform != current.platform
-    if moved and job.engine.plan.rough:
-        excused.add(_SIMULATED)  # it magnifies another platform's rounding without limit
-    same_rounding = stored.by_this_release and not moved
+    same_rounding = stored.by_this_release and stored.platform == current.platform
     eps = torch.finfo(job.engine.settings.dtype).eps
     tolerance = eps ** (_SAME_ROUNDING_POWER if same_rounding else _OTHER_ROUNDING_POWER)
     changed = []

@@ -14,7 +14,8 @@ _GPU_TENSOR = 2**28  # a larger one keeps a GPU no busier
 _GPU_TENSORS_ALIVE = 64  # room left for a simulator's temporaries
 # A kernel keeps only its noise. On a CPU, this much is reused by the allocator without page faults.
 _CPU_KERNEL_NOISE = 2**22 - 2**16
-_KERNEL_COPIES_ALIVE = 8  # the noise, the data and their sorted copies, and matrices
+_NOISES_ALIVE = 4  # on a GPU: the fit's own, that of its slopes, and room for the data
+_MATRICES_ALIVE = 32  # weights, covariances and their factors, for several starts
 _LEAST_KERNEL_ROWS = 16  # to give every thread work
 _MOST_CPU_KERNEL_ROWS = 2**14  # beyond it, the solver's state leaves the cache
 _STEPWISE_DISCOUNT = 8  # a time loop touches one slice of its tensors at a time
@@ -61,8 +62,11 @@ def batch_sizes(
             f"n_draw ({n_draw:,}), or pass uncertainty=False."
         )
     if (kept := simulations.numbers_kept) is not None:
-        room = _CPU_KERNEL_NOISE if on_cpu else free // _KERNEL_COPIES_ALIVE
-        rows = room // max(n_sim * (kept + m * (settings.reduce == "median")), matrices, _LEAST_ROW)
+        noise, state = n_sim * (kept + m * (settings.reduce == "median")), max(matrices, _LEAST_ROW)
+        if on_cpu:
+            rows = _CPU_KERNEL_NOISE // max(noise, state)
+        else:
+            rows = free // (_NOISES_ALIVE * noise + _MATRICES_ALIVE * state)
         rows = max(rows, min(_LEAST_KERNEL_ROWS, free // needed))
         return min(rows, _MOST_CPU_KERNEL_ROWS) if on_cpu else rows, max(n_cov, budget // m)
     pilot_budget = _CPU_PILOT_TENSOR if on_cpu and not dry_run.stepwise else budget

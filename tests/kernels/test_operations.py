@@ -88,6 +88,8 @@ def test_moving_and_ranking_numbers_is_exact(name, dtype, device):
 
 @pytest.mark.parametrize("name", ROUNDED_ON_ARRAYS)
 def test_sums_and_products_differ_by_rounding(name, dtype, device):
+    if name == "quantile" and dtype == torch.float32 and torch.__version__ >= "2.14":
+        pytest.skip("this PyTorch ranks in float64, which a float32 kernel leaves to it")
     x = ordinary_values(1200, dtype, 3).view(-1, 12).clamp(-2, 2).to(device)
     function = ROUNDED_ON_ARRAYS[name]
     expected = function(x).flatten(1)

@@ -86,7 +86,10 @@ class Recovery:
         head = f"Recovery over {counted(len(self.truth), 'data set')}, with 95% intervals"
         table = self.to_frame().rename_axis(None).to_string(float_format="{:.3g}".format)
         noun = "draw" if isinstance(self.result, Draws) else "inference"
-        return "\n".join([head, table, *failures(self.result.status, noun)])
+        lines = [head, table, *failures(self.result.status, noun)]
+        if isinstance(self.result, Fit) and (count := int(self.result.doubtful.sum())):
+            lines.append(f"Doubtful fits: {count:,}. Print the study's result for the reasons.")
+        return "\n".join(lines)
 
 
 def recovery(

@@ -58,7 +58,10 @@ def test_the_default_is_nearly_efficient_and_honest(device):
 @pytest.mark.parametrize(("shift", "factor"), [(-1e6, 1.0), (0.0, 1e-8), (5e9, 1e8)])
 def test_the_fit_follows_the_datas_location_and_scale(shift, factor):
     data = torchflimo.simulate(GAndK(300), TRUTH)[0]
-    plain, moved = (torchflimo.infer(GAndK(300), y) for y in (data, shift + factor * data))
+    # Refinement would add its sampling error to the comparison.
+    plain, moved = (
+        torchflimo.infer(GAndK(300), y, refine=False) for y in (data, shift + factor * data)
+    )
     units = TRUTH.new_tensor([factor, factor, 1, 1])
     restored = (moved.estimate - TRUTH.new_tensor([shift, 0, 0, 0])) / units
     close((restored - plain.estimate) / plain.stderr, [0] * 4, atol=0.01)

@@ -9,7 +9,7 @@ import torch
 import torchflimo
 from torchflimo import batch_infer, quantiles, summaries
 from torchflimo._kernels import _rows, _tracer
-from torchflimo._kernels._cpu import _launch
+from torchflimo._kernels._cpu import _launch, _threads
 from torchflimo._landscape import Model, eager_data, fastest_data
 
 close = torch.testing.assert_close
@@ -158,9 +158,9 @@ def test_threads_and_chunks_change_no_bit(openmp, monkeypatch):
     data = torchflimo.simulate(Shifted(), [1.0, 2.0], 300)
     alone = batch_infer(Shifted(), data, chunk_size=7)
     if not openmp:
-        monkeypatch.setattr(_launch, "_openmp", lambda: None)
-    used, run = set(), _launch._run_on_threads
-    monkeypatch.setattr(_launch, "_run_on_threads", lambda *job: (used.add(job[-1]), run(*job)))
+        monkeypatch.setattr(_threads, "_openmp", lambda: None)
+    used, run = set(), _launch.run_on_threads
+    monkeypatch.setattr(_launch, "run_on_threads", lambda *job: (used.add(job[-1]), run(*job)))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert batch_infer(Shifted(), data).estimate.equal(alone.estimate)
     assert max(used) == 3
@@ -168,8 +168,8 @@ def test_threads_and_chunks_change_no_bit(openmp, monkeypatch):
 
 def test_long_work_returns_to_python_between_launches(monkeypatch):
     """That is where Ctrl-C is heard."""
-    launches, run = [], _launch._run_on_threads
-    monkeypatch.setattr(_launch, "_run_on_threads", lambda *job: (launches.append(1), run(*job)))
+    launches, run = [], _launch.run_on_threads
+    monkeypatch.setattr(_launch, "run_on_threads", lambda *job: (launches.append(1), run(*job)))
     whole = batch_infer(Shifted(), DATA)
     n_whole = len(launches)
     monkeypatch.setattr(_launch, "_COST_OF_A_LAUNCH", 1000)

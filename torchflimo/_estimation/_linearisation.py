@@ -42,7 +42,7 @@ def linearise(
     scatter = given_scatter(landscape) or scatter
     if scatter is None:
         scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
-    whitening = inverse_covariance(scatter)
+    whitening = inverse_covariance(scatter, engine.objective.is_native)
     if landscape.objective.reduce == "mean":
         whitened = landscape.whitened(whitening)
         residual, slopes = _slopes(engine, whitened, x, engine.plan.rough)

@@ -39,14 +39,14 @@ def separation(summaries: Tensor) -> Tensor:
     two single values, as of a coin, where there is nothing to condition on.
     """
     finite = summaries.sum(-1, keepdim=True).isfinite()
-    summaries = summaries.where(finite, torch.nan)
-    centred = (summaries - summaries.nanmean(1, keepdim=True)).nan_to_num(0.0)
-    farthest = centred.square().sum(-1).argmax(1)[:, None, None]
-    scores = centred @ centred.take_along_dim(farthest, 1).mT  # (B, n, 1)
+    count, centred = finite.sum(1), summaries.where(finite, 0.0)
+    centred.sub_(centred.sum(1, keepdim=True) / count[..., None].clamp(min=1)).mul_(finite)
+    farthest = torch.linalg.vector_norm(centred, dim=-1).argmax(1)[:, None, None]
+    scores = centred.take_along_dim(farthest, 1) @ centred.mT  # (B, 1, n)
     for _ in range(_POWER_STEPS):
-        scores = centred @ (centred.mT @ torch.nn.functional.normalize(scores, dim=1))
-    scores = scores.where(finite, torch.nan)[..., 0].sort(1).values.nan_to_num(0.0)  # NaN is last
-    count = finite.sum(1)
+        scores = torch.nn.functional.normalize(scores, dim=2) @ centred @ centred.mT
+    scores = scores[:, 0].where(finite[..., 0], torch.nan)
+    scores = scores.sort(1).values.nan_to_num(0.0)  # NaN is last
     below = torch.arange(1, scores.shape[1] + 1, device=scores.device)
     between = scores.cumsum(1).square() * count / (below * (count - below))
     between = between.where((below >= _LEAST_GROUP) & (count - below >= _LEAST_GROUP), 0.0)

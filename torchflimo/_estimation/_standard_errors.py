@@ -22,6 +22,7 @@ from ._misfit import measure_misfit
 from ._nonlinearity import Check, Probe, check_linear_model
 from ._proposal import matrix_root
 from ._restarts import median_of
+from ._simulating import finite_mean
 
 _MOST_LOST = 0.9  # share of the pilot; with more left out, too few remain for a covariance
 _LEAST_BLOCKS = 8  # of replicated simulations; by default they number half the pilot's
@@ -187,11 +188,9 @@ def _replicate_noise(engine: Engine, landscape: Landscape, x: Tensor) -> Tensor:
 
 def _reduced(blocks: Tensor, reduce: str) -> Tensor:
     """(B, blocks, n_sim, m) -> (B, blocks, m), over the finite simulations."""
-    if reduce == "mean" and (mean := blocks.mean(2)).isfinite().all():
-        return mean
-    finite = blocks.sum(-1).isfinite()
     if reduce == "mean":
-        return blocks.where(finite[..., None], math.nan).nanmean(2)
+        return finite_mean(blocks)
+    finite = blocks.sum(-1).isfinite()
     return median_of(blocks.flatten(0, 1), finite.flatten(0, 1)).unflatten(0, blocks.shape[:2])
 
 

@@ -111,7 +111,7 @@ def weights_from(engine: Engine, scatter: Scatter) -> Weights:
     """
     if engine.settings.reduce == "median":
         scatter = scatter._replace(correlation=None)
-    weights = inverse_covariance(scatter)
+    weights = inverse_covariance(scatter, engine.objective.is_native)
     return weights._replace(scale=weights.scale.nan_to_num(nan=1.0))
 
 

@@ -6,7 +6,7 @@ cuts it into blocks; and a back end runs those.
 """
 
 from ._backend import Hashed, Reduction, Source
-from ._kernel import Kernel, as_source, trace_kernel
+from ._kernel import Kernel, as_source, inverse_factors, trace_kernel
 from ._recorder import UntraceableError
 from ._rows import run_fused
 
@@ -17,6 +17,7 @@ __all__ = [
     "Source",
     "UntraceableError",
     "as_source",
+    "inverse_factors",
     "run_fused",
     "trace_kernel",
 ]

@@ -52,6 +52,13 @@ def load(tape: Tape, like: Tensor) -> Executable:
     return find_backend(like.device)[1](tape, like.dtype)
 
 
+def inverse_factors(matrices: Tensor, diagonal: float) -> Tensor:
+    """That of the CPU's back end, which is imported only when it is needed."""
+    from . import _cpu
+
+    return _cpu.inverse_factors(matrices, diagonal)
+
+
 def flagged(program: Program, checked: bool = False) -> Program:
     """With a last output, the flag. If `checked`, it is NaN unless the others are all finite."""
     nodes, zero = [*program.nodes, ("constant", to_bits(0.0))], len(program.nodes)

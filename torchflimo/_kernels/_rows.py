@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ._backend import Reduction, Source
 from ._kernel import as_source, flagged, load
+from ._packed import Kind, Layout, Packed
 from ._passes import optimise
 from ._recorder import UntraceableError
 from ._routines import to_program
@@ -22,24 +22,34 @@ def run_fused(function: Callable, *arguments: Any, **shared: Tensor) -> Any:
     """function(*arguments, **shared) as one kernel, or eagerly if it cannot be traced.
 
     The arguments are tensors (B, ...), None, or tuples of tensors, and the result is a tuple of
-    tensors. The keywords lack the axis B. The function must depend on nothing else, since it is
-    traced only once for each set of shapes.
+    tensors; a named one comes back `Packed`. The keywords lack the axis B. The function must depend
+    on nothing else, since it is traced only once for each set of shapes.
     """
-    leaves = [
-        leaf
-        for argument in arguments
-        if argument is not None
-        for leaf in (argument if isinstance(argument, tuple) else (argument,))
-    ]
-    first = leaves[0]
-    key = (function, first.device, *[(leaf.shape[1:], leaf.dtype) for leaf in leaves])
-    if key not in _fused and len(first):
+    parts: list[Tensor | Packed] = []
+    kinds: list[Kind] = []
+    for argument in arguments:
+        if isinstance(argument, Packed):
+            parts.append(argument)
+            kinds += argument.layout.kinds
+        elif argument is not None:
+            leaves = argument if isinstance(argument, tuple) else (argument,)
+            parts += leaves
+            kinds += [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+    last = parts[-1]
+    assert isinstance(last, Tensor), "the last argument tells the rows and the device"
+    key = (function, last.device, *kinds)
+    if key not in _fused and last.shape[0]:
         try:
-            _fused[key] = _RowKernel(function, arguments, shared)
+            _fused[key] = _RowKernel(function, _unpacked(arguments), shared)
         except UntraceableError:
             _fused[key] = None
-    kernel = _fused.get(key)
-    return function(*arguments, **shared) if kernel is None else kernel(leaves, shared)
+    if (kernel := _fused.get(key)) is None:
+        return function(*_unpacked(arguments), **shared)
+    return kernel(parts, shared, last.shape[0])
+
+
+def _unpacked(arguments: tuple) -> tuple:
+    return tuple(each.unpacked() if isinstance(each, Packed) else each for each in arguments)
 
 
 class _RowKernel:
@@ -61,23 +71,14 @@ class _RowKernel:
             load(record(flagged(optimise(to_program(traced)))), like),
             like.dtype,
         )
-        self._join = getattr(type(results), "_make", tuple)
-        # The results are views of one matrix: each one's shape, strides, offset and type.
-        self._layout, offset = [], 0
-        for result in results:
-            strides = (len(traced.outputs), *torch.empty(result.shape[1:], device="meta").stride())
-            self._layout.append((tuple(result.shape[1:]), strides, offset, result.dtype))
-            offset += result.numel()
+        self._layout = Layout(results)
 
-    def __call__(self, leaves: list[Tensor], shared: dict[str, Tensor]) -> Any:
-        n_rows, dtype = leaves[0].shape[0], self._dtype
-        sources = [as_source(leaf, dtype) for leaf in leaves]
+    def __call__(self, parts: list[Tensor | Packed], shared: dict[str, Tensor], n_rows: int) -> Any:
+        sources = [
+            part.source if isinstance(part, Packed) else as_source(part, self._dtype)
+            for part in parts
+        ]
         sources += [Source(each.contiguous().view(1, -1)) for each in shared.values()]
         matrix = self._executable.run(sources, n_rows, 1, Reduction.NONE)
-        results, typed = [], {dtype: matrix}
-        for shape, strides, offset, kind in self._layout:
-            if kind not in typed and not matrix.is_cpu:  # one launch for all results of a type
-                typed[kind] = matrix.to(kind)
-            view = typed.get(kind, matrix).as_strided((n_rows, *shape), strides, offset)
-            results.append(view if kind in typed else view.to(kind))
-        return self._join(results)
+        packed = Packed(self._layout, Source(matrix.squeeze(1)))
+        return packed if self._layout.names else packed.unpacked()

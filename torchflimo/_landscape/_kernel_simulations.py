@@ -120,4 +120,5 @@ class SummaryKernel(DataKernel):
 def _if_enough(sums: Tensor, noise: Source) -> Tensor:
     """Means and a count (B, k + 1) -> the means (B, k), or NaN where too few were finite."""
     least = LEAST_FINITE_SHARE * noise.values.shape[1]
-    return sums[:, :-1] if least <= 1 else sums[:, :-1].masked_fill(sums[:, -1:] < least, math.nan)
+    means = sums[:, :-1]
+    return means if least <= 1 else means.masked_fill_(sums[:, -1:] < least, math.nan)

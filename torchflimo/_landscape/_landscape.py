@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import run_fused
-from .._solvers import Problem
+from .._solvers import LinearParts, Problem
 from ._distances import Distance
 from ._model import Context, Process
 from ._noise import Prepared, take_noise
@@ -37,6 +37,11 @@ class Objective:
     @property
     def process(self) -> Process:
         return self.simulations.process
+
+    @property
+    def is_native(self) -> bool:
+        """Whether it runs as machine code on the CPU."""
+        return self.simulations.backend == "native"
 
     def reduced(self, x: Tensor, noise: Prepared, context: Context) -> Tensor:
         """x (B, q) -> the mean or median summaries (B, m)."""
@@ -90,7 +95,7 @@ class Landscape(Problem):
         return self.objective.space.margins(x)
 
     def take(self, rows: Tensor) -> Self:
-        return type(self)(
+        part = type(self)(
             self.objective,
             take_noise(self.noise, rows),
             {name: value.index_select(0, rows) for name, value in self.context.items()},
@@ -100,6 +105,9 @@ class Landscape(Problem):
             self.noise_size.index_select(0, rows),
             None if self.covariance is None else self.covariance.index_select(0, rows),
         )
+        if "magnitude" in vars(self):  # it was computed already
+            part.magnitude = self.magnitude.index_select(0, rows)
+        return part
 
     def whitened(self, weights: Weights) -> Self:
         """Under weights that measure the residual in standard deviations."""
@@ -134,14 +142,24 @@ class Landscape(Problem):
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q) -> the residual (B, m) and its slopes (B, q, m)."""
-        objective, columns = self.objective, tuple(self.objective.space.free_columns)
-        both = objective.where_feasible(
-            lambda theta: objective.simulations.jacobian(theta, self.noise, self.context, columns),
-            x,
-        )
+        both = self._mean_and_slopes(x)
         both[:, 0] -= self.observed
         both = self.weights.apply(both)
         return both[:, 0], both[:, 1:]
+
+    def linearise_in_parts(self, x: Tensor) -> LinearParts:
+        if self.weights.mixing is not None:
+            return super().linearise_in_parts(x)
+        both = self._mean_and_slopes(x)
+        return LinearParts(both[:, 0], both[:, 1:], self.observed, self.weights.scale)
+
+    def _mean_and_slopes(self, x: Tensor) -> Tensor:
+        """(B, q) -> (B, 1 + q, m)."""
+        objective, columns = self.objective, tuple(self.objective.space.free_columns)
+        return objective.where_feasible(
+            lambda theta: objective.simulations.jacobian(theta, self.noise, self.context, columns),
+            x,
+        )
 
     def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
         eager = self.objective.simulations.backend == Simulations.backend

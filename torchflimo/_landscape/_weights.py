@@ -1,12 +1,11 @@
 """Weights W = C'C, applied as C r, so that the distance r'Wr is a plain sum of squares."""
 
-import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._kernels import inverse_factors
 from .._linear_algebra import solve_triangular
 
 _ROUNDING = 4  # machine epsilons of its mean, within which a summary counts as constant
@@ -70,22 +69,25 @@ def scatter(mean: Tensor, variance: Tensor, lost: Tensor, observed: Tensor) -> S
     if variance.ndim == 2:
         return Scatter(std, None, lost, mean)
     scale = ~constant / std
-    return Scatter(std, variance * scale[:, None] * scale[..., None], lost, mean)
+    return Scatter(std, (variance * scale[:, None]).mul_(scale[..., None]), lost, mean)
 
 
-def inverse_covariance(scatter: Scatter, run: Callable = operator.call) -> Weights:
-    """W = S^-1, or the inverse of its diagonal. `run` may be a landscape's, for its kernels."""
-    scale = 1 / scatter.std
-    if scatter.correlation is None:
+def inverse_covariance(scatter: Scatter, native: bool = False) -> Weights:
+    """W = S^-1, or the inverse of its diagonal. With `native`, machine code factorises S."""
+    scale, correlation = 1 / scatter.std, scatter.correlation
+    if correlation is None:
         return Weights(scale)
-    return Weights(scale, *run(_inverse_factor, scatter.correlation))
+    diagonal = (
+        1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER
+    )  # so that summaries may be collinear
+    return Weights(scale, (inverse_factors if native else _inverse_factors)(correlation, diagonal))
 
 
-def _inverse_factor(correlation: Tensor) -> tuple[Tensor]:
-    """(B, m, m) -> the inverse of its Cholesky factor. A ridge lets summaries be collinear."""
+def _inverse_factors(correlation: Tensor, diagonal: float) -> Tensor:
+    """(B, m, m) with this diagonal -> the inverse of its Cholesky factor, or else the identity."""
     ridged = correlation.clone()
-    ridged.diagonal(0, 1, 2).fill_(1 + torch.finfo(ridged.dtype).eps ** _RIDGE_POWER)
+    ridged.diagonal(0, 1, 2).fill_(diagonal)
     identity = torch.eye(ridged.shape[1], device=ridged.device, dtype=ridged.dtype)
     factor, failed = torch.linalg.cholesky_ex(ridged)
-    inverse = solve_triangular(factor, identity, upper=False).tril()
-    return (inverse.where((failed == 0)[:, None, None], identity),)
+    inverse = solve_triangular(factor, identity, upper=False)
+    return inverse.where((failed == 0)[:, None, None], identity)

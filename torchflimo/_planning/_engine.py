@@ -138,7 +138,8 @@ class Engine:
         elif inputs.R.shape[:2] == (1, 1) and len(datasets) > 1:
             noise = share(self.pilot.prepare(inside_unit(inputs.R[0])), len(datasets))
         else:
-            noise = self.pilot.prepare(inside_unit(inputs.R[datasets % len(inputs.R), restarts]))
+            places = datasets % len(inputs.R) * inputs.R.shape[1] + restarts
+            noise = self.pilot.prepare(inside_unit(inputs.R.flatten(0, 1).index_select(0, places)))
         return self.rows(noise, observations, datasets, self.plan.n_sim)
 
     def noise(self, keys: Tensor, n_sim: int, scheme: str = "independent") -> Any:

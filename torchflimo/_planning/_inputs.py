@@ -114,7 +114,8 @@ def read_uniforms(R: Any, simulator: Any, options: dict[str, Any]) -> Tensor | N
             "R must have shape (n_restarts, n_sim, n_draw) or (D, n_restarts, n_sim, n_draw), "
             f"not {tuple(R.shape)}."
         )
-    if not (R.min() > 0 and R.max() < 1):
+    least, most = R.aminmax()
+    if not (least > 0 and most < 1):
         raise ValueError("R must lie strictly between 0 and 1. Draw it with draw_uniforms.")
     expected = {**options, "n_draw": options.get("n_draw") or getattr(simulator, "n_draw", None)}
     for name, length in zip(("n_restarts", "n_sim", "n_draw"), R.shape[-3:], strict=True):

@@ -4,10 +4,11 @@ from ._derivatives import value_gradient_hessian
 from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
 from ._methods import Method, find_method
-from ._problem import Problem
+from ._problem import LinearParts, Problem
 from ._status import Status, succeeded
 
 __all__ = [
+    "LinearParts",
     "Method",
     "Problem",
     "Solution",

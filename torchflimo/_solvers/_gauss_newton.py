@@ -7,7 +7,8 @@ differences; a rejected trial is an ordinary iteration.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ from ._differences import (
 )
 from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
 from ._loop import Solution, Stopping, continued, minimize, running_status
-from ._problem import Problem
+from ._problem import LinearParts, Problem
 from ._status import RUNNING, Status
 
 _FIRST_DAMPING = 1e-2
@@ -100,24 +101,30 @@ class GaussNewton:
         return self.step(problem, state, stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
+        advance: Callable[..., State]
+        linear: list[Any]
         if self.exact:
-            residual, slopes = problem.linearise(state.trial)
+            advance, linear = _advance_from_parts, [problem.linearise_in_parts(state.trial)]
         else:
             moved = move_inside(problem, state.trial, state.spacing)
             residuals = problem.stencil(state.trial, moved)
-            residual, slopes = residuals[:, 0], forward_slopes(residuals, state.trial, moved)
+            slopes = forward_slopes(residuals, state.trial, moved)
+            advance, linear = _advance, [residuals[:, 0], slopes]
         penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.trial)
         return problem.run(
-            _advance,
+            advance,
             state,
-            residual,
-            slopes,
+            *linear,
             penalty,
             problem.magnitude,
             lower=problem.lower,
             upper=problem.upper,
-            tolerances=stopping.tolerances(state.x),
+            tolerances=stopping.tolerances(problem.lower),
         )
+
+
+def _advance_from_parts(state: State, parts: LinearParts, *others: Any, **shared: Tensor) -> State:
+    return _advance(state, *parts.joined(), *others, **shared)
 
 
 def _advance(

@@ -1,6 +1,5 @@
 """The one iteration loop. It owns budgets, non-finite starts, traces and finished rows."""
 
-import functools
 import math
 import time
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ._problem import Problem
+from ._problem import Problem, constants
 from ._status import RUNNING, Status
 
 _ON_BOUND_POWER = 0.75  # of the machine epsilon: wider than the gap that solvers leave there
@@ -26,13 +25,7 @@ class Stopping:
 
     def tolerances(self, like: Tensor) -> Tensor:
         """ftol and xtol as a tensor (2,), so that one kernel serves any values of them."""
-        return _constants((self.ftol, self.xtol), like.dtype, like.device)
-
-
-@functools.lru_cache(maxsize=32)
-def _constants(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
+        return constants((self.ftol, self.xtol), like.dtype, like.device)
 
 
 class Solver(Protocol):
@@ -85,8 +78,8 @@ def minimize(
             status.index_copy_(0, rows, state.status)
             n_iter.index_fill_(0, rows, iteration)
             if len(running):
-                state = type(state)(*(field.index_select(0, running) for field in state))
-                rows, problem = rows[running], problem.take(running)
+                state, problem = _take(state, running), problem.take(running)
+                rows = rows.index_select(0, running)
         if not len(running):
             break
         state = solver.step(problem, state, stopping)
@@ -120,6 +113,13 @@ def continued(first: Solution, rows: Tensor, later: Solution) -> Solution:
 def running_status(loss: Tensor) -> Tensor:
     """The status (B,) that a solver starts with."""
     return torch.full_like(loss, RUNNING, dtype=torch.int64)
+
+
+def _take(state: Any, rows: Tensor) -> Any:
+    """These rows (B',) of a named tuple, or of what `Problem.run` gave in its place."""
+    if not isinstance(state, tuple):
+        return state.take(rows)
+    return type(state)(*(field.index_select(0, rows) for field in state))
 
 
 def _near(x: Tensor, bound: Tensor, start: Tensor) -> Tensor:

@@ -1,11 +1,32 @@
 """What a solver sees: B independent functions of p variables on one box."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+
+
+class LinearParts(NamedTuple):
+    """A residual and its slopes, short of the last operations, which a step's kernel then makes."""
+
+    values: Tensor  # (B, m)
+    slopes: Tensor  # (B, p, m) of the values
+    target: Tensor  # (B, m)
+    scale: Tensor  # (B, m)
+
+    def joined(self) -> tuple[Tensor, Tensor]:
+        """The residual (B, m) and its slopes (B, p, m)."""
+        return (self.values - self.target) * self.scale, self.slopes * self.scale[:, None]
+
+
+@functools.lru_cache(maxsize=32)
+def constants(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A tensor (len(values),) that costs a device no launch after the first time."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 class Problem(ABC):
@@ -64,9 +85,19 @@ class Problem(ABC):
         """The residual (B, m) and its exact slopes (B, p, m), if the problem has them."""
         raise NotImplementedError
 
+    def linearise_in_parts(self, x: Tensor) -> LinearParts:
+        """As `linearise`. A problem overrides it to save a pass over memory."""
+        residual, slopes = self.linearise(x)
+        zero, one = (
+            constants((number,) * residual.shape[1], x.dtype, x.device).expand_as(residual)
+            for number in (0.0, 1.0)
+        )
+        return LinearParts(residual, slopes, zero, one)
+
     def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
         """Call a pure function of tensors, of which only keywords lack the axis B.
 
-        A problem may run it as one kernel, so it must not branch on the tensors' values.
+        A problem may run it as one kernel, so it must not branch on the tensors' values. A named
+        tuple may then come back as a stand-in, which has `take(rows)` besides.
         """
         return function(*arguments, **shared)

@@ -1,10 +1,7 @@
-"""Running a tape on PyTorch's threads."""
+"""Running a tape: the choice of a driver, and the shares of the threads."""
 
-import ctypes
 import functools
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,16 +9,20 @@ from torch import Tensor
 
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
-from ._driver import HASHED, STORED, emit_driver, scratch_bytes
+from ._by_item import ByItem
+from ._by_row import ByRow
+from ._driver import HASHED, STORED, Driver
 from ._emit import Module, emit_blocks
 from ._jit import Library
 from ._text import LANES
+from ._threads import Task, run_on_threads
 
 # In additions on one lane, which take about a tenth of a nanosecond each.
 _COST_OF_A_NUMBER = 4  # to read or write it
 _COST_OF_A_SPAN = 200_000  # so that taking the next span costs nothing beside it
 _COST_OF_A_LAUNCH = 500_000_000  # for each thread; Ctrl-C is heard between launches
 _SPANS_OF_A_THREAD = 8  # so that threads end together
+_TILES_OF_A_THREAD = 8  # of rows; with fewer, idle lanes and threads cost more than is saved
 
 
 class NativeExecutable:
@@ -30,7 +31,7 @@ class NativeExecutable:
         self.dtype, self.n_outputs = dtype, len(tape.outputs)
         self.cost = tape.cost + _COST_OF_A_NUMBER * (tape.n_inputs + len(tape.outputs)) + 1
         self._library = Library(emit_blocks(tape.blocks, double))
-        self._drive = _driver(double)[0]
+        self._n_inputs = tape.n_inputs
         self._slot_bytes = slot * max(tape.n_slots, 1)
         self._outputs = np.array([slot * each for each in tape.outputs], dtype=np.int64)
         self._tape = self._lay_out(tape, slot)
@@ -67,7 +68,10 @@ class NativeExecutable:
         if reduction == Reduction.MOMENTS:
             cost += n_outputs**2
         # One thread sums a whole row, in order.
+        driver: type[Driver] = ByItem
         unit = LANES if reduction == Reduction.NONE else n_sim
+        if _fills_lanes_with_rows(sources, n_rows, n_sim):
+            driver, unit = ByRow, LANES * n_sim
         n_threads = min(
             torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // _COST_OF_A_SPAN
         )
@@ -79,17 +83,15 @@ class NativeExecutable:
         )
         span = -(-span // unit) * unit
 
-        each = scratch_bytes(self._slot_bytes, n_outputs, reduction)
+        each = self._slot_bytes + driver.scratch_bytes(self._n_inputs, n_outputs, reduction)
         scratch = torch.empty(n_threads * each, dtype=torch.uint8, device="cpu")  # aligned to 64
         fields = [span, n_sim, self._addresses[0], scratch.data_ptr(), each, self._slot_bytes]
         fields += [len(sources), self._addresses[1], n_outputs, results.data_ptr(), reduction]
         for source in sources:
             fields += self._describe(source)
+        task = _compiled(driver, self.dtype == torch.float64)
         for start in range(0, n_items, launch):
-            job = (ctypes.c_int64 * (3 + len(fields)))(
-                start, 0, min(start + launch, n_items), *fields
-            )
-            _run_on_threads(self._drive, ctypes.addressof(job), n_threads)
+            run_on_threads(task, [start, 0, min(start + launch, n_items), *fields], n_threads)
         return results
 
     def _describe(self, source: Source | Hashed) -> list[int]:
@@ -113,39 +115,15 @@ class NativeExecutable:
         return [STORED, values.data_ptr(), listed, row_bytes, simulation_bytes, shape[-1]]
 
 
-@functools.cache
-def _driver(double: bool) -> tuple[Callable[[int], None], Library]:
-    library = Library(Module(emit_driver(double), set()), has_variables=True)
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address("drive")), library
-
-
-def _run_on_threads(drive: Callable[[int], None], job: int, n_threads: int) -> None:
-    if n_threads == 1:
-        drive(job)
-    elif (parallel := _openmp()) is not None:
-        parallel(drive, job, n_threads, 0)
-    else:
-        others = [_pool(os.getpid()).submit(drive, job) for _ in range(n_threads - 1)]
-        try:
-            drive(job)
-        finally:  # they write to memory that the caller holds
-            for other in others:
-                other.result()
+def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_sim: int) -> bool:
+    """Whether `ByRow` can read these sources, and has enough rows to be the quicker."""
+    if n_sim == 1 or n_rows < _TILES_OF_A_THREAD * LANES * torch.get_num_threads():
+        return False
+    own, *others = sources
+    stored = all(isinstance(each, Source) for each in sources)
+    return stored and len(others) == 1 and own[0].shape[1:-1].numel() == 1
 
 
 @functools.cache
-def _openmp() -> Callable | None:
-    """PyTorch's own threads spin after each operation, so others would have to fight them."""
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (AttributeError, OSError):
-        return None
-    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count())
+def _compiled(driver: type[Driver], double: bool) -> Task:
+    return Task(Library(Module(driver(double).emit(), set()), has_variables=True))

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 # Numbers in a slot. Four AVX2 registers of doubles hide the latency of a chain of operations.
 LANES = 16
-ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" }'
+# Tuning for the very processor can double the time to compile, for code that is no quicker.
+ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "tune-cpu"="generic" }'
 
 
 class Code:
@@ -48,6 +49,12 @@ class Code:
 
     def integer(self, operation: str, a: str | int, b: str | int) -> str:
         return self(f"{operation} i64 {a}, {b}")
+
+    def choose(self, condition: str, a: str | int, b: str | int, kind: str = "i64") -> str:
+        return self(f"select i1 {condition}, {kind} {a}, {kind} {b}")
+
+    def least(self, a: str, b: str | int) -> str:
+        return self.choose(self.integer("icmp slt", a, b), a, b)
 
     def splat(self, kind: str, value: str, length: int = LANES) -> str:
         vector = f"<{length} x {kind}>"

@@ -22,7 +22,10 @@ class Weights(NamedTuple):
     mixing: Tensor | None = None  # (B, m', m)
 
     def take(self, rows: Tensor | slice) -> "Weights":
-        return Weights(self.scale[rows], None if self.mixing is None else self.mixing[rows])
+        def part(whole: Tensor) -> Tensor:
+            return whole[rows] if isinstance(rows, slice) else whole.index_select(0, rows)
+
+        return Weights(part(self.scale), None if self.mixing is None else part(self.mixing))
 
     def apply(self, differences: Tensor) -> Tensor:
         """(B, K, m) -> (B, K, m')."""

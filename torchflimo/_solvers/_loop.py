@@ -57,7 +57,6 @@ def minimize(
     lower, upper = problem.lower, problem.upper
     start = torch.clamp(x, lower, upper)
     state = solver.start(problem, start, stopping) if p else _evaluated(problem, start)
-    state = state._replace(status=state.status.where(state.loss.isfinite(), Status.NON_FINITE))
     max_iter = solver.default_max_iter(p) if stopping.max_iter is None else stopping.max_iter
 
     rows = torch.arange(n_rows, device=x.device)  # of the rows still in `state`
@@ -71,7 +70,8 @@ def minimize(
         if iteration == max_iter or time.time() > stopping.deadline:
             reason = Status.MAX_ITER if iteration == max_iter else Status.TIME_LIMIT
             state = state._replace(status=state.status.where(state.status != RUNNING, reason))
-        running = (state.status == RUNNING).nonzero()[:, 0]
+        is_running = state.status == RUNNING
+        running = (is_running if iteration else is_running & loss.isfinite()).nonzero()[:, 0]
         if len(running) < len(rows):
             x.index_copy_(0, rows, state.x)
             loss.index_copy_(0, rows, state.loss)

@@ -142,3 +142,28 @@ def test_garch_does_not_run_to_a_corner_unremarked():
     assert not fit.weights_settled[cornered].any()
     assert "Widen" not in str(fit)
     assert fit.doubtful.all()  # the innovations are not the model's
+
+
+LOOSE = {"n_draw": 1, "distance": "relative", "xtol": 1e-2, "uncertainty": False}
+
+
+def test_a_loose_xtol_costs_no_further_starts_near_a_root():
+    def growth(theta, R):
+        return theta[:, None].exp() * (1 + R)
+
+    data = torch.linspace(2, 50, 40)[:, None]
+    options = {"bounds": {"rate": (-5, 5)}, "init": [0.0], **LOOSE}
+    default, once = (batch_infer(growth, data, n_starts=n, **options) for n in (None, 1))
+    assert default.n_iter.equal(once.n_iter)
+
+
+def test_a_loose_xtol_takes_no_local_minimum_for_a_root():
+    """From 1.5, the descent ends at the cubic's local minimum, which is 0.001 above the data."""
+
+    def cubic(theta, R):
+        return (theta**3 - 3 * theta + 12)[:, None] + (R - 0.5)
+
+    options = {"bounds": {"x": (-4, 3)}, "init": [1.5], "scheme": "antithetic", **LOOSE}
+    fit = infer(cubic, [9.999], n_starts=20, **options)
+    root = min(np.roots([1, 0, -3, 12 - 9.999]).real)
+    assert fit.estimate.item() == pytest.approx(root, rel=2 * LOOSE["xtol"])

@@ -9,7 +9,6 @@ from scipy import linalg
 
 from torchflimo._kernels import Reduction, Source, as_source, inverse_factors, trace_kernel
 from torchflimo._kernels._cpu import _launch
-from torchflimo._kernels._cpu._by_row import ByRow
 
 DTYPES = [torch.float64, torch.float32]
 N_ROWS = 37  # two tiles of rows and part of a third
@@ -35,13 +34,15 @@ def test_rows_as_lanes_change_no_bit(dtype, reduction, n_sim, noise_is, monkeypa
     kernel = trace_kernel(simulation, [theta[:1]], R[:1, :1])[0]
     noise = Source(kernel.prepare(Source(R), n_noises, n_sim), rows)
 
-    drivers, compiled = [], _launch._compiled
-    monkeypatch.setattr(_launch, "_compiled", lambda *key: drivers.append(key[0]) or compiled(*key))
+    chose_rows, compiled = [], _launch._compiled
+    monkeypatch.setattr(
+        _launch, "_compiled", lambda *key: chose_rows.append(key[0]) or compiled(*key)
+    )
     by_item = kernel.run([as_source(theta, dtype)], noise, N_ROWS, reduction)
-    assert ByRow not in drivers
+    assert not any(chose_rows)
     monkeypatch.setattr(_launch, "_TILES_OF_A_THREAD", 0)
     by_row = kernel.run([as_source(theta, dtype)], noise, N_ROWS, reduction)
-    assert drivers[-1] is ByRow
+    assert chose_rows[-1]
     torch.testing.assert_close(by_row, by_item, rtol=0, atol=0, equal_nan=True)
 
     expected = simulation(theta, R if rows is None else R[rows])

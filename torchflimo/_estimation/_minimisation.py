@@ -9,13 +9,16 @@ from torch import Tensor
 
 from .._landscape import Landscape, find_distance
 from .._planning import Engine
-from .._solvers import Solution, Status, Stopping, find_method, succeeded
-from ._rows import put
+from .._solvers import Solution, Status, Stopping, find_method, fine_slopes, succeeded
+from ._linearisation import ridge_inverse
+from ._rows import put, where
 
 N_SIM_FOR_SCALES = 32  # they give a standard deviation to 13%
 ROOT_LOSS = 1e-6  # a whitened loss that counts as an exact match
 _NEAR_ZERO = 1e-3  # weighted summaries this small may be far below the terms that make them up
 _EXACT_POWER = 0.55  # of the machine epsilon: about the accuracy that forward differences reach
+_UNDAMPED = 2.0  # how much longer a step may be than the damped one that met xtol
+_LEFT_OF_A_ROOT = 1e-3  # share of the residual; at a local minimum a step removes almost none
 
 
 class Minimum(NamedTuple):
@@ -65,7 +68,32 @@ def _run(
     trace = torch.nn.functional.pad(trace, (0, 0, 0, steps - trace.shape[1]), value=math.nan)
     tolerance = torch.finfo(x.dtype).eps ** _EXACT_POWER * landscape.magnitude
     exact = succeeded(solution.status) & (solution.loss.abs() <= tolerance.square())
+    if _may_stop_short_of_a_root(engine, landscape, stopping):
+        rows = where((solution.status == Status.CONVERGED) & ~exact)
+        if len(rows):
+            exact[rows] = _is_near_a_root(landscape.take(rows), solution.x[rows], stopping.xtol)
     return Minimum(*solution[:4], trace, solution.loss.clone(), exact)
+
+
+def _may_stop_short_of_a_root(engine: Engine, landscape: Landscape, stopping: Stopping) -> bool:
+    """Whether a loose xtol could pass for a local minimum, and so call for further starts."""
+    distance, plan = engine.settings.distance, engine.plan
+    return (
+        stopping.xtol > torch.finfo(landscape.lower.dtype).eps ** _EXACT_POWER
+        and 0 < plan.n_summaries <= len(landscape.lower)
+        and distance.squared
+        and not (distance.simulates_weights or plan.rough or landscape.constrained)
+        and landscape.penalty is None
+    )
+
+
+def _is_near_a_root(landscape: Landscape, x: Tensor, xtol: float) -> Tensor:
+    """Whether (B,) an undamped step from x (B, q) is about xtol at most, and leaves no residual."""
+    residual, slopes = fine_slopes(landscape, x)
+    step = -residual[:, None] @ slopes.mT @ ridge_inverse(slopes @ slopes.mT)[0]  # (B, 1, q)
+    left = (residual + (step @ slopes)[:, 0]).norm(dim=1)
+    short = (step[:, 0].abs() <= _UNDAMPED * xtol * x.abs()).all(1)
+    return short & (left <= _LEFT_OF_A_ROOT * residual.norm(dim=1))
 
 
 def continue_rows(result: Minimum, rows: Tensor, update: Minimum) -> None:

@@ -123,7 +123,7 @@ class GaussNewton:
         )
 
 
-def _advance_from_parts(state: State, parts: LinearParts, *others: Any, **shared: Tensor) -> State:
+def _advance_from_parts(state: State, parts: LinearParts, *others: Any, **shared: Any) -> State:
     return _advance(state, *parts.joined(), *others, **shared)
 
 

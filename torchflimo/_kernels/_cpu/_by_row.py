@@ -154,12 +154,12 @@ class ByRow(Driver):
             self._keep_offset("zeroinitializer", index, depth)
         with code.loop(0, _PARTS) as part, code.loop(0, n) as i:
             own = self._offsets_of(part, i)
-            factors = [code.load(SUM, own, depth) for depth in range(_DEPTH)]
+            factors = [code.load(SUM, own, at) for at in range(_DEPTH)]
             with code.loop(i, n) as j:
                 place, other = code.at(SUM, self._product(i, j), part), self._offsets_of(part, j)
                 total = code.load(SUM, place)
-                for depth, factor in enumerate(factors):
-                    total = self._fma(factor, code.load(SUM, other, depth), total)
+                for at, factor in enumerate(factors):
+                    total = self._fma(factor, code.load(SUM, other, at), total)
                 code.store(SUM, total, place)
 
     def _product(self, i: str, j: str) -> str:

@@ -11,7 +11,7 @@ from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
 from ._by_item import ByItem
 from ._by_row import ByRow
-from ._driver import HASHED, STORED, Driver
+from ._driver import HASHED, STORED
 from ._emit import Module, emit_blocks
 from ._jit import Library
 from ._text import LANES
@@ -68,10 +68,8 @@ class NativeExecutable:
         if reduction == Reduction.MOMENTS:
             cost += n_outputs**2
         # One thread sums a whole row, in order.
-        driver: type[Driver] = ByItem
-        unit = LANES if reduction == Reduction.NONE else n_sim
-        if _fills_lanes_with_rows(sources, n_rows, n_sim):
-            driver, unit = ByRow, LANES * n_sim
+        by_row = _fills_lanes_with_rows(sources, n_rows, n_sim)
+        unit = LANES * n_sim if by_row else LANES if reduction == Reduction.NONE else n_sim
         n_threads = min(
             torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // _COST_OF_A_SPAN
         )
@@ -83,13 +81,14 @@ class NativeExecutable:
         )
         span = -(-span // unit) * unit
 
+        driver = ByRow if by_row else ByItem
         each = self._slot_bytes + driver.scratch_bytes(self._n_inputs, n_outputs, reduction)
         scratch = torch.empty(n_threads * each, dtype=torch.uint8, device="cpu")  # aligned to 64
         fields = [span, n_sim, self._addresses[0], scratch.data_ptr(), each, self._slot_bytes]
         fields += [len(sources), self._addresses[1], n_outputs, results.data_ptr(), reduction]
         for source in sources:
             fields += self._describe(source)
-        task = _compiled(driver, self.dtype == torch.float64)
+        task = _compiled(by_row, self.dtype == torch.float64)
         for start in range(0, n_items, launch):
             run_on_threads(task, [start, 0, min(start + launch, n_items), *fields], n_threads)
         return results
@@ -125,5 +124,6 @@ def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_si
 
 
 @functools.cache
-def _compiled(driver: type[Driver], double: bool) -> Task:
-    return Task(Library(Module(driver(double).emit(), set()), has_variables=True))
+def _compiled(by_row: bool, double: bool) -> Task:
+    driver = ByRow(double) if by_row else ByItem(double)
+    return Task(Library(Module(driver.emit(), set()), has_variables=True))

@@ -5,8 +5,11 @@ from contextlib import contextmanager
 
 # Numbers in a slot. Four AVX2 registers of doubles hide the latency of a chain of operations.
 LANES = 16
-# Tuning for the very processor can double the time to compile, for code that is no quicker.
-ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "tune-cpu"="generic" }'
+# An aligned stack keeps spilled vectors within lines of the cache. Tuning for the very processor
+# can double the time to compile, for code that is no quicker.
+ATTRIBUTES = (
+    'attributes #0 = { nounwind alignstack=64 "min-legal-vector-width"="512" "tune-cpu"="generic" }'
+)
 
 
 class Code:

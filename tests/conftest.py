@@ -6,6 +6,7 @@ import hypothesis
 import matplotlib
 import pytest
 import torch
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 # Parallel test workers would otherwise fight over the cores.
@@ -64,6 +65,12 @@ def _where_it_computes(request, record_property):
         if routing is not None:
             routing.on = True
             record_property("used_device", routing.used)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
 
 
 def pytest_terminal_summary(terminalreporter, config):

@@ -1,15 +1,8 @@
 import pytest
 import torch
 from diagnostics.models import DATA, Linear
-from matplotlib import pyplot
 
 import torchflimo
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

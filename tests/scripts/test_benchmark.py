@@ -5,6 +5,7 @@ import math
 import benchmark
 import pytest
 import report
+import torch
 from benchmarks import baseline, default_calls, workloads
 from benchmarks.contestants import with_torchflimo
 from benchmarks.measuring import new_process
@@ -29,6 +30,7 @@ def page(tmp_path, monkeypatch):
     return path
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="release 0.1.0 needs PyTorch 2.13")
 def test_default_calls_run_on_the_release_and_on_the_present_code(release, capsys):
     benchmark.main(["default-calls", "--quick"])
     output = capsys.readouterr().out

@@ -44,6 +44,7 @@ def test_the_median_is_the_true_one():
         assert summaries.median(torch.arange(2**24 + 1, dtype=torch.float64)) == 2**23
 
 
+@pytest.mark.filterwarnings("ignore:Skipping serialization of")  # within PyTorch 2.6's compiler
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_median_of_a_tie_has_the_mean_slope(compiled):
     def median(t):

@@ -190,7 +190,8 @@ class _Trainer:
                     if weights.grad is not None:
                         weights.grad.nan_to_num_(0.0, 0.0, 0.0)
                 nn.utils.clip_grad_norm_(self.weights, 1.0, foreach=True)
-                self.optimiser.step()
+                with torch.device("cpu"):  # PyTorch 2.6 counts steps on the default device
+                    self.optimiser.step()
                 self._update_average()
 
     @torch.no_grad()

@@ -39,7 +39,7 @@ def inverse_factors(matrices: Tensor, diagonal: float) -> Tensor:
     n_threads = min(torch.get_num_threads(), 1 + n_matrices * size**3 // _COST_OF_A_THREAD)
     matrices = matrices.contiguous()
     results = torch.empty_like(matrices)
-    scratch = matrices.new_zeros(n_threads, size, width, dtype=torch.float64)
+    scratch = matrices.new_zeros(8 * n_threads * size * width, dtype=torch.uint8)  # of doubles
     addresses = [each.data_ptr() for each in (matrices, results, scratch)]
     task = _compiled(matrices.dtype == torch.float64, diagonal)
     run_on_threads(task, [0, 0, n_matrices, size, width, *addresses], n_threads)

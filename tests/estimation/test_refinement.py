@@ -1,6 +1,7 @@
 """Refined fits, against posteriors by quadrature and against their coverage."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -65,7 +66,7 @@ def test_refined_intervals_are_the_quantiles_of_the_likelihood(options, target):
     assert fit.interval(0.99999).max() <= target.get("upper", 3)
 
 
-def test_with_a_summary_for_each_parameter_the_intervals_are_the_exact_ones():
+def test_with_a_summary_for_each_parameter_the_draws_give_the_exact_intervals():
     def sample(theta, R):
         return quantiles.normal(R, theta[:, 0, None, None], theta[:, 1, None, None].exp())
 
@@ -77,10 +78,58 @@ def test_with_a_summary_for_each_parameter_the_intervals_are_the_exact_ones():
     model = {"bounds": {"mean": (-9, 9), "log_sd": (-5, 5)}, "n_draw": n, "summary": summary}
     fit = batch_infer(sample, (y / y.std()).expand(replicates, n), refine=True, **model)
     assert fit.refined.sum() > replicates / 2
-    levels = stats.t.cdf(fit.interval()[fit.refined, 0] * n**0.5, n - 1)
+    ends = np.quantile(fit.refined_theta[fit.refined, :, 0], [0.025, 0.975], 1, method="hazen")
+    levels = stats.t.cdf(ends.T * n**0.5, n - 1)
     error = levels.std(0) / len(levels) ** 0.5
     # The logarithm of a standard deviation is only nearly normal.
     assert (abs(levels.mean(0) - [0.025, 0.975]) < 4 * error + 0.003).all()
+
+
+def with_draws(draws, ess, bounds):
+    """A refined fit of one parameter, whose rows hold these draws (D, n)."""
+    fit = batch_infer(Decay(), [READINGS], refine=True)
+    fit = fit._map(lambda tensor: tensor.expand(len(draws), *tensor.shape[1:]))
+    draws = torch.as_tensor(draws)[..., None]
+    size = torch.full_like(fit.refined_ess, ess)
+    return replace(fit, refined_theta=draws, refined_ess=size, bounds={"t": bounds})
+
+
+EVEN_LEVELS = (np.arange(512) + 0.5) / 512
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("room", [0.0, 1.0, 1.8, 2.5, 3.5])
+def test_next_to_a_bound_the_end_is_that_of_the_exact_interval_cut_there(room, side):
+    sign = 2 * side - 1
+    draws = sign * stats.truncnorm.ppf(EVEN_LEVELS, -np.inf, room)
+    fit = with_draws(draws[None], math.inf, tuple(sorted([sign * room, -sign * 9.0])))
+    # Near 1.96, one draw more or less next to the bound moves the end by 0.13.
+    close(sign * fit.interval()[0, 0, side], min(room, 1.96), atol=0.13 * (room > 1.96))
+    assert -sign * fit.interval()[0, 0, 1 - side] > 1.95
+
+
+def test_a_bound_where_the_density_vanishes_is_not_reached():
+    law = stats.gamma(3)
+    fit = with_draws(law.ppf(EVEN_LEVELS)[None], math.inf, (0.0, math.inf))
+    np.testing.assert_allclose(law.cdf(fit.interval()[0, 0]), [0.025, 0.975], atol=1e-3)
+
+
+def test_intervals_from_few_draws_hold_their_level_on_average():
+    n, replicates = 128, 2000
+    draws = np.random.default_rng(0).normal(size=(replicates, n))
+    fit = with_draws(draws, n, (-math.inf, math.inf))
+    held = np.diff(stats.norm.cdf(fit.interval(0.9)[:, 0]))  # plain quantiles hold 89.3%
+    assert abs(held.mean() - 0.9) < 4 * held.std() / replicates**0.5
+
+
+def test_a_truth_on_a_bound_is_covered():
+    n = 100
+    data = torchflimo.simulate(Decay(), [0.0], n)
+    data = data[data.mean(1) > 0.2]  # a mean near zero or below it fits no t
+    fit = batch_infer(Decay(), data, refine=True, bounds={"t": (-3, 0)})
+    covered = fit.interval()[fit.refined, 0, 1] == 0
+    assert len(covered) > n / 2
+    assert covered.sum() >= stats.binom.ppf(0.005, len(covered), 0.95)
 
 
 def test_one_fit_is_refined_by_default_and_a_batch_is_not():
@@ -90,8 +139,6 @@ def test_one_fit_is_refined_by_default_and_a_batch_is_not():
     below, above = (refined.interval()[0] - refined.estimate).abs()
     assert above > below
     assert plain.refined is None
-    assert plain.doubtful.all()
-    assert "refine=True" in str(plain)
     close(refined.theta, plain.theta[0])
 
 

@@ -1,6 +1,7 @@
 """Standard errors and the misfit test, against closed forms and the spread of many fits."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -129,6 +130,29 @@ def test_nonlinearity_is_the_closed_form_and_is_remarked_on(observed, rough):
     reach = 1.96 / observed  # the slope at the estimate is the observed value
     close(fit.nonlinearity, [math.expm1(reach) / reach], rtol=1e-4)
     assert ("Rough intervals for t" in repr(fit)) == rough
+    assert ("refine=True" in repr(fit)) == fit.doubtful == rough
+
+
+def test_a_far_place_where_the_noise_has_shrunk_is_ruled_out():
+    def growth(theta, R):
+        return theta[:, None].exp() * (1 + 0.3 * quantiles.normal(R))
+
+    options = {"bounds": {"t": (-20, 20)}, "n_draw": 1, "scheme": "antithetic"}
+    fit = torchflimo.infer(growth, [1.0], refine=False, **options)
+    # Far below, the summary lies this many of the standard deviations there from its mean. By
+    # those at the estimate, the loss would rise by only 5.3.
+    stderr = float(fit.stderr)
+    close(fit.far_loss, (math.expm1(2 * 1.96 * stderr) / stderr) ** 2, rtol=1e-3)
+    assert not fit.doubtful
+
+
+def test_many_spare_summaries_do_not_make_a_nearly_linear_fit_rough():
+    def readings(theta, R):
+        return theta[:, None] + quantiles.normal(R)
+
+    fit = torchflimo.infer(readings, [0.0] * 40, bounds={"t": (-9, 9)}, n_draw=40)
+    for far_loss, rough in [(15.4, False), (8.0, True)]:  # the first is (2 * 1.96)^2
+        assert replace(fit, far_loss=fit.misfit.new_tensor(far_loss)).doubtful == rough
 
 
 def test_many_spare_summaries_get_more_simulations_unless_told():

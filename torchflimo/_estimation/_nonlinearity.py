@@ -43,6 +43,7 @@ class Check(NamedTuple):
     nonlinearity: Tensor  # (B, q) the factor by which a move is misjudged; NaN if not measured
     failed: Tensor  # (B,)
     split: Tensor  # (B,) the share of variance between two groups of simulations
+    variance_ratio: Tensor  # (B, 2 q) an estimate's variance at its interval's ends, over that at x
 
 
 def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Check:
@@ -51,7 +52,9 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     q, n_sim = x.shape[1], engine.plan.n_sim
     if not 0 < q <= MOST_PROBED_PARAMETERS:
         unknown = x.new_full(x.shape[:1], math.nan)
-        return Check(torch.full_like(x, math.nan), unknown.isfinite(), unknown)
+        return Check(
+            torch.full_like(x, math.nan), unknown.isfinite(), unknown, x.repeat(1, 2) * math.nan
+        )
     if n_sim < _LEAST_SIMULATIONS:
         n_sim = _LEAST_SIMULATIONS
         landscape = replace(landscape, noise=share(engine.pilot.noise(n_sim), len(x)))
@@ -67,19 +70,27 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     ratio = _own(change @ probe.influence.mT / moves).where(counts, 1.0).unflatten(1, (2, q))
     nonlinearity = torch.fmax(*ratio.maximum(1 / ratio.clamp(min=0.0)).unbind(1))
     # A covariance that came with the data is the same everywhere.
-    varies = local.scatter.correlation is None or local.scatter.correlation.any((1, 2))[:, None]
-    grows = (variance[:, 1:] > _MOST_STDERR_GROWTH**2 * variance[:, :1]).any(-1)
-    grows &= varies & (landscape.covariance is None)
+    compared = torch.full_like(counts, landscape.covariance is None)
+    if local.scatter.correlation is not None:
+        compared &= local.scatter.correlation.any((1, 2))[:, None]
+    growth = variance[:, 1:] / variance[:, :1]  # (B, 2 q, q)
+    growth = growth.where(~growth.isnan() & compared[..., None], 1.0)
+    grows = (growth > _MOST_STDERR_GROWTH**2).any(-1)
     curves = ~((change - moves @ local.slopes).norm(dim=-1) <= _MOST_CURVATURE)
     failed = ((grows | curves) & counts).any(1) | (nonlinearity > _MOST_NONLINEARITY).any(1)
-    return Check(nonlinearity, failed, measure_split(engine, landscape, x, scale))
+    return Check(nonlinearity, failed, measure_split(engine, landscape, x, scale), _own(growth))
 
 
-def far_loss(landscape: Landscape, probe: Probe) -> Tensor:
+def far_loss(landscape: Landscape, probe: Probe, variance_ratio: Tensor) -> Tensor:
     """The least rise (B,) of the whitened loss where a parameter lies twice as far as its interval.
 
     The linear model makes it 15.4. The other parameters follow, and then take one Gauss-Newton
     step along any curve. A place outside the bounds or the constraint does not count.
+
+    Where the noise shrinks, as it does towards a count of zero, the estimate's weights understate
+    how surely a place is ruled out. So the rise is divided by the square of the check's
+    `variance_ratio` (B, 2 q), which was measured half as far out. Noise that grows is not counted:
+    in the trial, that doubts sound fits nearly as often as wrong ones.
     """
     x, space, local = probe.x[:, None], landscape.objective.space, probe.local
     whitened, moves = landscape.whitened(local.whitening), 2 * _to_ends(probe)
@@ -98,7 +109,8 @@ def far_loss(landscape: Landscape, probe: Probe) -> Tensor:
         )
         shown = residuals @ probe.influence.mT
         points = points - (shown - following * _own(shown)[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    return least.amin(1) - (local.residual - explained[:, 0]).square().sum(-1)
+    rise = least - (local.residual[:, None] - explained).square().sum(-1)
+    return (rise / variance_ratio.clamp(torch.finfo(x.dtype).eps, 1.0).square()).amin(1)
 
 
 def _to_ends(probe: Probe) -> Tensor:

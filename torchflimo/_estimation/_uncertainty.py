@@ -100,7 +100,8 @@ def add_uncertainty(
         failed = failed & ~results["refined"][datasets]
     if len(rows := where(failed)):
         part = landscape if len(rows) == len(x) else landscape.take(rows)
-        results["far_loss"][datasets[rows]] = far_loss(part, take(found.probe, rows))
+        probe, variance_ratio = take(found.probe, rows), found.check.variance_ratio[rows]
+        results["far_loss"][datasets[rows]] = far_loss(part, probe, variance_ratio)
     if space.constrained and space.n_free:
         stderr = results["covariance"][datasets].diagonal(0, 1, 2).sqrt()
         estimate = space.to_free(results["estimate"][datasets])

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._solvers import Status
 from ._profile import profile_ends
+from ._refined import refined_ends
 from ._result import Result, check_level
 
 _FLAT_STDERR = 0.27  # of the bounds' width; that of a flat density is 0.289
-_LEAST_TAIL_DRAWS = 2.5  # beyond a quantile; farther out, the tail is continued as a normal one
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -74,17 +74,20 @@ class Estimates(Result):
         """(D, p, 2) confidence intervals, cut at the bounds and the constraint.
 
         They follow normal theory, or for a refined data set, the quantiles of its draws.
+        These reach a bound if the draws are still dense there.
         """
         check_level(level)
         reach = NormalDist().inv_cdf(0.5 + level / 2) * self.stderr
         ends = torch.stack([self.estimate - reach, self.estimate + reach], -1)
         if self._profile is not None:
             ends = profile_ends(self._profile, self.estimate, level)
-        if self.refined is not None and self.refined_theta is not None:
-            ends[self.refined] = _central_range(self.refined_theta[self.refined], level)
         lower, upper = self._box()
         if self.limits is not None:
             lower, upper = lower.fmax(self.limits[..., 0]), upper.fmin(self.limits[..., 1])
+        if (rows := self.refined) is not None and self.refined_theta is not None:
+            box = torch.stack([lower, upper], -1).expand_as(ends)[rows]
+            ess = math.inf if self.refined_ess is None else self.refined_ess[rows][:, None, None]
+            ends[rows] = refined_ends(self.refined_theta[rows], ess, box, level)
         return ends.clamp(lower[..., None], upper[..., None])
 
     def _box(self) -> tuple[Tensor, ...]:
@@ -95,18 +98,3 @@ class Estimates(Result):
         on_bound = 2 * (self.status == Status.AT_BOUND).sum(-1) > self.converged.sum(-1)
         success = torch.where(on_bound, Status.AT_BOUND, Status.CONVERGED)
         return success.where(self.converged.any(-1), self.status[..., 0])
-
-
-def _central_range(draws: Tensor, level: float) -> Tensor:
-    """(B, n, p) -> (B, p, 2), with equal tails."""
-    n, tail = draws.shape[1], (1 - level) / 2
-    known = max(tail, _LEAST_TAIL_DRAWS / n)
-    positions = (draws.new_tensor([known, 0.5, 1 - known]) * n - 0.5).clamp(0, n - 1)
-    ordered, below = draws.mT.sort(-1).values, positions.floor()
-    quantiles = ordered[..., below.long()].lerp(
-        ordered[..., positions.ceil().long()], positions - below
-    )
-    ends, median = quantiles[..., ::2], quantiles[..., 1:2]
-    if known == tail:
-        return ends
-    return median + (ends - median) * NormalDist().inv_cdf(tail) / NormalDist().inv_cdf(known)

@@ -45,7 +45,8 @@ class Fit(Estimates):
         refined_theta: (D, 512, p) equally weighted draws from it; NaN where not refined.
         refined_ess: (D,) their effective number. All three are None unless `refine` applied.
         far_loss: (D,) the least rise of the loss with a parameter twice as far out as its 95%
-            interval, which is 15.4 in a linear model; NaN if the model passed its check.
+            interval, which is 15.4 in a linear model. It is scaled up where the noise shrinks on
+            the way there, and is NaN if the model passed its check.
         worst_summary: (D,) the index of the summary that is reproduced worst; -1 if unknown.
         lost: (D,) the share of simulations at the estimate that were left out, because they were
             not finite or `given` did not hold.

@@ -18,8 +18,9 @@ from ._tables import MOST_LINES, counted, failures
 
 _MOST_INDICES = 5
 # A rise of the loss that rules out little, twice as far out as an interval. Weights from the
-# estimate overstate it more, the more summaries are spare.
-_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY = 5.0, 0.4
+# estimate overstate it more, the more summaries are spare. The limit stays under the 15.4 of a
+# linear model, however many they are.
+_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY, _MOST_FAR_LOSS = 5.0, 0.7, 12.0
 _NONLINEAR = 1.3  # a factor that names a parameter among the causes
 _MISFIT_LEVEL, _CLEAR_MISFIT_LEVEL = 0.01, 0.001
 _GROSS_MISFIT = 1e-8  # called a misfit even if it is the only one in a batch
@@ -156,7 +157,7 @@ def _on_intervals(fit: Estimates) -> Iterator[Remark]:
         if fit.far_loss is not None and fit.misfit_dof is not None:
             least = _FAR_LOSS + _FAR_LOSS_A_SPARE_SUMMARY * fit.misfit_dof.nan_to_num(0.0)
             rough |= fit.nonlinearity >= fit.nonlinearity.nan_to_num(0.0).amax(1, keepdim=True)
-            rough &= (fit.far_loss < least)[:, None]
+            rough &= (fit.far_loss < least.clamp(max=_MOST_FAR_LOSS))[:, None]
         advice = "refine=True, under the default distance and mean, gives better ones."
         if fit.refined is not None:
             advice = "diagnostics.recovery measures how often they cover."

@@ -20,7 +20,7 @@ _MOST_INDICES = 5
 # A rise of the loss that rules out little, twice as far out as an interval. Weights from the
 # estimate overstate it more, the more summaries are spare. The limit stays under the 15.4 of a
 # linear model, however many they are.
-_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY, _MOST_FAR_LOSS = 5.0, 0.7, 12.0
+_FAR_LOSS, _FAR_LOSS_A_SPARE_SUMMARY, _MOST_FAR_LOSS = 5.0, 0.7, 10.0
 _NONLINEAR = 1.3  # a factor that names a parameter among the causes
 _MISFIT_LEVEL, _CLEAR_MISFIT_LEVEL = 0.01, 0.001
 _GROSS_MISFIT = 1e-8  # called a misfit even if it is the only one in a batch

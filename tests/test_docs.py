@@ -4,7 +4,6 @@ import re
 import runpy
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 import tutorials
 
@@ -23,7 +22,6 @@ def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path, monkeypatc
     program = tmp_path / "page.py"
     program.write_text("\n".join(BLOCK.findall(page.read_text("utf-8"))), "utf-8")
     runpy.run_path(str(program), run_name="__main__")
-    plt.close("all")
 
 
 @pytest.mark.cpu_only

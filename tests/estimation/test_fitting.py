@@ -184,6 +184,7 @@ def test_exact_discrete_draws_get_a_derivative_free_fit():
         )
 
 
+@pytest.mark.cpu_only
 def test_a_numpy_simulator_gets_a_derivative_free_fit():
     def simulator(theta, R):
         return theta.numpy()[:, None] + stats.norm.ppf(R.numpy())

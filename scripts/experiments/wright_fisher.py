@@ -179,12 +179,16 @@ def _coverage(study: Study, drawing: dict[str, Any]) -> dict[str, object]:
 def _real(folder: Path, name: str) -> dict[str, object]:
     ne, *reference = REAL_SERIES[name]
     series = pd.read_csv(folder / "wright_fisher" / f"{name}.csv")
-    context = {"sizes": series["n"]}
-    fit = torchflimo.infer(WrightFisher(ne, series["generation"]), series["count"], context=context)
-    ours = [float(fit.estimate[0]), *fit.interval()[0].tolist()]
+    model = WrightFisher(ne, series["generation"])
     form = "{:.3f} [{:.3f}, {:.3f}]" if abs(reference[0]) > 0.01 else "{:.4f} [{:.4f}, {:.4f}]"
-    title = name.replace("_", " ")
-    return {"Series": title, "Ne": ne, "Exact": form.format(*reference), "Ours": form.format(*ours)}
+    row = {"Series": name.replace("_", " "), "Ne": ne, "Exact": form.format(*reference)}
+    for title, refine in (("Default", None), ("refine=False", False)):
+        fit = torchflimo.infer(
+            model, series["count"], context={"sizes": series["n"]}, refine=refine
+        )
+        cell = form.format(float(fit.estimate[0]), *fit.interval()[0].tolist())
+        row[title] = cell + ", doubtful" * bool(fit.doubtful)
+    return row
 
 
 def _compare_protocols(report: Report, studies: list[Study]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from toys import TwoGauges, close
 
 import torchflimo
 from torchflimo import batch_infer, infer, quantiles
+from torchflimo._estimation._refinement import _summarise
 
 
 class Decay(torchflimo.Simulator):
@@ -83,6 +85,23 @@ def test_with_a_summary_for_each_parameter_the_draws_give_the_exact_intervals():
     error = levels.std(0) / len(levels) ** 0.5
     # The logarithm of a standard deviation is only nearly normal.
     assert (abs(levels.mean(0) - [0.025, 0.975]) < 4 * error + 0.003).all()
+
+
+def test_one_heavy_point_reaches_the_interval_but_does_not_set_the_estimate():
+    class Level:
+        """A target that is equally high everywhere."""
+
+        landscape = SimpleNamespace(objective=SimpleNamespace(space=SimpleNamespace()))
+        landscape.objective.space.feasible = lambda x: x.isfinite().all(-1)
+
+        def __call__(self, rows, x, labels):
+            return torch.zeros_like(x[:, 0])
+
+    points = torch.tensor([*stats.norm.ppf(EVEN_LEVELS), 20.0])[None, :, None]
+    weights = torch.tensor([[0.4 / 512] * 512 + [0.6]], dtype=torch.float64)
+    found = _summarise(Level(), points, weights, torch.zeros_like(weights))
+    assert found.draws.median() == 20
+    close(found.estimate, [[stats.norm.ppf((0.4 + 1 / 120) / 0.8)]], atol=0.01)
 
 
 def with_draws(draws, ess, bounds):

@@ -116,19 +116,22 @@ def _summarise(target: Target, points: Tensor, weights: Tensor, likelihood: Tens
     ess = 1 / weights.square().sum(1)
     weights = weights.where(ess.isfinite()[:, None], 1 / weights.shape[1])
     covariance = weighted_moments(points, weights)[1]
-    chosen = resample(weights, N_REFINED_DRAWS)
-    draws, heights = points.take_along_dim(chosen[..., None], 1), likelihood.gather(1, chosen)
-    median = median_of(draws, torch.ones_like(chosen, dtype=torch.bool))
+    draws = points.take_along_dim(resample(weights, N_REFINED_DRAWS)[..., None], 1)
+    # Where a few points hold most of the weight, they may set an interval but not the estimate.
+    capped = weights.where(ess[:, None] >= _ENOUGH, weights.clamp(max=1 / _ENOUGH))
+    chosen = resample(capped / capped.sum(1, keepdim=True), N_REFINED_DRAWS)
+    central, heights = points.take_along_dim(chosen[..., None], 1), likelihood.gather(1, chosen)
+    median = median_of(central, torch.ones_like(chosen, dtype=torch.bool))
 
     # A median may lie between modes, or outside a curved constraint. Then a draw near it serves.
     typical = heights.median(1).values
     rows = where(target.landscape.objective.space.feasible(median))
     height = torch.full_like(typical, -math.inf)
     height[rows] = target(rows, median[rows], torch.full_like(rows, weights.shape[1]))
-    offsets = (draws - median[:, None]).mT
+    offsets = (central - median[:, None]).mT
     distance = solve_triangular(matrix_root(covariance), offsets, upper=False)
     distance = distance.square().sum(1).where(heights >= typical[:, None], math.inf)
-    nearest = draws.take_along_dim(distance.argmin(1)[:, None, None], 1)[:, 0]
+    nearest = central.take_along_dim(distance.argmin(1)[:, None, None], 1)[:, 0]
     estimate = median.where((height > typical - _LOW_DROP)[:, None], nearest)
     # A median of n draws has pi / 2n of their variance.
     simulation = covariance.diagonal(0, 1, 2) * math.pi / 2 / ess[:, None]

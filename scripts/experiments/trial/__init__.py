@@ -15,11 +15,6 @@ from .cases import NAMES, Case, MissingDataError, load
 
 PARTS = ("default", "refined", "posterior")
 N_DATASETS, N_DRAWS = 400, 5000
-# A refined fit of these takes from half a second to several, so by default they get fewer.
-_FEWER_DATASETS = {
-    **dict.fromkeys(("influenza", "garch", "normal-mixture", "bernoulli-glm"), 100),
-    "blowflies": 50,
-}
 _QUICK_MODELS, _QUICK_DATASETS, _QUICK_DRAWS = ("ma2", "two-moons"), 4, 200
 
 
@@ -31,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"with commas between, of {', '.join(NAMES)}; a prefix such as ricker takes several",
     )
     group.add_argument("--parts", type=_selection(PARTS), help=f"likewise, of {', '.join(PARTS)}")
-    group.add_argument("--datasets", type=_count, help=f"for each model ({N_DATASETS}, or fewer)")
+    group.add_argument("--datasets", type=_count, help=f"for each model ({N_DATASETS})")
     group.add_argument("--draws", type=_count, help=f"of each posterior ({N_DRAWS})")
 
 
@@ -47,8 +42,7 @@ def run(
     if kinds := [kind for kind in coverage.OPTIONS if kind in parts]:
         studies, rows = [], []
         for case in cases:
-            usual = _FEWER_DATASETS.get(case.name, N_DATASETS)
-            n_datasets = datasets or (_QUICK_DATASETS if report.quick else usual)
+            n_datasets = datasets or (_QUICK_DATASETS if report.quick else N_DATASETS)
             for study in coverage.study(case, n_datasets, kinds):
                 studies.append(study)
                 rows.append(study.row())

@@ -15,7 +15,7 @@ from ._tables import counted, status_names, table
 if TYPE_CHECKING:
     import pandas
 
-_QUANTILES_SHOWN = {"median estimate": 0.5, "2.5% are below": 0.025, "2.5% are above": 0.975}
+_QUANTILES_SHOWN = {"median estimate": 0.5, "2.5% of fits below": 0.025, "2.5% above": 0.975}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

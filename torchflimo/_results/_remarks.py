@@ -158,8 +158,9 @@ def _on_intervals(fit: Estimates) -> Iterator[Remark]:
             least = _FAR_LOSS + _FAR_LOSS_A_SPARE_SUMMARY * fit.misfit_dof.nan_to_num(0.0)
             rough |= fit.nonlinearity >= fit.nonlinearity.nan_to_num(0.0).amax(1, keepdim=True)
             rough &= (fit.far_loss < least.clamp(max=_MOST_FAR_LOSS))[:, None]
-        advice = "refine=True, under the default distance and mean, gives better ones."
-        if fit.refined is not None:
+        advice = "refine=True gives better ones, and takes longer."
+        estimator = fit.settings.get("distance"), fit.settings.get("reduce")
+        if fit.refined is not None or estimator != ("optimal", "mean"):
             advice = "diagnostics.recovery measures how often they cover."
         yield Remark(
             rough & identified,

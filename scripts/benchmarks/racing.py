@@ -20,7 +20,7 @@ from report import show, show_progress
 from .measuring import in_child, peak_memory, resident_bytes, timed
 from .targets import Target
 
-_PATIENCE = 0.7  # seconds of repeats behind a warm time
+_PATIENCE = 3.0  # seconds of repeats behind a warm time, so that a call of a second has several
 _LARGEST_REHEARSAL = 10_000  # data sets; beyond, one call is long enough to time
 
 

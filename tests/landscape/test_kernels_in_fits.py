@@ -166,6 +166,16 @@ def test_threads_and_chunks_change_no_bit(openmp, monkeypatch):
     assert max(used) == 3
 
 
+def test_one_set_of_uniforms_for_all_rows_allows_larger_chunks_and_changes_no_bit():
+    model = Shifted()
+    data = torchflimo.simulate(model, [1.0, 2.0], 40)
+    R = torchflimo.draw_uniforms(1, 2000, model.n_draw)
+    fit = batch_infer(model, data, R=R)
+    engine, inputs = fit._job
+    assert engine.rows_in_a_chunk(inputs) > engine.plan.rows_at_once
+    assert batch_infer(model, data, R=R, chunk_size=7).estimate.equal(fit.estimate)
+
+
 def test_long_work_returns_to_python_between_launches(monkeypatch):
     """That is where Ctrl-C is heard."""
     launches, run = [], _launch.run_on_threads

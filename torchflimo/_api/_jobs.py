@@ -68,7 +68,8 @@ def plan_job(
 def run_fit(job: Job) -> Fit:
     engine, inputs = job
     settings = engine.settings
-    size = min(engine.plan.rows_at_once // settings.n_restarts, datasets_at_once(inputs, settings))
+    rows = engine.rows_in_a_chunk(inputs)
+    size = min(rows // settings.n_restarts, datasets_at_once(inputs, settings))
     results: dict[str, Any] = run_chunks(
         ChunkedJob(
             engine=engine,

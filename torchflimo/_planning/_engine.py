@@ -17,7 +17,7 @@ from ._inputs import Inputs
 from ._plan import Plan, make_plan
 from ._probing import context_and_start
 from ._settings import Settings
-from ._sizes import batch_sizes
+from ._sizes import batch_sizes, rows_on_shared_noise
 
 _HOST = torch.device("cpu")
 
@@ -141,6 +141,14 @@ class Engine:
             places = datasets % len(inputs.R) * inputs.R.shape[1] + restarts
             noise = self.pilot.prepare(inside_unit(inputs.R.flatten(0, 1).index_select(0, places)))
         return self.rows(noise, observations, datasets, self.plan.n_sim)
+
+    def rows_in_a_chunk(self, inputs: Inputs) -> int:
+        """More than the plan's if the user's R serves every row, since noise then takes no room."""
+        plan, shared = self.plan, inputs.R is not None and inputs.R.shape[:2] == (1, 1)
+        if not (shared and self.objective.is_native and self.objective.simulations.numbers_kept):
+            return plan.rows_at_once
+        more = rows_on_shared_noise(plan.n_sim, plan.n_summaries, self.settings.n_free)
+        return max(plan.rows_at_once, more)
 
     def noise(self, keys: Tensor, n_sim: int, scheme: str = "independent") -> Any:
         """The noise of the rows with these keys (B,)."""

@@ -73,6 +73,12 @@ def batch_sizes(
     return max(1, int(budget / row)), max(_LEAST_PILOT_SIMULATIONS, int(pilot_budget / largest))
 
 
+def rows_on_shared_noise(n_sim: int, m: int, p: int) -> int:
+    """How many rows a CPU's kernel fits at once if they all have the same uniforms."""
+    row = max(n_sim * m, m * m + p * (m + p), _LEAST_ROW)
+    return min(_CPU_KERNEL_NOISE // row, _MOST_CPU_KERNEL_ROWS)
+
+
 def draws_at_once(simulations: int, matrices: int, device: torch.device) -> int:
     """Given room for so many simulations, and so many numbers in each draw's matrices."""
     if device.type == "cpu":

@@ -18,6 +18,10 @@ def counts(theta, R):
     return quantiles.poisson(R, theta[:, None])
 
 
+def last_is_a_count(theta, R):
+    return torch.cat([shifted(theta[:, :-1], R[..., :-1]), counts(theta[:, -1:], R[..., -1:])], -1)
+
+
 def in_numpy(theta, R):
     return theta.numpy()[:, None] + R.numpy()
 
@@ -33,6 +37,8 @@ def plan(simulator, p, **options):
         (shifted, 32, {}, "gauss-newton", False),
         (shifted, 33, {}, "l-bfgs", False),
         (counts, 2, {}, "secant", True),
+        (shifted, 2000, {}, "l-bfgs", False),
+        (last_is_a_count, 2000, {}, "secant", True),
         (in_numpy, 2, {}, "secant", False),
         (shifted, 1, {"distance": "absolute"}, "brent", False),
         (shifted, 12, {"distance": "absolute"}, "nelder-mead", False),

@@ -74,7 +74,7 @@ def check_simulator(
     _check_values(objective, inner, full_context, gradients)
     if dry_run.constant:
         warn_of_constants(objective, dry_run.constant, x, full_context)
-    if gradients and probe_smoothness(objective, x, full_context).rough:
+    if gradients and probe_smoothness(objective, x, full_context, dry_run.n_summaries).rough:
         raise ValueError(
             f"The gradient of {objective.process.name} does not show the trend of its summaries: "
             "it is piecewise constant or chaotic. That is sound for a discrete model: fit it with "

@@ -15,6 +15,9 @@ from ._noise import Prepared, take_noise
 N_PROBES = 4  # points; half of them must find the landscape rough
 _N_SIM = 8  # enough for a standard deviation, and few enough to leave the steps of counts visible
 _MOST_DIRECTIONS = 32  # further parameters move together with the first ones
+# Such groups are fewer where summaries are many, which bounds the probe's time and memory. A
+# summary that changes only by steps shows in any group.
+_LEAST_GROUPS, _MOST_GROUPED_SUMMARIES = 2, 3200
 _NUMBERS_AT_ONCE = 2**21  # uniforms in one call of the simulator
 _LEAST_MOVE = 64  # machine epsilons of a parameter, so that rounding changes a tiny move by 1%
 # Two means of eight unrelated simulations lie half a standard deviation apart, far below the first.
@@ -39,8 +42,11 @@ class Smoothness(NamedTuple):
     chaotic: bool = False  # a moderate step gives as different a simulation as new uniforms do
 
 
-def probe_smoothness(objective: Objective, x: Tensor, context: Context) -> Smoothness:
-    """Compare slopes over tiny and moderate steps near x (N_PROBES, q), with context to match."""
+def probe_smoothness(objective: Objective, x: Tensor, context: Context, m: int) -> Smoothness:
+    """Compare slopes over tiny and moderate steps near x (N_PROBES, q), with context to match.
+
+    There are m summaries.
+    """
     space, simulations = objective.space, objective.simulations
     if space.n_free == 0:
         return Smoothness(rough=False, differentiable=True)
@@ -51,14 +57,16 @@ def probe_smoothness(objective: Objective, x: Tensor, context: Context) -> Smoot
     def eagerly(x: Tensor) -> Tensor:
         return process.summaries(space.to_theta(x), process.prepare(R), context)
 
-    noise = simulations.prepare(R)
-    summaries, tiny = _moved_summaries(objective, x, size, noise, context)
+    noise, n_directions = simulations.prepare(R), space.n_free
+    if n_directions > _MOST_DIRECTIONS:
+        n_directions = min(max(_MOST_GROUPED_SUMMARIES // m, _LEAST_GROUPS), _MOST_DIRECTIONS)
+    summaries, tiny = _moved_summaries(objective, x, size, noise, context, n_directions)
     rough = _is_rough(summaries, tiny)
     for _ in range(_MOST_SHRINKINGS if space.n_free <= _MOST_DIRECTIONS else 0):
         if not rough or not (overshot := _overshoots(summaries, tiny)).any():
             break
         size = size * torch.where(overshot, _SHRINKAGE, 1.0).to(size.dtype)
-        summaries, tiny = _moved_summaries(objective, x, size, noise, context)
+        summaries, tiny = _moved_summaries(objective, x, size, noise, context, n_directions)
         rough = _is_rough(summaries, tiny)
     return Smoothness(
         rough=rough,
@@ -75,7 +83,12 @@ def _tiny_move(like: Tensor) -> float:
 
 
 def _moved_summaries(
-    objective: Objective, x: Tensor, size: Tensor, noise: Prepared, context: Context
+    objective: Objective,
+    x: Tensor,
+    size: Tensor,
+    noise: Prepared,
+    context: Context,
+    n_directions: int,
 ) -> tuple[Tensor, Tensor]:
     """(directions, probes, 5, n_sim, m): unmoved, then after a tiny, two moderate and a wide move.
 
@@ -83,7 +96,7 @@ def _moved_summaries(
     (directions, probes, 1), as a share of the size.
     """
     n_probes, q = x.shape
-    directions = torch.arange(min(q, _MOST_DIRECTIONS), device=x.device)
+    directions = torch.arange(n_directions, device=x.device)
     own = (directions[:, None] == torch.arange(q, device=x.device) % len(directions))[:, None]
     least = (_LEAST_MOVE * torch.finfo(x.dtype).eps * x.abs() / size * own).amax(-1, keepdim=True)
     tiny = least.clamp(min=_tiny_move(x))

@@ -101,7 +101,7 @@ def make_plan(
 
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
-        smoothness = probe_smoothness(objective, x, context)
+        smoothness = probe_smoothness(objective, x, context, dry_run.n_summaries)
         if settings.given is not None:
             # Which simulations count changes with theta, and no derivative sees that.
             smoothness = smoothness._replace(rough=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from experiments.trial.models import Garch
+from torchflimo.simulators import HighDimNormal
 from toys import REAL, Lifetimes, close
 
 import torchflimo
@@ -167,3 +168,10 @@ def test_a_loose_xtol_takes_no_local_minimum_for_a_root():
     fit = infer(cubic, [9.999], n_starts=20, **options)
     root = min(np.roots([1, 0, -3, 12 - 9.999]).real)
     assert fit.estimate.item() == pytest.approx(root, rel=2 * LOOSE["xtol"])
+
+
+def test_among_many_summaries_one_near_zero_costs_no_further_descent():
+    data = torch.ones(2, 1000, dtype=torch.float64)
+    data[1, 0] = 1e-4
+    n_iter = batch_infer(HighDimNormal(1000), data).n_iter
+    assert n_iter[1] == n_iter[0]

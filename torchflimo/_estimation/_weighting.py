@@ -24,6 +24,7 @@ from ._rows import put, where
 N_SIM_FOR_SKETCH = 16  # they place an estimate to a quarter of a standard error
 _SKETCH_FTOL = 1e-3
 _LEAST_VISIBLE = 1e-3  # standard deviations, for an observed summary to be told from 0
+_MANY_SUMMARIES = 32  # among more, some lie that near by chance, so the limit falls
 _MOST_UPDATES = 4  # of the weights, which could otherwise alternate without end
 _SETTLED_MOVE = 2  # new weights may move the estimate by q + this, in squared standard errors
 # A small pilot brings the estimate near, so that one whole pilot can serve both the last weights
@@ -60,7 +61,8 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
     minimum = solve(engine, first.whitened(weights_from(engine, scatter)), x, loosely(engine))
     # Against the scales of a start that is far too large, any small summaries seem to match.
     size = landscape.observed.abs()
-    visible = ((size == 0) | (size > _LEAST_VISIBLE * scatter.std)).all(1)
+    least = _LEAST_VISIBLE / max(1, plan.n_summaries / _MANY_SUMMARIES) ** 2
+    visible = ((size == 0) | (size > least * scatter.std)).all(1)
     minimum.exact.logical_and_(visible & (first is landscape))
     if plan.full_covariance:
         scatter = scatter._replace(correlation=torch.ones_like(scatter.std).diag_embed())

@@ -238,7 +238,9 @@ def _plot_distributions(results: Mapping[str, torchflimo.Draws], chain: np.ndarr
             kept = draws.weights[0] > 0
             theta, weights = draws.theta[0, kept, column].numpy(), draws.weights[0, kept].numpy()
             axes.ecdf(theta, weights, linestyle=style, label=method)
-        axes.set(xlabel=NAMES[column])
+        # Draws of almost no weight lie all over the prior, and would set the axis.
+        centre, reach = chain[:, column].mean(), 5 * chain[:, column].std()
+        axes.set(xlabel=NAMES[column], xlim=(centre - reach, centre + reach))
     panels[0].set(ylabel="Cumulative probability")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from experiments.trial.models import Garch
+from torchflimo._estimation import _weighting
 from torchflimo.simulators import HighDimNormal
 from toys import REAL, Lifetimes, close
 
@@ -170,8 +171,8 @@ def test_a_loose_xtol_takes_no_local_minimum_for_a_root():
     assert fit.estimate.item() == pytest.approx(root, rel=2 * LOOSE["xtol"])
 
 
-def test_among_many_summaries_one_near_zero_costs_no_further_descent():
-    data = torch.ones(2, 1000, dtype=torch.float64)
-    data[1, 0] = 1e-4
-    n_iter = batch_infer(HighDimNormal(1000), data).n_iter
-    assert n_iter[1] == n_iter[0]
+def test_among_many_summaries_one_near_zero_costs_no_further_descent(monkeypatch):
+    descents, solve = [], _weighting.solve
+    monkeypatch.setattr(_weighting, "solve", lambda *given: descents.append(1) or solve(*given))
+    infer(HighDimNormal(1000), [1e-4] + [1.0] * 999)
+    assert len(descents) == 1

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from experiments.trial.models import Garch
-from torchflimo._estimation import _weighting
 from torchflimo.simulators import HighDimNormal
 from toys import REAL, Lifetimes, close
 
 import torchflimo
 from torchflimo import Status, batch_infer, infer, quantiles
+from torchflimo._estimation import _weighting
 
 
 class Curve(torchflimo.Simulator):

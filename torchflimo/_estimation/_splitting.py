@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape
+from .._landscape import Landscape, centre
 from .._planning import Engine
 from ._rows import where
 
@@ -39,8 +39,7 @@ def separation(summaries: Tensor) -> Tensor:
     two single values, as of a coin, where there is nothing to condition on.
     """
     finite = summaries.sum(-1, keepdim=True).isfinite()
-    count, centred = finite.sum(1), summaries.where(finite, 0.0)
-    centred.sub_(centred.sum(1, keepdim=True) / count[..., None].clamp(min=1)).mul_(finite)
+    count, centred = finite.sum(1), centre(summaries)[1]
     farthest = torch.linalg.vector_norm(centred, dim=-1).argmax(1)[:, None, None]
     scores = centred.take_along_dim(farthest, 1) @ centred.mT  # (B, 1, n)
     for _ in range(_POWER_STEPS):

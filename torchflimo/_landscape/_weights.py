@@ -80,9 +80,8 @@ def inverse_covariance(scatter: Scatter, native: bool = False) -> Weights:
     scale, correlation = 1 / scatter.std, scatter.correlation
     if correlation is None:
         return Weights(scale)
-    diagonal = (
-        1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER
-    )  # so that summaries may be collinear
+    # The ridge lets summaries be collinear.
+    diagonal = 1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER
     return Weights(scale, (inverse_factors if native else _inverse_factors)(correlation, diagonal))
 
 

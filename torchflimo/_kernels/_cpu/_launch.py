@@ -118,9 +118,10 @@ def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_si
     """Whether `ByRow` can read these sources, and has enough rows to be the quicker."""
     if n_sim == 1 or n_rows < _TILES_OF_A_THREAD * LANES * torch.get_num_threads():
         return False
-    own, *others = sources
-    stored = all(isinstance(each, Source) for each in sources)
-    return stored and len(others) == 1 and own[0].shape[1:-1].numel() == 1
+    match sources:
+        case [Source(values=own), Source()]:
+            return own.shape[1:-1].numel() == 1  # the same for all of a row's simulations
+    return False
 
 
 @functools.cache

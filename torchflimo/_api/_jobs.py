@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from .._devices import own_torch_state
-from .._estimation import blank_fit, chunk_fitter
+from .._fitting import blank_fit, chunk_fitter
 from .._hooks import GAPS
 from .._planning import (
     Engine,

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._devices import own_torch_state, resolve_dtype
 from .._landscape import resolve_bounds
-from .._planning import Job, Prior, read_uniforms, too_few
+from .._planning import Job, read_uniforms, too_few
+from .._priors import Prior
 from .._results import Draws, counted, failures, shape_remarks
 from .._running import refuse_if_too_large
 from .._sampling import Drawn, draw, relaxation_shift

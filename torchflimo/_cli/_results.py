@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from .. import Draws, Fit, Status
-from .._estimation import blank_fit
+from .._fitting import blank_fit
 from .._results import Result, job_of, status_names
 from ._data import Datasets
 from ._messages import note, printable

@@ -1,29 +1,35 @@
-"""Point estimates: starts, weights and standard errors."""
+"""Point estimates: starts, weights and the search."""
 
-from ._estimates import blank_fit, chunk_fitter
 from ._given_covariance import given_scatter
-from ._linearisation import influence_matrix, linearise, ridge_inverse
+from ._linearisation import Linearisation, influence_matrix, linearise, ridge_inverse
 from ._minimisation import ROOT_LOSS, Minimum, solve
-from ._restarts import median_of
-from ._search import search
-from ._standard_errors import assess
+from ._modes import short_descent
+from ._restarts import in_another_mode, median_of, most_central
+from ._rows import put, take, where
+from ._search import Found, Search, search
 from ._starts import random_points
-from ._synthetic import mahalanobis, synthetic_log_likelihood
+from ._weighting import Descent, sketch
 
 __all__ = [
     "ROOT_LOSS",
+    "Descent",
+    "Found",
+    "Linearisation",
     "Minimum",
-    "assess",
-    "blank_fit",
-    "chunk_fitter",
+    "Search",
     "given_scatter",
+    "in_another_mode",
     "influence_matrix",
     "linearise",
-    "mahalanobis",
     "median_of",
+    "most_central",
+    "put",
     "random_points",
     "ridge_inverse",
     "search",
+    "short_descent",
+    "sketch",
     "solve",
-    "synthetic_log_likelihood",
+    "take",
+    "where",
 ]

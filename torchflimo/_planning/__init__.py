@@ -15,8 +15,6 @@ from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta
 from ._named_summaries import match_summaries
 from ._observed import Observed
 from ._plan import Plan, choose_stopping, plan_for_draws
-from ._prior import Prior
-from ._prior_draws import draw_prior, typical_of_prior
 from ._probing import N_DATASETS_PROBED, check_model, probe_points, warn_of_constants
 from ._screening import datasets_at_once, screen
 from ._settings import MODEL_DEFAULTS, Settings, is_bundled, resolve_settings
@@ -31,7 +29,6 @@ __all__ = [
     "Observations",
     "Observed",
     "Plan",
-    "Prior",
     "Settings",
     "SyntheticPlan",
     "build_model",
@@ -41,7 +38,6 @@ __all__ = [
     "choose_stopping",
     "datasets_at_once",
     "degenerate",
-    "draw_prior",
     "ignores_order",
     "is_bundled",
     "is_chaotic",
@@ -59,6 +55,5 @@ __all__ = [
     "screen",
     "shuffles",
     "too_few",
-    "typical_of_prior",
     "warn_of_constants",
 ]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._devices import is_out_of_memory
-from .._planning import Engine, Inputs, Prior
+from .._planning import Engine, Inputs
+from .._priors import Prior
 
 Results = dict[str, Tensor]
 

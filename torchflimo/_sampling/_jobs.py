@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._planning import Job, Prior, plan_synthetic
+from .._planning import Job, plan_synthetic
+from .._priors import Prior
 from .._running import ChunkedJob, Results, recorded_facts, run_chunks
 from ._sampler import Sampler, blank_draws, drawing_engine
 from ._synthetic import SyntheticSampler, blank_synthetic

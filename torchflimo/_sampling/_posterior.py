@@ -11,13 +11,12 @@ from torch import Tensor
 from .._planning import (
     FAR_FROM_NORMAL,
     Job,
-    Prior,
     degenerate,
     is_chaotic,
     needs_synthetic_likelihood,
     plan_synthetic,
-    typical_of_prior,
 )
+from .._priors import Prior, typical_of_prior
 from .._running import Results
 from .._solvers import Status
 from ._jobs import began_by_fits, draw_by_fits, draw_from_synthetic_likelihood

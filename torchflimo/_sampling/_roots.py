@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._estimation import ROOT_LOSS, Minimum, random_points, ridge_inverse, search, solve
 from .._landscape import Landscape, concatenate
-from .._planning import Engine, Prior
+from .._planning import Engine
+from .._priors import Prior
 from .._solvers import Status, fine_slopes, succeeded, wide_slopes
 from .._uniforms import Branch, branch_keys, subkeys, uniforms
 from ._warm_start import N_MODES, RESIDUAL_ACCURACY, WarmStart, is_plausible

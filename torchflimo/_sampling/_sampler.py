@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape
-from .._planning import Engine, Inputs, Prior, plan_for_draws
+from .._planning import Engine, Inputs, plan_for_draws
+from .._priors import Prior
 from .._running import Results
 from .._solvers import Status
 from .._uniforms import Branch, Stream, branch_keys, inside_unit, row_keys

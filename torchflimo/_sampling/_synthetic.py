@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._estimation import mahalanobis
 from .._landscape import centre, concatenate
-from .._planning import Engine, Inputs, Prior, SyntheticPlan
+from .._planning import Engine, Inputs, SyntheticPlan
+from .._priors import Prior
 from .._running import Results
 from .._solvers import Status
+from .._uncertainty import mahalanobis
 from .._uniforms import Branch, Stream, branch_keys, row_keys, subkeys
 from ._adaptation import N_REPRESENTATIVES, adapt
 from ._mixture import Mixture

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._estimation import mahalanobis, synthetic_log_likelihood
 from .._landscape import Moments, centre, concatenate
-from .._planning import Engine, Observations, Prior
+from .._planning import Engine, Observations
+from .._priors import Prior
+from .._uncertainty import mahalanobis, synthetic_log_likelihood
 from .._uniforms import subkeys
 from ._shape import Shape
 

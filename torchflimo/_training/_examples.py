@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._devices import as_tensor, place
 from .._landscape import DataSampler, Space, concatenate, fastest_data, simulate_datasets
-from .._planning import Prior, Settings, build_model, draw_prior, read_context, typical_of_prior
+from .._planning import Settings, build_model, read_context
+from .._priors import Prior, draw_prior, typical_of_prior
 from ..summaries import Squash
 
 _MOST_ROUNDS = 1000  # of drawing again, for a constraint or a given event that seldom holds

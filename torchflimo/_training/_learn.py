@@ -19,7 +19,8 @@ from tqdm.auto import tqdm
 
 from .._devices import frozen_copy, own_torch_state
 from .._hooks import Hook
-from .._planning import Prior, Settings, resolve_settings
+from .._planning import Settings, resolve_settings
+from .._priors import Prior
 from .._uniforms import check_count
 from ..summaries import Profile, SampleNetwork, SeriesNetwork, Squash
 from ._examples import Examples, Source, Targets, order_matters

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .._devices import own_torch_state
-from .._estimation import assess, median_of
+from .._estimation import median_of
 from .._landscape import Landscape, concatenate
 from .._planning import Engine
 from .._results import Fit, chunks, free_columns, job_of
+from .._uncertainty import assess
 
 
 class Site(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimation import Descent, put, take, where
 from .._landscape import Landscape, Scatter, Space
 from .._planning import Engine
 from .._running import Results
@@ -14,10 +15,8 @@ from .._uniforms import Stream, row_keys
 from ._constraints import constraint_limits
 from ._nonlinearity import MOST_PROBED_PARAMETERS, far_loss
 from ._refinement import N_REFINED_DRAWS, Refinement, refine
-from ._rows import put, take, where
 from ._standard_errors import Uncertainty, assess
 from ._target import Start
-from ._weighting import Descent
 
 _SAME_PLACE = 0.5  # squared standard errors, within which the last pilot serves again
 _ONE_FOR_EACH = ("misfit", "misfit_dof", "lost", "split", "far_loss", "pressure")

@@ -13,15 +13,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimation import (
+    Linearisation,
+    given_scatter,
+    influence_matrix,
+    linearise,
+    median_of,
+    ridge_inverse,
+)
 from .._landscape import Landscape, Scatter, centre
 from .._planning import Engine
 from ._bootstrap import stderr_ratio
-from ._given_covariance import given_scatter
-from ._linearisation import Linearisation, influence_matrix, linearise, ridge_inverse
 from ._misfit import measure_misfit
 from ._nonlinearity import Check, Probe, check_linear_model
 from ._proposal import matrix_root
-from ._restarts import median_of
 from ._simulating import finite_mean
 
 _MOST_LOST = 0.9  # share of the pilot; with more left out, too few remain for a covariance

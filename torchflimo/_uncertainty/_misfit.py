@@ -5,11 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._estimation import Linearisation, given_scatter, linearise, ridge_inverse
 from .._landscape import Landscape
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
-from ._given_covariance import given_scatter
-from ._linearisation import Linearisation, linearise, ridge_inverse
 from ._proposal import matrix_root
 
 

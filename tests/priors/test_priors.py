@@ -13,7 +13,7 @@ from toys import close
 import torchflimo
 from torchflimo import quantiles, sample
 from torchflimo._landscape import Space
-from torchflimo._planning import Prior, draw_prior
+from torchflimo._priors import Prior, draw_prior
 
 WIDE = {"a": (-50.0, 50.0)}
 PAIR = {"a": (-5.0, 5.0), "b": (0.0, 5.0)}

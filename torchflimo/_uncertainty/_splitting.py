@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._estimation import where
 from .._landscape import Landscape, centre
 from .._planning import Engine
-from ._rows import where
 
 _POWER_STEPS = 3  # two distant groups dominate the variance, so few steps find their direction
 _LEAST_GROUP = 2

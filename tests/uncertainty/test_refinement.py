@@ -14,7 +14,7 @@ from toys import TwoGauges, close
 
 import torchflimo
 from torchflimo import batch_infer, infer, quantiles
-from torchflimo._estimation._refinement import _summarise
+from torchflimo._uncertainty._refinement import _summarise
 
 
 class Decay(torchflimo.Simulator):

@@ -9,17 +9,13 @@ import math
 import torch
 from torch import Tensor
 
+from .._estimation import random_points, ridge_inverse, short_descent, sketch, where
 from .._landscape import Landscape
 from .._planning import Engine
 from .._solvers import fine_slopes, wide_slopes
 from .._uniforms import Branch, branch_keys
-from ._linearisation import ridge_inverse
-from ._modes import short_descent
 from ._proposal import Mixture, matrix_root
-from ._rows import where
-from ._starts import random_points
 from ._target import Start
-from ._weighting import sketch
 
 _N_DESCENTS = 6
 _OWN_WIDTHS, _OTHER_WIDTH = (1.0, 3.0), 1.5  # in standard errors, which may be too small

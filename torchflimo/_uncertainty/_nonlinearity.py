@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimation import Linearisation
 from .._landscape import Landscape, share
 from .._planning import Engine
-from ._linearisation import Linearisation
 from ._simulating import spread_at
 from ._splitting import measure_split
 

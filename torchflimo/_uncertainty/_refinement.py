@@ -14,14 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._estimation import median_of, take, where
 from .._landscape import Landscape, concatenate
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from .._uniforms import Branch, branch_keys
 from ._exploration import first_proposal, within_bounds
 from ._proposal import Mixture, matrix_root, resample, weighted_moments
-from ._restarts import median_of
-from ._rows import take, where
 from ._target import Start, Target, simulations_needed
 
 N_REFINED_DRAWS = 512

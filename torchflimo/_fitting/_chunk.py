@@ -8,15 +8,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._estimation import Found, Search, in_another_mode, median_of, most_central, where
 from .._planning import Engine, Inputs, Observations
 from .._running import Results
 from .._solvers import Status, succeeded
+from .._uncertainty import Searched, add_uncertainty, blank_uncertainty, on_constraint
 from .._uniforms import Stream, row_keys
-from ._constraints import on_constraint
-from ._restarts import in_another_mode, median_of, most_central
-from ._rows import where
-from ._search import Found, Search
-from ._uncertainty import Searched, add_uncertainty, blank_uncertainty
 
 
 def chunk_fitter(engine: Engine) -> Callable[[Inputs], Results]:

@@ -1,0 +1,16 @@
+"""Standard errors, checks of the linear model behind them, and refinement."""
+
+from ._constraints import on_constraint
+from ._standard_errors import assess
+from ._synthetic import mahalanobis, synthetic_log_likelihood
+from ._uncertainty import Searched, add_uncertainty, blank_uncertainty
+
+__all__ = [
+    "Searched",
+    "add_uncertainty",
+    "assess",
+    "blank_uncertainty",
+    "mahalanobis",
+    "on_constraint",
+    "synthetic_log_likelihood",
+]

@@ -1,13 +1,13 @@
 """`batch_infer` and `infer`: point estimates with standard errors."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
 from .._results import Fit, failures
+from .._warnings import warn
 from ._jobs import plan_job, run_fit
 
 
@@ -114,5 +114,5 @@ def infer(simulator: Callable, data: Any, **options: Any) -> Fit:
 
 def _warn_of_failures(fit: Fit) -> Fit:
     if sentences := failures(fit.status, "inference"):
-        warnings.warn(" ".join([*sentences, "See the result's status."]), stacklevel=3)
+        warn(" ".join([*sentences, "See the result's status."]))
     return fit

@@ -1,5 +1,6 @@
 """From arguments to a planned job, and from a job to a `Fit`."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -67,7 +68,7 @@ def plan_job(
 
 def run_fit(job: Job) -> Fit:
     engine, inputs = job
-    settings = engine.settings
+    settings, started = engine.settings, time.monotonic()
     rows = engine.rows_in_a_chunk(inputs)
     size = min(rows // settings.n_restarts, datasets_at_once(inputs, settings))
     results: dict[str, Any] = run_chunks(
@@ -91,6 +92,7 @@ def run_fit(job: Job) -> Fit:
         method=engine.plan.method,
         settings=record_settings(engine),
         _job=job,
+        _seconds=time.monotonic() - started,
         **results,
     )
 
@@ -102,6 +104,7 @@ def record_settings(engine: Engine) -> dict[str, Any]:
         "n_cov": engine.plan.n_cov,
         "n_draw": model.raw.n_draw,
         "backend": engine.plan.backend,
+        "obstacle": engine.plan.obstacle,
     }
     if (names := engine.model.raw.summary_names) is not None:
         decided["summaries"] = list(names)

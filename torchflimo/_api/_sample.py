@@ -1,6 +1,6 @@
 """`batch_sample` and `sample`: confidence distributions and posteriors."""
 
-import warnings
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,7 @@ from .._running import refuse_if_too_large
 from .._sampling import Drawn, draw, relaxation_shift
 from .._solvers import Status
 from .._uniforms import check_count
+from .._warnings import warn
 from ._jobs import plan_job, record_settings
 
 
@@ -72,6 +73,7 @@ def _sample(
     inputs, settings = replace(inputs, R=R), engine.settings
     job, total = Job(engine, inputs), len(inputs) * n_samples
     refuse_if_too_large(total * (len(settings.bounds) + 6), engine, "Ask for fewer draws at once.")
+    started = time.monotonic()
     drawn = draw(job, prior, n_samples)
 
     methods = [engine.plan.method] * (not drawn.synthetic.all())
@@ -90,6 +92,7 @@ def _sample(
         settings=record_settings(engine) | recorded,
         _ess=drawn.ess,
         _job=job,
+        _seconds=time.monotonic() - started,
     )
     _warn(draws, drawn, job)
     return draws
@@ -146,4 +149,4 @@ def _warn(draws: Draws, drawn: Drawn, job: Job) -> None:
             "deviations, so these are draws for another model. Use exact counts (relax=False)."
         )
     if sentences:
-        warnings.warn(" ".join(sentences), stacklevel=5)
+        warn(" ".join(sentences))

@@ -1,6 +1,5 @@
 """`simulate`: running a simulator outside a fit."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from .._devices import is_pandas, own_torch_state, place, refuse_too_many_unifor
 from .._landscape import MOST_ATTEMPTS, Context, Model, redraw_until_given, simulate_datasets
 from .._planning import build_model, check_inside, read_context, read_theta, resolve_settings
 from .._uniforms import Stream, check_count, row_keys
+from .._warnings import warn
 
 _NUMBERS_AT_ONCE = 2**20
 
@@ -61,10 +61,9 @@ def simulate(
     if settings.given is not None:
         _condition(model, data, theta, inputs, settings.seed)
     if data[0].isnan().all() and data.isnan().all():
-        warnings.warn(
+        warn(
             "The simulated data are all NaN. A quantile function gives NaN for an invalid "
-            "parameter, such as a negative rate, or a fractional n in an exact binomial.",
-            stacklevel=3,
+            "parameter, such as a negative rate, or a fractional n in an exact binomial."
         )
     return data
 

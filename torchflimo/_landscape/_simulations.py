@@ -30,6 +30,7 @@ class Simulations:
     """Each method takes theta (B, p), noise for those rows, and context (B, ...) each."""
 
     backend = "eager"
+    obstacle: str | None = None  # a sentence on why some or all of the process is in no kernel
     has_jacobian = False
     sums_moments = False  # without holding the summaries, so that any number of rows may go at once
     numbers_kept: int | None = None  # for each simulation, if that is all the memory that it takes

@@ -1,15 +1,13 @@
 """Choosing what runs the simulator: a kernel where that is possible, and else PyTorch itself."""
 
-import warnings
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._devices import place
 from .._landscape import Context, DataKernel, Objective, Simulations, find_kernel, move_kernel
+from .._warnings import warn
 from ._settings import Settings
-
-_STACK_LEVEL = 8  # of the user's call, from here
 
 
 class Probe(NamedTuple):
@@ -47,14 +45,15 @@ def move_simulations(
 def _settle(
     objective: Objective, settings: Settings, found: Simulations | None, obstacle: str | None
 ) -> Simulations:
-    if obstacle is not None and settings.compile:
+    chosen = found or objective.simulations
+    if obstacle is not None:
         part = "" if found is None else "The summary of "
-        warnings.warn(
-            f"{part}{objective.process.name} cannot run as a kernel, because {obstacle}. It runs "
-            "eagerly instead, with the same answer.",
-            stacklevel=_STACK_LEVEL,
+        chosen.obstacle = (
+            f"{part}{objective.process.name} cannot run as a kernel, because {obstacle}"
         )
-    return found or objective.simulations
+        if settings.compile:
+            warn(f"{chosen.obstacle}. It runs eagerly instead, with the same answer.")
+    return chosen
 
 
 def rebuild_simulations(

@@ -1,10 +1,10 @@
 """Matching pandas input by its labels. Labels that say nothing leave it to be read by position."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._devices import is_pandas
+from .._warnings import warn
 
 _MOST_NAMED = 5
 
@@ -39,10 +39,9 @@ def parameters_by_name(theta: Any, known: Sequence[str], argument: str) -> Any:
     if len(set(labels)) < len(labels):
         raise ValueError(f"{argument} repeats a label among {list(labels)}. Name each one once.")
     if not set(labels) & set(known):
-        warnings.warn(
+        warn(
             f"{argument} is labelled {list(labels[:_MOST_NAMED])}, but the parameters are "
-            f"{list(known[:_MOST_NAMED])}, so it is read by position. Rename its labels.",
-            stacklevel=5,
+            f"{list(known[:_MOST_NAMED])}, so it is read by position. Rename its labels."
         )
         return theta
     return {label: theta[label] for label in labels}
@@ -64,19 +63,15 @@ def aligned(values: Any, data: Any, argument: str, *, single: bool = False) -> A
     unlabelled = _is_default(own) or _is_default(wanted)
     if len(found) and found.all() and own.is_unique:
         if unlabelled and len(own) == len(wanted):
-            warnings.warn(
+            warn(
                 f"The rows of {argument} were matched to the data's by their index, which has "
-                "another order. To pair them by position, pass its .to_numpy().",
-                stacklevel=7,
+                "another order. To pair them by position, pass its .to_numpy()."
             )
         return values.reindex(wanted)
     if unlabelled and len(own) == len(wanted):
         return values
     if len(own) == len(wanted) and not found.any():
-        warnings.warn(
-            f"{argument} shares no row label with the data, so it is read by position.",
-            stacklevel=7,
-        )
+        warn(f"{argument} shares no row label with the data, so it is read by position.")
         return values
     lacking = list(wanted.difference(own, sort=False)[:_MOST_NAMED]) if len(found) else []
     problem = f"has no row for {lacking}" if lacking else "has an index that repeats or differs"

@@ -57,6 +57,7 @@ class Plan:
     simulations_at_once: int
     lone_row: bool
     backend: str  # what runs the simulator
+    obstacle: str | None  # why that is not a kernel, or only in part
     probe: Probe
     dry_run: DryRun
 
@@ -143,6 +144,7 @@ def make_plan(
         simulations_at_once=simulations,
         lone_row=len(inputs) * settings.n_restarts == 1 and rows >= _LEAST_ROOM_TO_STACK,
         backend=objective.simulations.backend,
+        obstacle=objective.simulations.obstacle,
         probe=probe,
     )
     return plan, objective

@@ -117,4 +117,4 @@ def _describe(fit: Fit) -> str:
         }
         if fit.covariance is not None:
             columns["median stderr"] = fit.stderr.nanmedian(0).values
-    return "\n".join([head, *table(fit.names, columns), *fit_remarks(fit)])
+    return "\n".join([head, *table(fit.names, columns), *fit_remarks(fit), *fit._slowness()])

@@ -19,6 +19,8 @@ from ._transform import transform
 if TYPE_CHECKING:
     import pandas
 
+_NOTICED_SECONDS = 2.0  # a shorter wait is not worth rewriting a model for
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
@@ -33,6 +35,7 @@ class Result:
     settings: dict[str, Any]
     versions: dict[str, str] = field(default_factory=current_versions)  # that computed it
     _job: Job | None = None
+    _seconds: float = 0.0  # that the work took, after planning
     _index: Any = None  # the pandas index (D,) of the data, if they had labels
     # Only for a fit of derived quantities: the ends of intervals (D, p, radii, 2), and (D, p) bool.
     _profile: Tensor | None = None
@@ -71,6 +74,8 @@ class Result:
         }
         if self._index is not None:
             content["index"] = index_to_json(self._index)
+        if self._slowness():
+            content["seconds"] = self._seconds
         kind = type(self).__name__.lower()
         write_archive(path, Archive(kind, content, self._tensors(), self.versions))
 
@@ -95,6 +100,7 @@ class Result:
             settings=content["settings"],
             versions=archive.versions,
             _index=index,
+            _seconds=float(content.get("seconds", 0.0)),
             **tensors,
         )
 
@@ -109,6 +115,12 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_job": None}  # a simulator may not pickle, and data are large
+
+    def _slowness(self) -> list[str]:
+        """A remark, if the call was long and some of the model ran outside a kernel."""
+        if (obstacle := self.settings.get("obstacle")) is None or self._seconds < _NOTICED_SECONDS:
+            return []
+        return [f"This call took {self._seconds:,.0f} s. {obstacle}."]
 
     def _batched(self) -> Self:
         """With the D axis."""

@@ -5,7 +5,6 @@ from `_profile`; a refined data set's both come from its mapped draws.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from .._devices import own_torch_state
 from .._landscape import concatenate
+from .._warnings import warn
 from ._profile import N_POINTS, Ellipsoids, profile
 from ._quantities import Quantities
 
@@ -46,10 +46,9 @@ def transform(result: Result, functions: Mapping[str, Callable]) -> Result:
     else:
         lost = (changes["theta"].isnan() & (whole.weights > 0)[..., None]).any(1)
     if names := [name for name, bad in zip(quantities.names, lost.any(0), strict=True) if bad]:
-        warnings.warn(
+        warn(
             f"{', '.join(names[:5])} is NaN at some of the estimates or draws, whose intervals "
-            "then mean nothing. Look for a logarithm or a root of a negative number.",
-            stacklevel=4,
+            "then mean nothing. Look for a logarithm or a root of a negative number."
         )
     derived = replace(
         whole,

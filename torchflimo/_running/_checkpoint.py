@@ -7,7 +7,6 @@ one, replaced or removed.
 import os
 import re
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from .._archive import Archive, current_versions, read_archive, write_archive
 from .._solvers import Status
+from .._warnings import warn
 from ._backlog import ChunkedJob, Results, Span
 from ._fingerprint import Fingerprint, differences, take_fingerprint
 from ._manifest import MANIFEST, read_manifest
@@ -45,12 +45,11 @@ class Checkpoint:
     def note_other_release(self, remaining: int) -> None:
         """Warn if other code than this began the run, of which so many units remain."""
         if self._begun_by is not None:
-            warnings.warn(
+            warn(
                 f"The checkpoint {self.folder} was begun by another version of torchflimo "
                 f"({self._begun_by}). This one computes the remaining {remaining:,} of "
                 f"{self.job.total:,} {self.job.unit} with the stored settings, and may give "
-                "slightly different results. Name a new folder to compute them all alike.",
-                stacklevel=2,
+                "slightly different results. Name a new folder to compute them all alike."
             )
 
     def finished(self) -> Iterator[tuple[Span, Results]]:
@@ -69,10 +68,9 @@ class Checkpoint:
                     unreadable.append(path.name)
                     path.unlink(missing_ok=True)
         if unreadable:
-            warnings.warn(
+            warn(
                 f"Damaged chunks in {self.folder} are computed again: {len(unreadable)} in all, "
-                f"the first being {unreadable[0]}.",
-                stacklevel=2,
+                f"the first being {unreadable[0]}."
             )
 
     def store(self, span: Span, chunk: Results) -> None:

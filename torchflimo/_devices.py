@@ -136,7 +136,7 @@ def as_tensor(values: Any, name: str, dtype: torch.dtype = torch.float64) -> Ten
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers ({error}). Convert any text to "
-            "numbers, and fit data sets of different lengths in separate calls."
+            "numbers. Data sets of unequal length go to batch_infer, as a list of arrays."
         ) from error
 
 

@@ -1,7 +1,9 @@
 """Calling a user's function with just the context that its signature names."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,6 +11,27 @@ from torch import Tensor, nn
 
 # The entry of the context, bool (D, *event), that marks the data's missing values. No hook sees it.
 GAPS = "<gaps>"
+
+_skips: ContextVar[list[bool] | None] = ContextVar("skips", default=None)
+
+
+@contextmanager
+def reading_data(context: Mapping[str, Tensor]) -> Iterator[list[bool]]:
+    """Around a hook that reads data. The list gets an entry whenever gaps are skipped."""
+    skips: list[bool] = []
+    token = _skips.set(skips if GAPS in context else None)
+    try:
+        yield skips
+    finally:
+        _skips.reset(token)
+
+
+def skips_gaps() -> bool:
+    """Whether a function of `summaries` is to take NaN for a missing value, and skip it."""
+    if torch.compiler.is_compiling() or (skips := _skips.get()) is None:
+        return False
+    skips.append(True)
+    return True
 
 
 class Hook:

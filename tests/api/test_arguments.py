@@ -54,7 +54,7 @@ def test_a_bad_option_is_named(options, message):
     ("data", "message"),
     [
         ([], "hold values"),
-        ([[1, 2, 3], [1, 2]], "different lengths"),
+        ([[1, 2, 3], 1], "list of arrays"),
         ([["1", "2", "x"]], "text"),
         ([1.0, 2, 3], "call infer"),
         (with_means(1, n=4), r"shape \(3,\).*shape \(4,\)"),

@@ -76,8 +76,10 @@ def test_a_sample_with_two_bumps_is_a_misfit():
     )
 
 
-def test_a_missing_value_is_never_ignored():
-    data = torchflimo.simulate(GAndK(1000), TRUTH, 2)
-    data[0, 17] = torch.nan
-    with pytest.warns(UserWarning, match="1 of 2 inferences failed with invalid_data"):
-        torchflimo.batch_infer(GAndK(1000), data)
+def test_missing_values_count_as_a_smaller_sample():
+    data = torchflimo.simulate(GAndK(200, "octiles"), TRUTH, 1)[0]
+    short = torchflimo.infer(GAndK(120, "octiles"), data[:120], n_sim=400, refine=False)
+    data[120:] = torch.nan
+    gappy = torchflimo.infer(GAndK(200, "octiles"), data, n_sim=400, refine=False)
+    noise = 2**0.5 * short.simulation_stderr  # of the difference
+    assert ((gappy.estimate - short.estimate).abs() < 4 * noise).all()

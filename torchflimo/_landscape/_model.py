@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import as_tensor, frozen_copy, place
-from .._hooks import GAPS, Hook
+from .._hooks import GAPS, Hook, reading_data
 from .._simulator import Noise, Simulator
 from .._uniforms import check_count
 
@@ -50,6 +50,15 @@ class Process:
 
     def summarise(self, y: Tensor, context: Context) -> Tensor:
         """Data (B, n_sim, *event) -> summaries (B, n_sim, m)."""
+        with reading_data(context) as skips:
+            summaries = self._summarise(y, context)
+        if not skips:
+            return summaries
+        # Only the data's own gaps may be skipped. Any other NaN is a simulation that failed.
+        failed = (y.isnan() & ~context[GAPS][:, None]).flatten(2).any(-1, keepdim=True)
+        return summaries.where(~failed, math.nan)
+
+    def _summarise(self, y: Tensor, context: Context) -> Tensor:
         batch = y.shape[:2]
         if self.summary_hook is None:
             return y.reshape(*batch, -1)
@@ -80,7 +89,8 @@ class Process:
         """Data (B, n_sim, *event) -> whether `given` holds for them (B, n_sim)."""
         if self.given_hook is None:
             return y.new_ones(y.shape[:2], dtype=torch.bool)
-        held = _returned(self.given_hook(context, y), y, "given", keep_type=True)
+        with reading_data(context):
+            held = _returned(self.given_hook(context, y), y, "given", keep_type=True)
         if held.dtype != torch.bool or held.shape != y.shape[:2]:
             raise ValueError(
                 f"given turned data of shape {tuple(y.shape)} into {held.dtype} of shape "

@@ -12,6 +12,7 @@ from .._devices import as_tensor, is_pandas, place
 from .._landscape import Space, vector_columns
 from ._labels import aligned, parameters_by_name, row_labels
 from ._observed import Observed, read_observed
+from ._ragged import read_ragged
 from ._settings import Settings
 
 
@@ -25,6 +26,7 @@ class Inputs:
     offset: int = 0  # position of the first data set in the whole call
     covariance: Tensor | None = None  # (D, m, m) of `Observed` summaries, if it was given
     index: Any = None  # the pandas index (D,) that labels the data sets, if they have one
+    padded_axis: int | None = None  # of the event, if data sets came in unequal lengths
 
     def __len__(self) -> int:
         return len(self.data)
@@ -57,8 +59,11 @@ def read_inputs(
 ) -> Inputs:
     """With `single`, data and context come without the D axis."""
     covariance, labelled = None, data.summaries if isinstance(data, Observed) else data
+    ragged = None if single else read_ragged(data, "data", settings.dtype)
     if isinstance(data, Observed):
         data, covariance = read_observed(data, settings.dtype, single)
+    elif ragged is not None:
+        data = ragged.padded_with_nan(settings.dtype)
     else:
         data = as_tensor(data, "data", settings.dtype)
         data = data[None] if single else data
@@ -71,10 +76,9 @@ def read_inputs(
         raise ValueError(f"init must be numbers, a dictionary of them or 'random', not {init!r}.")
     rows = None if single else labelled
     init = None if init is None or random_init else _read_init(init, len(data), settings, rows)
-    context = read_context(context, len(data), settings.dtype, single, labelled)
-    return Inputs(
-        data, context, init, random_init, R, covariance=covariance, index=row_labels(rows)
-    )
+    lengths, axis = (None, None) if ragged is None else (ragged.lengths, ragged.axis)
+    context = read_context(context, len(data), settings.dtype, single, labelled, lengths)
+    return Inputs(data, context, init, random_init, R, 0, covariance, row_labels(rows), axis)
 
 
 def read_context(
@@ -83,8 +87,12 @@ def read_context(
     dtype: torch.dtype = torch.float64,
     single: bool = False,
     data: Any = None,
+    lengths: list[int] | None = None,
 ) -> dict[str, Tensor]:
-    """From a dictionary or the columns of a DataFrame; pandas rows follow the index of `data`."""
+    """From a dictionary or the columns of a DataFrame; pandas rows follow the index of `data`.
+
+    If the data sets have unequal `lengths`, an entry may have the same ones.
+    """
     if is_pandas(context):
         context = dict(context.items())
     if context is not None and not isinstance(context, Mapping):
@@ -92,7 +100,15 @@ def read_context(
     tensors = {}
     for name, values in (context or {}).items():
         argument = f"context[{name!r}]"
-        tensor = as_tensor(aligned(values, data, argument, single=single), argument, dtype)
+        values = aligned(values, data, argument, single=single)
+        if lengths is not None and (ragged := read_ragged(values, argument, dtype)) is not None:
+            if len(set(ragged.lengths)) > 1 and ragged.lengths != lengths:
+                raise ValueError(
+                    f"The arrays in {argument} differ in length, so each must be as long as its "
+                    f"data set. They begin with {ragged.lengths[:5]}, and the data {lengths[:5]}."
+                )
+            values = ragged.padded_with_last()
+        tensor = as_tensor(values, argument, dtype)
         if single or tensor.ndim == 0:
             tensor = tensor.expand(n_datasets, *tensor.shape)
         if len(tensor) != n_datasets:

@@ -78,7 +78,10 @@ def check_model(
     pair = theta[:2], {name: value[:2] for name, value in context.items()}
     earlier = simulations and earlier_dry_run(simulations)
     dry_run = earlier if earlier and model.fitted is model.raw else check_process(model.raw, *pair)
-    event = tuple(inputs.data.shape[1:])
+    event, axis = tuple(inputs.data.shape[1:]), inputs.padded_axis
+    if axis is not None and model.fitted is model.raw and len(event) == len(dry_run.event):
+        # Data that were padded will be padded further, to the simulator's length.
+        event = (*event[:axis], max(event[axis], dry_run.event[axis]), *event[axis + 1 :])
     if model.observed:
         if event != (dry_run.n_summaries,):
             raise ValueError(

@@ -17,6 +17,7 @@ from .._uniforms import Stream, probe_uniforms
 from ._engine import Engine, Job
 from ._inputs import Inputs
 from ._probing import N_DATASETS_PROBED, context_and_start
+from ._ragged import lengthened
 from ._settings import Settings
 from ._sizes import data_at_once
 
@@ -44,17 +45,22 @@ def screen(job: Job, *, single: bool) -> Job:
                 "there and in the simulator's summary."
             )
         return job
+    if (axis := inputs.padded_axis) is not None and model.fitted is model.raw:
+        data = lengthened(inputs.data, 1 + axis, engine.plan.dry_run.event[axis])
+        job = Job(engine, inputs := replace(inputs, data=data))
     missing = inputs.data.isnan()
-    if settings.given is None and not missing.any():
+    if missing.any():
+        inputs = replace(inputs, context={**inputs.context, GAPS: missing})
+    elif settings.given is None:
         return job
     flat = missing.reshape(len(inputs), -1).to(settings.device)
     gappy = flat.any(1) & ~flat.all(1)
-    usable, held = (torch.cat(each) for each in zip(*_judged(job), strict=True))
+    usable, held = (torch.cat(each) for each in zip(*_judged(engine, inputs), strict=True))
     if single and (gappy & ~usable).any():
         raise ValueError(
             "The data have missing values (NaN), and so their summaries are NaN. Write the summary "
-            "so that it skips NaN, as torch.nanmean and torch.nansum do: the same gaps are then "
-            "made in every simulation."
+            "so that it skips NaN, as torch.nanmean and torchflimo.summaries do: the same gaps "
+            "are then made in every simulation."
         )
     if (excluded := usable & ~held).any():
         _report_excluded(excluded, gappy, single=single)
@@ -65,7 +71,7 @@ def screen(job: Job, *, single: bool) -> Job:
     some = replace(inputs, R=None).map(lambda tensor: tensor[spread.to(tensor.device)])
     if not _gaps_matter(model, engine.objective.space, some.to(settings.device, settings.dtype)):
         return job
-    return Job(engine, replace(inputs, context={**inputs.context, GAPS: missing}))
+    return Job(engine, inputs)
 
 
 def _parts(engine: Engine, inputs: Inputs) -> Iterator[Inputs]:
@@ -74,10 +80,10 @@ def _parts(engine: Engine, inputs: Inputs) -> Iterator[Inputs]:
         yield inputs.part(start, start + size).to(engine.settings.device, engine.settings.dtype)
 
 
-def _judged(job: Job) -> Iterator[tuple[Tensor, Tensor]]:
+def _judged(engine: Engine, inputs: Inputs) -> Iterator[tuple[Tensor, Tensor]]:
     """For each part (B,): whether the summaries are finite, and whether `given` holds."""
-    model = job.engine.model
-    for part in _parts(*job):
+    model = engine.model
+    for part in _parts(engine, inputs):
         y, context = part.data[:, None], model.full_context(part.data, part.context)
         finite = model.raw.summarise(y, context).isfinite().all(-1)
         yield finite[:, 0], model.raw.holds(y, context)[:, 0]
@@ -109,8 +115,9 @@ def _gaps_matter(model: Model, space: Space, inputs: Inputs) -> bool:
     x = x if start is None else space.pull_inside(start.where(~start.isnan(), x))
     process = model.raw
     R = probe_uniforms((len(x), _N_SIM, process.n_draw), x, Stream.DATA)
-    y = process.simulate(space.to_theta(x), process.prepare(R), context)
-    whole = process.summarise(y, context)
+    without = {name: value for name, value in context.items() if name != GAPS}
+    y = process.simulate(space.to_theta(x), process.prepare(R), without)
+    whole = process.summarise(y, without)
     own = y.isnan().flatten(2)
     if (own.any(-1) & ~own.all(-1) & whole.isfinite().all(-1)).any():
         return False

@@ -14,6 +14,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from .._recorder import UntraceableError
 from ._emit import Module, emit_stages, symbol
 
 _DIGEST_BYTES = 32
@@ -29,6 +30,7 @@ class Library:
     """A module's machine code, which stays in memory for as long as this object does."""
 
     def __init__(self, module: Module, has_variables: bool = False) -> None:
+        require_executable_memory()
         with _lock:
             for name, double in sorted(module.calls):
                 _link(name, double)
@@ -40,6 +42,17 @@ class Library:
     def address(self, name: str) -> int:
         with _lock:
             return int(self._engine.get_function_address(name))
+
+
+def require_executable_memory() -> None:
+    """LLVM does not report that it was refused, and to call its code would end the process."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise UntraceableError(
+            "this process may not make memory executable, as under SELinux's deny_execmem or "
+            "systemd's MemoryDenyWriteExecute"
+        ) from error
 
 
 @functools.cache
@@ -92,11 +105,19 @@ def _cached(text: str, has_variables: bool) -> bytes:
     code = _compile(text, has_variables)
     if folder is not None:
         with contextlib.suppress(OSError):
-            partial = folder / f"{uuid.uuid4().hex}.kernel"
-            partial.write_bytes(_seal(name, code) + code)
-            partial.replace(folder / f"{name}.kernel")  # atomic, so that writers may race
+            _store(folder / f"{name}.kernel", _seal(name, code) + code)
             _trim(folder)
     return code
+
+
+def _store(file: Path, content: bytes) -> None:
+    """Atomic, so that writers may race. Windows refuses to replace a file that another reads."""
+    partial = file.with_stem(uuid.uuid4().hex)
+    try:
+        partial.write_bytes(content)
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _seal(name: str, code: bytes) -> bytes:

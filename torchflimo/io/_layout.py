@@ -25,6 +25,11 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_#-]+", "", name.casefold()) or name.strip()
 
 
+def as_name(given: str | int | None) -> str | None:
+    """A column or a sheet may be given by a number, which may also be its name."""
+    return None if given is None else str(given)
+
+
 def as_label(cell: str) -> str:
     """Labels that print alike are one label."""
     return (cell if cell.isascii() else _ODD_SPACE.sub(" ", _INVISIBLE.sub("", cell))).strip()
@@ -92,7 +97,9 @@ def add_row_names_column(rows: list[Row], separator: str, unquoted: set[int]) ->
     """Give an empty first cell to a header that lacks one because R wrote row names below it."""
     first = next((at for at, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
     body = rows[first:]
-    if not first or {len(row.cells) for row in body} != {len(rows[first - 1].cells) + 1}:
+    if not first or is_comment(rows[first - 1].cells[0]):
+        return False
+    if {len(row.cells) for row in body} != {len(rows[first - 1].cells) + 1}:
         return False
     names = [row.cells[0] for row in body]
     if len(set(names)) < len(names) or not any(row.cells[-1].strip() for row in body):

@@ -1,6 +1,6 @@
 """Samples and time series from tables, wide or long."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ._columns import Columns, Labels
 from ._errors import PathLike, counted, listed
+from ._layout import as_name
 from ._sample_columns import KNOWN_NAMES, LABEL_NAMES, choose_columns
 from ._series import check_times, place_by_header, place_in_time
 from ._source import open_source
@@ -35,13 +36,13 @@ class Samples:
 
 def read_samples(
     path: PathLike,
-    column: str | Sequence[str] | None = None,
+    column: str | int | Sequence[str | int] | None = None,
     *,
-    by: str | None = None,
+    by: str | int | None = None,
     wide: Literal["columns", "rows"] | None = None,
     series: bool = False,
-    time: str | None = None,
-    sheet: str | None = None,
+    time: str | int | None = None,
+    sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
@@ -73,7 +74,10 @@ def read_samples(
     if wide == "rows" and time is not None:
         raise ValueError("With `wide=rows` the times are in the header. Leave out `time=NAME`.")
     series = series or time is not None
-    wanted = [str(column)] if isinstance(column, str | int) else list(map(str, column or ()))
+    if isinstance(column, str) or not isinstance(column, Iterable):
+        column = () if column is None else [column]
+    wanted = list(map(str, column))
+    by, time, sheet = as_name(by), as_name(time), as_name(sheet)
     given = [name for name in (*wanted, by, time) if name and not name.isdecimal()]
     with open_source(path, encoding, progress) as source:
         if is_vcf(source) or is_sync(source.peek(2)):

@@ -23,6 +23,8 @@ _PEEKED_CHARACTERS = 4_000_000  # enough to tell a layout, unless they are under
 _FEWEST_LINES = 5
 _SECONDS_BEFORE_PROGRESS = 2.0
 _GZIP, _ZIP, _BCF = b"\x1f\x8b", b"PK\x03\x04", b"BCF\x02"
+# bgzip writes many small gzip members, and this empty one last. A file cut between two is valid.
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     most_lines: int = MOST_SITES
     progress: bool | None = False
+    last_line_is_open: bool = False  # known once all are read
 
     def peek(self, n_lines: int) -> list[str]:
         """The first lines, or fewer if they are very long. They stay in `lines`."""
@@ -66,7 +69,7 @@ class Source:
             return
         with open(self.file, "rb") as raw:
             n_lines = 0
-            for block in _blocks(_decompressed(raw)):
+            for block in _blocks(self, raw):
                 n_lines += block.count(b"\n")
                 self.check_length(n_lines)
 
@@ -93,7 +96,7 @@ def open_source(
     with ExitStack() as stack:
         try:
             raw = _open(source, stack)
-            blocks = _blocks(_decompressed(raw))
+            blocks = _blocks(source, raw)
             first = next(blocks, b"")
             if foreign := _foreign.by_signature(first):
                 raise source.error(None, f"the file is {foreign.kind}", foreign.remedy)
@@ -130,12 +133,40 @@ def _open(source: Source, stack: ExitStack) -> Any:
     return stack.enter_context(open(path, "rb"))
 
 
-def _decompressed(raw: Any) -> Any:
-    return gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+def _blocks(source: Source, raw: Any) -> Iterator[bytes]:
+    """Decompressed. A cut bgzip file is refused at once, or at its end if it is a pipe."""
+    if not raw.peek(2).startswith(_GZIP):
+        yield from iter(lambda: raw.read(_BLOCK_BYTES), b"")
+        return
+    ends = _Ends(raw)
+    if source.file is not None:
+        ends.read(len(_BGZF_END))
+        raw.seek(max(0, os.path.getsize(source.file) - len(_BGZF_END)))
+        ends.read(len(_BGZF_END))
+        ends.refuse_cut_bgzip(source)
+        raw.seek(0)
+    stream = gzip.GzipFile(fileobj=ends, mode="rb")  # type: ignore[call-overload]
+    yield from iter(lambda: stream.read(_BLOCK_BYTES), b"")
+    ends.refuse_cut_bgzip(source)
 
 
-def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
-    return iter(lambda: stream.read(_BLOCK_BYTES), b"")
+class _Ends:
+    """A stream that remembers its first and last bytes."""
+
+    def __init__(self, raw: IO[bytes]) -> None:
+        self._raw, self._first, self._last = raw, b"", b""
+
+    def read(self, size: int) -> bytes:
+        data, length = self._raw.read(size), len(_BGZF_END)
+        self._first += data[: length - len(self._first)]
+        self._last = (self._last + data[-length:])[-length:]
+        return data
+
+    def refuse_cut_bgzip(self, source: Source) -> None:
+        is_bgzip = all(self._first[at] == _BGZF_END[at] for at in (slice(4), slice(12, 16)))
+        if is_bgzip and self._last != _BGZF_END:
+            cause = "the file is cut short: bgzip's last block is missing"
+            raise source.error(None, cause, "Copy or download it again")
 
 
 def _with_progress(

@@ -8,6 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from ._columns import Columns, LabelCollector, Labels
+from ._comments import uncover_header
 from ._dates import is_date
 from ._errors import DataFileError, counted, listed, quoted
 from ._header import column_names, find_header
@@ -70,11 +71,15 @@ class Table:
             row for row in rows if "".join(row.cells).strip() or (keep_empty and row.cells)
         )
         head = self._first_rows()
+        names = Names(*({name_key(name) for name in each} for each in (known, labels)))
+        if source.workbook is None and (
+            line := uncover_header(head, self._separator, names, header)
+        ):
+            source.notes.append(f"Took the comment on line {line} for the header.")
         if source.workbook is None and add_row_names_column(head, self._separator, unquoted):
             source.notes.append(
                 "The header is one cell short: took the first column for row names."
             )
-        names = Names(*({name_key(name) for name in each} for each in (known, labels)))
         found = find_header(source, head, names, header)
         self._head = head[found.start :]
         if not self._head:

@@ -25,6 +25,7 @@ class Reporter(Protocol):
     """The file being read, as far as decoding has to speak of it."""
 
     notes: list[str]
+    last_line_is_open: bool
 
     def error(self, line: int | None, cause: str, remedy: str) -> DataFileError: ...
 
@@ -110,4 +111,5 @@ def split_lines(source: Reporter, texts: Iterator[str]) -> Iterator[str]:
         source.check_length(n_lines)
         yield from lines
     if rest := unicodedata.normalize("NFC", "".join(unfinished)):
+        source.last_line_is_open = not rest.endswith("\r") and not rest.isspace()
         yield from _LINE_END.split(rest.rstrip("\r"))

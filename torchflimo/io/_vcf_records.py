@@ -4,6 +4,7 @@ Text goes through our own decoding and checks first, and then to cyvcf2 in block
 from a pipe, errors have a line, and cyvcf2 never sees a wrong position or FORMAT, which crash it.
 """
 
+import ctypes
 import os
 import re
 import tempfile
@@ -24,12 +25,11 @@ _RECORD = re.compile(
     r"([^\s,<>]+)(\t[0-9]{1,18}\t[^\t]+\t[^\t]+\t[^\t]+\t)[^\t]*(\t[^\t]+\t)[^\t]*"
     rf"(\t(?:{_FORMAT})\t)"
 )
-_DEFINITIONS = (
-    "##fileformat=VCFv4.3\n"
-    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
-    '##FORMAT=<ID=AD,Number=R,Type=Integer,Description="">\n'
+_TYPES = {"GT": "String", "FT": "String"} | dict.fromkeys(
+    ("AD", "RD", "RO", "AO", "LAD", "LAA", "DP"), "Integer"
 )
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_DEFINITION = re.compile(r'"?##FORMAT=<ID=(RD|DP),.*?\bType=(Float|String)\b')
+_USUAL_LOG_LEVEL = 3  # htslib's own, for warnings and errors
 _DAMAGED = "Copy the file again, or check it with bcftools view"
 
 
@@ -46,19 +46,19 @@ def is_vcf(source: Source) -> bool:
 
 
 @contextmanager
-def open_records(source: Source) -> Iterator[Records]:
+def open_records(source: Source, with_total_depths: bool) -> Iterator[Records]:
     try:
         import cyvcf2
     except ImportError:
         remedy = "Run: pip install 'torchflimo[vcf]'"
         raise source.error(None, "reading a VCF or BCF file needs cyvcf2", remedy) from None
-    cyvcf2.cyvcf2.set_htslib_log_level(0)  # its messages would be about our temporary file
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+    with _silenced(cyvcf2), tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         scratch = os.path.join(folder, "records")
         if source.bcf is None:
             lines = enumerate(source.lines, 1)
-            samples = _read_header(source, lines)
-            variants = _text_variants(source, cyvcf2, lines, len(samples), scratch)
+            samples, declared = _read_header(source, lines)
+            types = _TYPES | declared | ({} if with_total_depths else {"DP": "String"})
+            variants = _text_variants(source, cyvcf2, lines, types, len(samples), scratch)
         else:
             reader = stack.enter_context(_open_bcf(source, cyvcf2, scratch))
             samples, variants = list(reader.samples), _binary_variants(source, reader)
@@ -68,11 +68,31 @@ def open_records(source: Source) -> Iterator[Records]:
         yield Records(samples, stack.enter_context(closing(variants)))
 
 
-def _read_header(source: Source, lines: Iterator[tuple[int, str]]) -> list[str]:
-    number, line = next(
-        (each for each in lines if each[1].strip() and not each[1].lstrip('"').startswith("##")),
-        (None, ""),
-    )
+@contextmanager
+def _silenced(cyvcf2: Any) -> Iterator[None]:
+    """htslib's messages would be about our temporary file."""
+    try:
+        level = ctypes.CDLL(cyvcf2.cyvcf2.__file__).hts_get_log_level()
+    except (AttributeError, OSError):
+        level = _USUAL_LOG_LEVEL
+    cyvcf2.cyvcf2.set_htslib_log_level(0)
+    try:
+        yield
+    finally:
+        cyvcf2.cyvcf2.set_htslib_log_level(level)
+
+
+def _read_header(
+    source: Source, lines: Iterator[tuple[int, str]]
+) -> tuple[list[str], dict[str, str]]:
+    """The samples, and the types of fields that some callers use for other than whole numbers."""
+    number, line, declared = None, "", {}
+    for at, text in lines:
+        if text.strip() and not text.lstrip('"').startswith("##"):
+            number, line = at, text
+            break
+        if match := _DEFINITION.match(text):
+            declared[match[1]] = match[2]
     fields = [field.strip() for field in line.rstrip().split("\t")]
     if tuple(fields[:8]) != _FIXED[:8]:
         cause = "the VCF's line #CHROM POS ID ... is missing, or is not separated by tabs"
@@ -80,13 +100,22 @@ def _read_header(source: Source, lines: Iterator[tuple[int, str]]) -> list[str]:
     samples = fields[len(_FIXED) :]
     if len(set(samples)) < len(samples):
         raise source.error(number, "two samples have the same name", "Rename one of them")
-    return samples
+    return samples, declared
 
 
 def _text_variants(
-    source: Source, cyvcf2: Any, lines: Iterator[tuple[int, str]], n_samples: int, scratch: str
+    source: Source,
+    cyvcf2: Any,
+    lines: Iterator[tuple[int, str]],
+    types: dict[str, str],
+    n_samples: int,
+    scratch: str,
 ) -> Generator[tuple[int | None, Any], None, None]:
     header = "\t".join([*_FIXED, *map(str, range(n_samples))])
+    definitions = "##fileformat=VCFv4.3\n" + "".join(
+        f'##FORMAT=<ID={key},Number={1 if kind == "String" else "."},Type={kind},Description="">\n'
+        for key, kind in types.items()
+    )
     while True:
         numbers, records, contigs, length = [], [], set(), 0
         for number, line in lines:
@@ -104,13 +133,13 @@ def _text_variants(
             return
         with open(scratch, "w", encoding="utf-8", newline="") as stream:
             declared = "".join(f"##contig=<ID={contig}>\n" for contig in contigs)
-            stream.writelines([_DEFINITIONS, declared, header, "\n", *records])
+            stream.writelines([definitions, declared, header, "\n", *records])
         with closing(cyvcf2.VCF(scratch)) as reader:
             for number in numbers:
                 try:
                     variant = next(reader)
                 except Exception:  # cyvcf2 raises nothing narrower
-                    cause = "a sample's genotype or allele depths cannot be read"
+                    cause = "a sample's genotype or depths cannot be read"
                     raise source.error(number, cause, _DAMAGED) from None
                 yield number, variant
 
@@ -138,11 +167,6 @@ def _open_bcf(source: Source, cyvcf2: Any, scratch: str) -> Iterator[Any]:
             copy.writelines(source.bcf or ())
     # By its descriptor, since htslib would take some names for addresses.
     with open(source.file or scratch, "rb", buffering=0) as stream:
-        is_compressed = stream.read(4) == _BGZF_END[:4]
-        stream.seek(max(0, os.fstat(stream.fileno()).st_size - len(_BGZF_END)))
-        if is_compressed and stream.read() != _BGZF_END:
-            raise source.error(None, "the BCF file is cut short", _DAMAGED)
-        stream.seek(0)
         try:
             reader = cyvcf2.VCF(stream.fileno())
         except Exception:

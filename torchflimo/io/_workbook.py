@@ -19,6 +19,8 @@ def read_sheet(source: Source, sheet: str | None) -> list[Row]:
     if sheet is not None:
         names = [name for name in sheets if name == sheet]
         names = names or [name for name in sheets if name_key(name) == name_key(sheet)]
+        if not names and sheet.isdecimal() and int(sheet) >= 1:
+            names = list(sheets)[int(sheet) - 1 : int(sheet)]
         if len(names) != 1:
             cause = f"the workbook has no sheet {quoted(sheet)}"
             raise source.error(None, cause, f"Choose among {listed(list(sheets))}")

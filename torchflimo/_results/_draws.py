@@ -1,12 +1,14 @@
 """The result of `batch_sample` and `sample`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from .._devices import as_tensor
 from .._planning import FAR_FROM_NORMAL
 from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
 from ._result import Result, check_level
@@ -47,18 +49,26 @@ class Draws(Result):
             return self._ess
         return self.weights.square().sum(-1).reciprocal().nan_to_num(nan=0.0)
 
-    def quantile(self, level: float) -> Tensor:
-        """(D, p) the weighted quantile of each parameter."""
-        check_level(level)
+    def quantile(self, level: float | Sequence[float]) -> Tensor:
+        """(D, p) the weighted quantile of each parameter; (L, D, p) for a sequence of L levels."""
+        levels = as_tensor(level, "level").to("cpu", torch.float64)
+        if levels.ndim > 1 or not levels.numel():
+            raise ValueError(f"level must be a number or a flat sequence of them, not {level!r}.")
+        for each in levels.reshape(-1).tolist():
+            check_level(each)
         theta, order = self.theta.mT.sort(-1)  # (D, p, n_samples)
         mass = self.weights[..., None, :].expand_as(theta).gather(-1, order).cumsum(-1)
-        index = (mass < level * mass[..., -1:]).sum(-1, keepdim=True)
-        return theta.gather(-1, index)[..., 0].where(self.ess[..., None] > 0, math.nan)
+        shares = levels.to(mass.dtype).to(mass.device) * mass[..., -1:]  # (D, p, L)
+        # A data set without weights has NaN, which sorts past the end.
+        index = torch.searchsorted(mass.contiguous(), shares.contiguous())
+        found = theta.gather(-1, index.clamp(max=theta.shape[-1] - 1)).movedim(-1, 0)
+        found = found.where(self.ess[..., None] > 0, math.nan)
+        return found if levels.ndim else found[0]
 
     def interval(self, level: float = 0.95) -> Tensor:
         """(D, p, 2) equal-tailed intervals."""
         check_level(level)
-        return torch.stack([self.quantile(0.5 - level / 2), self.quantile(0.5 + level / 2)], -1)
+        return self.quantile([0.5 - level / 2, 0.5 + level / 2]).movedim(0, -1).contiguous()
 
     def resample(self, n_samples: int | None = None, *, seed: int | None = 0) -> Tensor:
         """(D, n_samples, p) draws of equal weight, by systematic resampling, in random order."""

@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._landscape import vector_columns
 from .._planning import read_theta
 from .._results import Result, free_names
 
@@ -84,10 +85,20 @@ def chosen(result: Result, names: Names, most: int = MOST_PANELS) -> list[int]:
                 f"{len(names):,} parameters are too many for this plot. Choose up to {most} with "
                 f"names=, such as {names[:2]}."
             )
-    names = [names] if isinstance(names, str) else list(names)
+    names = elements(result, [names] if isinstance(names, str) else names)
     if not names or any(name not in result.names for name in names):
         raise ValueError(f"names is {names}, but the parameters are {list(result.names[:20])}.")
     return [result.names.index(name) for name in names]
+
+
+def elements(result: Result, names: Sequence[str]) -> list[str]:
+    """The name of a vector stands for those of its elements that are not fixed."""
+    vectors, free = vector_columns(list(result.names)), set(free_names(result))
+    inside = {
+        name: [result.names[column] for column in columns if result.names[column] in free]
+        for name, columns in vectors.items()
+    }
+    return [each for name in names for each in inside.get(name) or [name]]
 
 
 def true_values(truth: Any, result: Result) -> np.ndarray:

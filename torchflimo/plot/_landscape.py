@@ -21,6 +21,7 @@ from ._canvas import (
     Names,
     array,
     chosen,
+    elements,
     legend,
     next_line,
     one_axes,
@@ -53,7 +54,7 @@ def landscape(
 
     Args:
         fit: for one data set. If it failed, the plot may show why.
-        names: one or two parameters; by default the first two that are not fixed.
+        names: one or two parameters, or a vector of two; by default the first two free ones.
         limits: (lower, upper) by name; by default four standard errors each way.
         n_points: along each axis: 301 for a curve and 41 for contours.
         restart: whose uniforms make the landscape.
@@ -65,7 +66,9 @@ def landscape(
     names = [fit.names[column] for column in columns]
     if len(names) > 2 or len(set(names) & set(free)) < len(names):
         raise ValueError(f"Choose one or two of the free parameters {free[:20]}, not {names}.")
-    if unknown := [name for name in limits or {} if name not in names]:
+    by_element_last = sorted((limits or {}).items(), key=lambda item: item[0] in names)
+    limits = {each: ends for name, ends in by_element_last for each in elements(fit, [name])}
+    if unknown := [name for name in limits if name not in names]:
         raise ValueError(f"limits names {unknown}, but the plot shows {names}.")
     if restart not in range(len(fit.status)):
         raise ValueError(f"restart must be below n_restarts, {len(fit.status)}, not {restart!r}.")
@@ -75,7 +78,7 @@ def landscape(
     engine, row, x = _row(fit, restart)
     centre, ranges = array(engine.objective.space.to_theta(x)[0]), []
     for axis, (name, column) in enumerate(zip(names, columns, strict=True)):
-        wanted = (limits or {}).get(name)
+        wanted = limits.get(name)
         if wanted is None and ax is not None and any(a.get_gid() == _GROUP for a in ax.lines):
             wanted = (ax.get_xlim(), ax.get_ylim())[axis]
         ranges.append(_range(name, fit.bounds[name], wanted, centre[column], fit.stderr[column]))

@@ -4,6 +4,7 @@ import copy
 import functools
 import itertools
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +15,17 @@ import torch
 from torch import Tensor, nn
 
 from ._linear_algebra import full_precision
+from ._openmp import survive_forks
 
 if sys.platform != "win32":
     import resource
 
-_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
+_NO_MEMORY = (
+    *("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size"),
+    *("ALLOC_FAILED", "ALLOCATION_FAILED", "OUT_OF_DEVICE_MEMORY"),  # as cuBLAS and its kin say
+)
+# PyTorch, Triton, CuPy and extensions have no common class for a tensor in the wrong place.
+_WRONG_PLACE = re.compile(r"device|cuda|cupy|dlpack|\b(cpu|gpu|mps|xpu)", re.IGNORECASE)
 
 
 def resolve_device(device: torch.device | str | int | None, like: object = None) -> torch.device:
@@ -79,10 +86,20 @@ def refuse_too_many_uniforms(n_simulations: int, n_draw: int, like: Tensor) -> N
         )
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    """The CPU's and Apple's allocators raise a plain RuntimeError."""
+def is_out_of_memory(error: BaseException) -> bool:
+    """The CPU's and Apple's allocators, and the libraries of GPUs, raise a plain RuntimeError."""
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
         words in str(error) for words in _NO_MEMORY
+    )
+
+
+def needs_its_device(error: BaseException | None) -> bool:
+    """Whether code that raised this on the CPU may well run on the device that it was meant for."""
+    return error is not None and (
+        isinstance(error, AssertionError | NotImplementedError)
+        or is_out_of_memory(error)
+        or bool(_WRONG_PLACE.search(str(error)))
+        or needs_its_device(error.__cause__)
     )
 
 
@@ -92,6 +109,7 @@ def own_torch_state() -> Iterator[None]:
 
     Matrix products keep their precision. An allocator's refusal becomes the documented MemoryError.
     """
+    survive_forks()
     try:
         with torch.inference_mode(False), torch.no_grad(), full_precision():
             yield

@@ -58,9 +58,9 @@ def _with_generator(operator: Any) -> Any:
     def names(overload: Any) -> set[str]:
         return {argument.name for argument in overload._schema.arguments}
 
-    family = operator.overloadpacket
+    family, wanted = operator.overloadpacket, names(operator) | {"generator"}
     overloads = [operator, *(getattr(family, name) for name in family.overloads())]
-    return next((each for each in overloads if names(each) == names(operator) | {"generator"}), None)
+    return next((each for each in overloads if names(each) == wanted), None)
 
 
 def _dropout(x: Tensor, p: float, train: bool | None) -> tuple[Tensor, Tensor]:

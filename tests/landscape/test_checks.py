@@ -44,7 +44,7 @@ def test_a_fit_refuses_a_broken_simulator_and_says_what_to_change(mistake):
         torchflimo.batch_infer(simulator, with_means(1, 2), **MODEL)
     with pytest.raises(ValueError, match=remedy):
         torchflimo.check_simulator(simulator, with_means(1)[0], **MODEL)
-    assert torch.equal(state, torch.get_rng_state())
+    assert torch.equal(state, torch.get_rng_state()) != (mistake == "randn")  # its own draws
 
 
 @pytest.mark.parametrize(

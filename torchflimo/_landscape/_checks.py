@@ -47,20 +47,19 @@ def check_process(process: Process, theta: Tensor, context: Context) -> DryRun:
         inputs = {name: value[which] for name, value in context.items()}
         return _run(process, theta[which], R, inputs, watch)
 
-    with torch.random.fork_rng([theta.device] if theta.is_cuda else []):
-        watch, generator = _Watch(R.clone()), torch.get_rng_state()
-        with watch_steps() as steps:
-            y, summaries = run(alike, watch.R, watch)
-        if not torch.equal(generator, torch.get_rng_state()):  # light dropout shows in few values
-            _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
-        # Only row 1 stays as it was, and of its simulations only the first two.
-        kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
-        other_y, beside_others = run((rows != 1).long(), R.where(kept[..., None], other_R))
-        if not _same(summaries[1, :2], beside_others[1, :2]):
-            _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
-            own_row = run((rows != 1).long(), R.where(kept[:, :1, None], other_R))[1][1]
-            mixed = "simulations" if _same(summaries[1], own_row) else "rows"
-            raise _mixing_error(process, mixed, y[1, :2], other_y[1, :2])
+    watch, generator = _Watch(R.clone()), torch.get_rng_state()
+    with watch_steps() as steps:
+        y, summaries = run(alike, watch.R, watch)
+    if not torch.equal(generator, torch.get_rng_state()):  # light dropout shows in few values
+        _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
+    # Only row 1 stays as it was, and of its simulations only the first two.
+    kept = (rows == 1)[:, None] & (torch.arange(n_sim, device=rows.device) < 2)
+    other_y, beside_others = run((rows != 1).long(), R.where(kept[..., None], other_R))
+    if not _same(summaries[1, :2], beside_others[1, :2]):
+        _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
+        own_row = run((rows != 1).long(), R.where(kept[:, :1, None], other_R))[1][1]
+        mixed = "simulations" if _same(summaries[1], own_row) else "rows"
+        raise _mixing_error(process, mixed, y[1, :2], other_y[1, :2])
     n_simulations = n_rows * n_sim
     largest = max(watch.largest // n_simulations, y[0, 0].numel(), 1)
     total = max(watch.total // n_simulations, largest)

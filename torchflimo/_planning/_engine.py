@@ -1,7 +1,6 @@
 """What the chunks of one fit have in common, and how a chunk's rows become a landscape."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._devices import frozen_copy, keep_freed_memory
+from .._devices import frozen_copy, keep_freed_memory, needs_its_device
 from .._landscape import Context, Landscape, Model, Objective, Pilot, Simulations, Space, share
 from .._uniforms import Stream, inside_unit, row_keys
 from ._backend import move_simulations, rebuild_simulations
@@ -56,12 +55,15 @@ class Engine:
         Planning is many small operations, each a launch on a GPU, so the CPU does it if it can.
         """
         if settings.device.type != "cpu":
-            on_cpu, host = replace(settings, device=_HOST), None
-            with suppress(Exception):  # the user's code may be tied to the device
+            on_cpu = replace(settings, device=_HOST)
+            try:
                 host = cls.for_inputs(
                     simulator, on_cpu, inputs, for_draws=for_draws, earlier=earlier
                 )
-            if host is not None:
+            except Exception as error:
+                if not needs_its_device(error):
+                    raise
+            else:
                 return host._moved(settings)._resized()
         model = build_model(simulator, settings)
         model.check_context(inputs.context)

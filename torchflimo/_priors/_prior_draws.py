@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._generators import OwnGenerators
 from .._landscape import Space
 from .._uniforms import inside_unit
 from ._laws import Law
@@ -34,7 +35,7 @@ class ImproperPriorError(ValueError):
 
 
 def draw_prior(prior: Prior, space: Space, count: int) -> Tensor:
-    """x (count, q), from torch's global generator. Flat parameters follow `space.quantile`."""
+    """x (count, q), to be drawn inside `OwnGenerators`. Flat parameters follow `space.quantile`."""
     like = space.lower
     u = torch.rand(count, space.n_free, device="cpu", dtype=like.dtype).to(like.device)
     theta = space.to_theta(space.quantile(inside_unit(u)))
@@ -51,8 +52,7 @@ def typical_of_prior(prior: Prior, space: Space) -> Tensor:
 
     They are the same in every call.
     """
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with OwnGenerators(0):
         u = inside_unit(torch.rand(_N_TYPICAL, space.n_free, device="cpu")).to(space.lower)
         try:
             x = draw_prior(prior, space, _N_TYPICAL)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._devices import is_out_of_memory
@@ -82,7 +83,9 @@ def attempt(function: Callable[..., Results], span: Span, *arguments: Any) -> Re
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        if span.length > 1:
-            return None
-        error.add_note("Even a chunk of one does not fit. Lower n_sim, n_cov or n_restarts.")
-        raise
+        if span.length == 1:
+            error.add_note("Even a chunk of one does not fit. Lower n_sim, n_cov or n_restarts.")
+            raise
+    # The error has let go of its tensors. cuBLAS cannot use what PyTorch's allocator keeps.
+    torch.cuda.empty_cache()
+    return None

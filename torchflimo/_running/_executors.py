@@ -5,7 +5,6 @@ import os
 import sys
 import time
 import uuid
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -15,6 +14,7 @@ from typing import Any
 import torch
 
 from .._planning import Inputs
+from .._warnings import warn
 from ._backlog import Backlog, ChunkedJob, Results, Span
 from ._worker import ChunkRequest, LazyPickle, Placement, Setup, run_request
 
@@ -105,7 +105,7 @@ def run_on_pool(job: ChunkedJob, backlog: Backlog, pool: Pool) -> Generator[tupl
             pool.count_workers(settings.device)
             if pool.empty and waited:
                 if not warned:
-                    warnings.warn(_NO_WORKERS, stacklevel=2)
+                    warn(_NO_WORKERS)
                     warned = True
                 if time.time() > deadline:
                     yield from _give_up(job, backlog, in_flight)
@@ -127,7 +127,7 @@ def run_on_pool(job: ChunkedJob, backlog: Backlog, pool: Pool) -> Generator[tupl
     finally:
         for future in in_flight:
             future.cancel()
-        torch.set_num_threads(threads)  # workers in this process share the setting
+        torch.set_num_threads(threads)  # for a system on which workers share the setting
 
 
 def _give_up(

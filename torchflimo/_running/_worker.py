@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._devices import own_torch_state
+from .._openmp import at_most_threads
 from .._planning import Engine, Plan, Settings
 from ._backlog import Results, Span, attempt
 
@@ -91,15 +92,10 @@ class ChunkRequest:
 def run_request(request: ChunkRequest) -> LazyPickle:
     """It holds the chunk's results on the CPU, or None if memory ran out."""
     placement = request.placements.get(_dask_address(), request.placements[None])
-    threads = torch.get_num_threads()
-    torch.set_num_threads(max(1, min(threads, _cores() // placement.neighbours)))
-    try:
-        with own_torch_state():
-            run = _own_runner(request, placement)
-            chunk = attempt(run, request.span, *request.arguments.open())
-        return LazyPickle(chunk and {name: values.cpu() for name, values in chunk.items()})
-    finally:
-        torch.set_num_threads(threads)
+    with at_most_threads(max(1, _cores() // placement.neighbours)), own_torch_state():
+        run = _own_runner(request, placement)
+        chunk = attempt(run, request.span, *request.arguments.open())
+    return LazyPickle(chunk and {name: values.cpu() for name, values in chunk.items()})
 
 
 def _own_runner(request: ChunkRequest, placement: Placement) -> Callable[..., Results]:

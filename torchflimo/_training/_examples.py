@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._devices import as_tensor, place
+from .._generators import OwnGenerators
 from .._landscape import DataSampler, Space, concatenate, fastest_data, simulate_datasets
 from .._planning import Settings, build_model, read_context
 from .._priors import Prior, draw_prior, typical_of_prior
@@ -27,12 +28,12 @@ class Examples(NamedTuple):
 
 
 class Source:
-    """Fresh examples at each call. It draws from torch's global generator, so fork that first."""
+    """Fresh examples at each call. All that is random in training draws inside `random`."""
 
     def __init__(
         self, simulator: Any, prior: Any, context: Mapping[str, Any] | None, settings: Settings
     ) -> None:
-        self.settings = settings
+        self.settings, self.random = settings, OwnGenerators(settings.seed % 2**63)
         self.prior = Prior({} if prior is None else prior, settings.bounds, settings.dtype)
         self.space = Space(
             self.prior.narrow(settings.bounds), settings.device, settings.dtype, settings.constraint
@@ -65,10 +66,10 @@ class Source:
     def draw(self, count: int) -> Examples:
         """At most `count`, for which any constraint and `given` hold, and the data are finite."""
         if self.settings.given is None and not self.space.constrained:
-            return self._simulate(draw_prior(self.prior, self.space, count))
+            return self._simulate(self._parameters(count))
         parts = []
         for _ in range(_MOST_ROUNDS):
-            x = draw_prior(self.prior, self.space, count)
+            x = self._parameters(count)
             if len(x := x[self.space.feasible(x)]):
                 parts.append(self._simulate(x))
             if sum(len(part.x) for part in parts) >= count:
@@ -78,11 +79,16 @@ class Source:
             "prior. Narrow those to where it does."
         )
 
+    def _parameters(self, count: int) -> Tensor:
+        with self.random:
+            return draw_prior(self.prior, self.space, count)
+
     def _simulate(self, x: Tensor) -> Examples:
         settings, space, count = self.settings, self.space, len(x)
-        rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
+        with self.random:
+            rows = torch.randint(self.n_contexts, (count,), device="cpu").to(settings.device)
+            seed = int(torch.randint(2**62, (), device="cpu"))
         context = {name: value[rows] for name, value in self.context.items()}
-        seed = int(torch.randint(2**62, (), device="cpu"))
         process, theta = self.model.raw, space.to_theta(x)
         self._sample = self._sample or fastest_data(process, theta, context)
         data = simulate_datasets(process, theta, context, seed, self._sample)

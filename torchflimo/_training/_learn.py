@@ -8,9 +8,8 @@ say little about does not drown the others.
 import copy
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -22,6 +21,7 @@ from .._hooks import Hook
 from .._planning import Settings, resolve_settings
 from .._priors import Prior
 from .._uniforms import check_count
+from .._warnings import warn
 from ..summaries import Profile, SampleNetwork, SeriesNetwork, Squash
 from ._examples import Examples, Source, Targets, order_matters
 
@@ -81,37 +81,26 @@ def learn_summary(
     running = {"time_limit": time_limit, "progress": progress, "method": "auto"}
     settings = resolve_settings(simulator, None, {**options, **running})
     source = Source(simulator, prior, context, settings)
-    with _own_generator(settings), torch.enable_grad():
+    with torch.enable_grad():
         size = min(_ROUND, max(_BATCH, _NUMBERS_IN_A_ROUND // source.draw(_BATCH).data[0].numel()))
         validation = source.draw(size)
-        trainer = _Trainer(_build(network, validation, settings), validation, source)
+        with source.random:
+            untrained = _build(network, validation, settings)
+        trainer = _Trainer(untrained, validation, source)
         deadline = math.inf if time_limit is None else started + time_limit
         outcome = trainer.train(n_simulations, size, patience, deadline)
     if source.n_dropped > 0.01 * source.n_drawn:
-        warnings.warn(
+        warn(
             f"{source.n_dropped / source.n_drawn:.0%} of the simulated data sets held NaN or "
-            "infinity and were left out. Narrow the bounds or the prior.",
-            stacklevel=3,
+            "infinity and were left out. Narrow the bounds or the prior."
         )
     trained = trainer.best.to(settings.dtype).eval().requires_grad_(False)
+    record = _record(simulator, None if prior is None else source.prior, settings) | outcome
     if isinstance(trained, SampleNetwork | SeriesNetwork):
-        trained._record = (
-            _record(simulator, None if prior is None else source.prior, settings) | outcome
-        )
+        trained._record = record
+    elif not hasattr(trained, "record") or _is_record(trained.record):
+        trained.record = record  # type: ignore[assignment]
     return trained
-
-
-@contextmanager
-def _own_generator(settings: Settings) -> Iterator[None]:
-    """Layers and priors draw from the global generators: seed those, and put them back after."""
-    device = settings.device
-    others = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
-        torch.default_generator.manual_seed(settings.seed % 2**63)
-        if others:
-            state = torch.Generator(device).manual_seed(settings.seed % 2**63).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
-        yield
 
 
 def _build(network: str | nn.Module, examples: Examples, settings: Settings) -> nn.Module:
@@ -169,10 +158,9 @@ class _Trainer:
                     stopped_by = "patience" if since_best >= patience else "time_limit"
                     break
         if min(losses) == losses[0]:
-            warnings.warn(
+            warn(
                 f"Training did not improve the network before it was stopped by {stopped_by}. "
-                "Raise that, or check that the data depend on the parameters.",
-                stacklevel=4,
+                "Raise that, or check that the data depend on the parameters."
             )
         errors = [loss if math.isfinite(loss) else None for loss in losses]
         return {"n_simulations": used, "stopped_by": stopped_by, "validation_errors": errors}
@@ -181,7 +169,8 @@ class _Trainer:
         self.optimiser.param_groups[0]["lr"] = rate
         count = len(examples.x)
         for _ in range(_PASSES if count > 1 else 0):
-            order = torch.randperm(count, device="cpu").to(examples.x.device)
+            with self.source.random:
+                order = torch.randperm(count, device="cpu").to(examples.x.device)
             for rows in order.tensor_split(math.ceil(count / _BATCH)):
                 if time.monotonic() > deadline:
                     return
@@ -214,7 +203,9 @@ class _Trainer:
 
     def _errors(self, network: nn.Module, examples: Examples) -> Tensor:
         """(N, q) absolute errors."""
-        predicted = Hook(network, 1)(examples.context, examples.data)
+        # Our own networks draw nothing, and run faster outside.
+        with nullcontext() if type(network) in _NETWORKS.values() else self.source.random:
+            predicted = Hook(network, 1)(examples.context, examples.data)
         if getattr(predicted, "shape", None) != examples.x.shape:
             raise ValueError(
                 f"The network must turn data {tuple(examples.data.shape)} into one number for each "
@@ -222,6 +213,11 @@ class _Trainer:
                 f"{tuple(getattr(predicted, 'shape', ()))}. Change its last layer."
             )
         return (predicted - self.targets(examples.x)).abs()
+
+
+def _is_record(value: Any) -> bool:
+    """Of an earlier training. Anything else under that name is the network's own, and stays."""
+    return isinstance(value, dict) and "validation_errors" in value
 
 
 def _record(simulator: Any, prior: Prior | None, settings: Settings) -> dict[str, Any]:

@@ -13,7 +13,16 @@ from ._messages import note, say
 from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
 from ._options import ColumnOptions, FileOptions, read_numbers, refuse
 
-_FOR_ALLELES = ("times", "replicates", "pops", "count", "size", "samples", "generation_time")
+_FOR_ALLELES = (
+    "times",
+    "replicates",
+    "pops",
+    "count",
+    "size",
+    "samples",
+    "generation_time",
+    "empty_calls",
+)
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,7 @@ def read_loci(
         generation_time=reading.generation_time,
         pooled=pooled,
         progress=progress,
+        empty_calls=reading.empty_calls or "auto",
     )
     _report(loci)
     return loci

@@ -65,6 +65,8 @@ class FileOptions:
     """For a VCF: a table with each sample's name, time and any replicate."""
     generation_time: Annotated[float | None, Parameter(metavar="YEARS")] = None
     """The length of a generation, where the times are years before present."""
+    empty_calls: Literal["auto", "missing", "keep"] | None = None
+    """For a VCF: genotypes without reads. By default they are missing, unless they look imputed."""
 
 
 @_flat(DATA)

@@ -54,7 +54,7 @@ def test_eager_mode_on_request_has_no_obstacle():
     assert fit(branching, compile=False).settings["obstacle"] is None
 
 
-@pytest.mark.parametrize("call", [fit])
+@pytest.mark.parametrize("call", [fit, draw])
 def test_only_a_long_call_with_an_obstacle_remarks_on_it(call, monkeypatch, tmp_path):
     slowed, sound = call(branching), call(normal)
     assert "cannot run as a kernel" not in repr(dataclasses.replace(slowed, _seconds=0.5))

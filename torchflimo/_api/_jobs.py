@@ -83,6 +83,7 @@ def run_fit(job: Job) -> Fit:
             unit="data sets",
         )
     )
+    engine = engine.as_run
     if settings.trace:
         steps = int((~results["trace"][..., -1].isnan()).sum(-1).max())
         results["trace"] = results["trace"][:, :, :steps].clone()
@@ -91,7 +92,7 @@ def run_fit(job: Job) -> Fit:
         bounds=dict(settings.bounds),
         method=engine.plan.method,
         settings=record_settings(engine),
-        _job=job,
+        _job=Job(engine, inputs),
         _seconds=time.monotonic() - started,
         **results,
     )

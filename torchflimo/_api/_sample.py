@@ -75,6 +75,8 @@ def _sample(
     refuse_if_too_large(total * (len(settings.bounds) + 6), engine, "Ask for fewer draws at once.")
     started = time.monotonic()
     drawn = draw(job, prior, n_samples)
+    engine = engine.as_run
+    job = Job(engine, inputs)
 
     methods = [engine.plan.method] * (not drawn.synthetic.all())
     methods += ["synthetic-likelihood"] * bool(drawn.synthetic.any())

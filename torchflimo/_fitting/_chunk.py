@@ -59,7 +59,17 @@ def fit_chunk(engine: Engine, inputs: Inputs) -> Results:
                 datasets, engine.landscape(inputs, observations, datasets, restarts)
             )
         add_uncertainty(engine, results, searched, estimate, good, inputs.offset)
+    _audit(engine, results, observations)
     return results
+
+
+def _audit(engine: Engine, results: Results, observations: Observations) -> None:
+    """At each estimate, and where each further restart ended."""
+    theta, estimate = results["theta"].clone(), results["estimate"]
+    theta[:, 0] = estimate.where(estimate.isfinite(), theta[:, 0])
+    datasets = torch.arange(theta.shape[0] * theta.shape[1], device=theta.device) // theta.shape[1]
+    status, lost = results["status"].flatten(), results.get("lost")
+    engine.audit(theta.flatten(0, 1), status, observations.context, datasets, lost)
 
 
 def blank_fit(engine: Engine, n_datasets: int) -> Results:

@@ -1,15 +1,16 @@
 """From a simulator and data to batched losses."""
 
+from ._audit import Audit, Points
 from ._bounds import resolve_bounds, vector_columns
 from ._checks import DryRun, check_process
 from ._conditioning import MOST_ATTEMPTS, redraw_until_given
 from ._datasets import DataSampler, eager_data, fastest_data, simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
-from ._kernel_check import earlier_dry_run, find_kernel, keep_dry_run, move_kernel
+from ._kernel_choice import find_kernel, kernel_dry_run, move_kernel
 from ._kernel_simulations import DataKernel
 from ._landscape import Landscape, Objective
 from ._matrices import check_symmetric_positive, labelled_matrix
-from ._model import Context, Model
+from ._model import Context, Model, Process
 from ._noise import Prepared, share, take_noise
 from ._pilot import Pilot, concatenate
 from ._simulations import Moments, Simulations, centre
@@ -21,6 +22,7 @@ __all__ = [
     "MOST_ATTEMPTS",
     "N_PROBES",
     "SQUARED_DISTANCES",
+    "Audit",
     "Context",
     "DataKernel",
     "DataSampler",
@@ -31,7 +33,9 @@ __all__ = [
     "Moments",
     "Objective",
     "Pilot",
+    "Points",
     "Prepared",
+    "Process",
     "Scatter",
     "Simulations",
     "Smoothness",
@@ -42,12 +46,11 @@ __all__ = [
     "check_symmetric_positive",
     "concatenate",
     "eager_data",
-    "earlier_dry_run",
     "fastest_data",
     "find_distance",
     "find_kernel",
     "inverse_covariance",
-    "keep_dry_run",
+    "kernel_dry_run",
     "labelled_matrix",
     "move_kernel",
     "probe_smoothness",

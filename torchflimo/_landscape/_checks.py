@@ -47,9 +47,9 @@ def check_process(process: Process, theta: Tensor, context: Context) -> DryRun:
         inputs = {name: value[which] for name, value in context.items()}
         return _run(process, theta[which], R, inputs, watch)
 
-    watch, generator = _Watch(R.clone()), torch.get_rng_state()
+    watch, generator = _Watch(), torch.get_rng_state()
     with watch_steps() as steps:
-        y, summaries = run(alike, watch.R, watch)
+        y, summaries = run(alike, guarded(R.clone()), watch)
     if not torch.equal(generator, torch.get_rng_state()):  # light dropout shows in few values
         _refuse_randomness(process, (y, summaries), run(alike, R.clone()))
     # Only row 1 stays as it was, and of its simulations only the first two.
@@ -203,31 +203,40 @@ def _same(first: Tensor, second: Tensor) -> bool:
 
 
 class _Watch(TorchFunctionMode):
-    """Measures the tensors that a run makes, and refuses a slice past the end of R."""
+    """Measures the tensors that a run makes."""
 
-    def __init__(self, R: Tensor) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.R, self.largest, self.total = R, 0, 0
+        self.largest, self.total = 0, 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.__getitem__ and args[0] is self.R:
-            self._check_slice(args[1])
         result = func(*args, **(kwargs or {}))
         if isinstance(result, Tensor) and result._base is None:
             self.largest = max(self.largest, result.numel())
             self.total += result.numel()
         return result
 
-    def _check_slice(self, index: Any) -> None:
-        """Python would cut such a slice short without a word."""
-        if not isinstance(index, tuple) or any(part is None for part in index):
-            return
-        on_draws = len(index) == 3 or (len(index) == 2 and index[0] is Ellipsis)
-        if on_draws and isinstance(index[-1], slice):
-            start, stop, n_draw = index[-1].start, index[-1].stop, self.R.shape[-1]
-            end = max(stop if isinstance(stop, int) else 0, start if isinstance(start, int) else 0)
-            if end > n_draw:
-                raise ValueError(
-                    f"The simulator reads R up to column {end}, but n_draw is {n_draw}. Raise "
-                    "n_draw to the number of uniforms that one simulation uses."
-                )
+
+def guarded(R: Tensor) -> Tensor:
+    """The same uniforms (B, n_sim, n_draw), which refuse a slice past their end."""
+    return R.as_subclass(_Guarded)
+
+
+class _Guarded(Tensor):
+    """Python would cut such a slice short without a word."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # results are plain tensors
+
+    def __getitem__(self, index: Any) -> Tensor:
+        if isinstance(index, tuple) and not any(part is None for part in index):
+            on_draws = len(index) == 3 or (len(index) == 2 and index[0] is Ellipsis)
+            if on_draws and isinstance(index[-1], slice):
+                ends = (index[-1].start, index[-1].stop)
+                end = max(each if isinstance(each, int) else 0 for each in ends)
+                if end > self.shape[-1]:
+                    raise ValueError(
+                        f"The simulator reads R up to column {end}, but n_draw is "
+                        f"{self.shape[-1]}. Raise n_draw to the number of uniforms that one "
+                        "simulation uses."
+                    )
+        return super().__getitem__(index)

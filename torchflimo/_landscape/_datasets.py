@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._devices import free_memory, place
 from .._uniforms import Stream, row_keys, uniforms
+from ._audit import Audit, Points
 from ._checks import explained_failure
-from ._kernel_check import find_kernel
+from ._kernel_choice import find_kernel
 from ._kernel_simulations import SummaryKernel
 from ._model import Context, Process
-from ._smoothness import N_PROBES
 
 _UNIFORMS_AT_ONCE = 2**20
+_N_ROWS_AUDITED = 256
 
 # theta (B, p), keys (B,) and context (B, ...) each -> data (B, *event)
 DataSampler = Callable[[Tensor, Tensor, Context], Tensor]
@@ -34,16 +35,23 @@ def eager_data(process: Process, theta: Tensor, keys: Tensor, context: Context) 
 
 
 def fastest_data(process: Process, theta: Tensor, context: Context) -> DataSampler:
-    """A kernel if one passes its check at the first rows of theta (B, p) and of the context."""
+    """A kernel if one passes the audit at the first rows of theta (B, p) and of the context."""
     bare = copy.copy(process)
     bare.summary_hook = bare.given_hook = None  # its summaries are then the flattened data
-    first = {name: value[:N_PROBES] for name, value in context.items()}
-    kernel = find_kernel(bare, theta[:N_PROBES], first).simulations
-    if not isinstance(kernel, SummaryKernel):
+    first = Points(theta, context).take(slice(_N_ROWS_AUDITED))
+    kernel = find_kernel(bare, first.theta, first.context).simulations
+    if not isinstance(kernel, SummaryKernel) or not _passes(Audit(kernel, bare), first):
         return partial(eager_data, process)
     return lambda theta, keys, context: kernel.each(theta, kernel.draw(keys, 1), context).view(
         len(theta), *kernel.event
     )
+
+
+def _passes(audit: Audit, points: Points) -> bool:
+    try:
+        return audit.wrong_point(points, 1) is None
+    except (IndexError, RuntimeError):  # the eager path explains it
+        return False
 
 
 def simulate_datasets(

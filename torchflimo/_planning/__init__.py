@@ -1,5 +1,6 @@
 """Options, inputs, and every automatic choice."""
 
+from ._auditing import MismatchError
 from ._drawing import (
     FAR_FROM_NORMAL,
     SyntheticPlan,
@@ -12,6 +13,7 @@ from ._drawing import (
 from ._engine import Engine, Job, Observations, build_model, build_objective
 from ._exchangeability import ignores_order, rearranged, shuffles
 from ._inputs import Inputs, check_inside, read_context, read_inputs, read_theta, read_uniforms
+from ._labels import aligned
 from ._named_summaries import match_summaries
 from ._observed import Observed
 from ._plan import Plan, choose_stopping, plan_for_draws
@@ -26,11 +28,13 @@ __all__ = [
     "Engine",
     "Inputs",
     "Job",
+    "MismatchError",
     "Observations",
     "Observed",
     "Plan",
     "Settings",
     "SyntheticPlan",
+    "aligned",
     "build_model",
     "build_objective",
     "check_inside",

@@ -11,7 +11,7 @@ from ._settings import Settings
 
 
 class Probe(NamedTuple):
-    """Rows, kept on the CPU, at which any process can trace the simulator and check the kernel."""
+    """Rows, kept on the CPU, at which any process can trace the simulator and try it out."""
 
     theta: Tensor  # (N_PROBES, p)
     context: Context  # each (N_PROBES, ...)
@@ -32,13 +32,11 @@ def choose_simulations(
     return _settle(objective, settings, *find_kernel(objective.process, *_placed(probe, settings)))
 
 
-def move_simulations(
-    on_host: Simulations, objective: Objective, probe: Probe, settings: Settings
-) -> Simulations:
+def move_simulations(on_host: Simulations, objective: Objective, settings: Settings) -> Simulations:
     """What was chosen on the CPU, for the objective's device."""
     if not isinstance(on_host, DataKernel):
         return objective.simulations
-    found = move_kernel(on_host, objective.process, *_placed(probe, settings))
+    found = move_kernel(on_host, objective.process, settings.device)
     return _settle(objective, settings, *found)
 
 
@@ -59,7 +57,7 @@ def _settle(
 def rebuild_simulations(
     objective: Objective, probe: Probe, settings: Settings, backend: str
 ) -> Simulations:
-    """For a plan made earlier. The kernel is checked again, since the device may be another."""
+    """For a plan made earlier. It is traced again, since the process may be another."""
     if backend == Simulations.backend:
         return objective.simulations
     return find_kernel(objective.process, *_placed(probe, settings))[0] or objective.simulations

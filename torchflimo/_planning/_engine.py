@@ -1,7 +1,7 @@
 """What the chunks of one fit have in common, and how a chunk's rows become a landscape."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -9,8 +9,22 @@ import torch
 from torch import Tensor
 
 from .._devices import frozen_copy, keep_freed_memory, needs_its_device
-from .._landscape import Context, Landscape, Model, Objective, Pilot, Simulations, Space, share
+from .._landscape import (
+    Context,
+    Landscape,
+    Model,
+    Objective,
+    Pilot,
+    Points,
+    Process,
+    Simulations,
+    Space,
+    share,
+)
+from .._solvers import Status
 from .._uniforms import Stream, inside_unit, row_keys
+from .._warnings import warn
+from ._auditing import audit_points, chosen_draws
 from ._backend import move_simulations, rebuild_simulations
 from ._inputs import Inputs
 from ._plan import Plan, make_plan
@@ -39,6 +53,7 @@ class Engine:
     plan: Plan
     model: Model
     unplanned: Objective  # before the plan has said how to evaluate it
+    _successors: list["Engine"] = field(default_factory=list)  # that took over after an audit
 
     @classmethod
     def for_inputs(
@@ -90,7 +105,7 @@ class Engine:
         model = build_model(self.simulator, settings)
         model.raw.summary_names = self.model.raw.summary_names
         objective = build_objective(model, settings)
-        chosen = move_simulations(self.unplanned.simulations, objective, self.plan.probe, settings)
+        chosen = move_simulations(self.unplanned.simulations, objective, settings)
         objective = replace(objective, simulations=chosen)
         return replace(self, settings=settings, model=model, unplanned=objective)
 
@@ -108,7 +123,8 @@ class Engine:
             uncertainty=plan.uncertainty,
         )
         plan = replace(plan, rows_at_once=rows, simulations_at_once=at_once)
-        return replace(self, plan=replace(plan, backend=simulations.backend))
+        obstacle = simulations.obstacle or plan.obstacle
+        return replace(self, plan=replace(plan, backend=simulations.backend, obstacle=obstacle))
 
     @cached_property
     def objective(self) -> Objective:
@@ -122,6 +138,73 @@ class Engine:
     def pilot(self) -> Pilot:
         plan = self.plan
         return Pilot(self.objective, plan.n_cov, self.settings.seed, plan.simulations_at_once)
+
+    @cached_property
+    def _reference(self) -> Process | None:
+        """A simulator may have a method of this name, which gives a slower and surer twin."""
+        if not hasattr(self.simulator, "_reference"):
+            return None
+        return build_model(self.simulator._reference(), self.settings).fitted
+
+    def audit(
+        self,
+        theta: Tensor,
+        status: Tensor,
+        context: Context,
+        datasets: Tensor,
+        lost: Tensor | None = None,
+    ) -> None:
+        """Raise a MismatchError unless the user's own code agrees at these answers (B, p).
+
+        Each has a status (B,) and a data set (B,), which indexes the context and the shares `lost`.
+        """
+        simulations = self.objective.simulations
+        if simulations.backend == Simulations.backend and self._reference is None:
+            return
+        found = theta.isfinite().all(1, keepdim=True)
+        if not found.all():  # a row may have failed through the kernel's fault
+            theta = theta.where(found, self.plan.probe.theta[0].to(theta))
+            tried = found[:, 0] | ((status != Status.INVALID_DATA) & (status != Status.TIME_LIMIT))
+            if not tried.any():
+                return
+            theta, datasets = theta[tried], datasets[tried]
+        points = Points(theta, {name: value[datasets] for name, value in context.items()})
+        lost = None if lost is None else lost[datasets]
+        names, plan = tuple(self.settings.bounds), self.plan
+        audit_points(simulations, self._reference, points, names, plan.n_sim, plan.n_cov, lost)
+
+    def audit_draws(self, draws: Mapping[str, Tensor], context: Context, datasets: Tensor) -> None:
+        """As `audit`, for some of a chunk's draws, whose data sets (B,) are in order."""
+        rows = chosen_draws(draws["theta"], datasets)
+        self.audit(draws["theta"][rows], draws["status"][rows], context, datasets[rows])
+
+    def without_kernel(self, inputs: Inputs, reason: str, begun: bool) -> "Engine":
+        """After a failed audit: an engine for the user's own code, with a warning.
+
+        It is planned afresh, which names any mistake in that code. If the run has `begun`, its
+        rows keep one method.
+        """
+        plan, twin = self.plan, getattr(self.simulator, "_reference", lambda: self.simulator)()
+        engine = Engine.for_inputs(
+            twin,
+            replace(self.settings, compile=False),
+            inputs,
+            for_draws=plan.smoothness is not None,
+            earlier={"uncertainty": plan.uncertainty} | ({"method": plan.method} if begun else {}),
+        )
+        obstacle = f"{self.objective.process.name} cannot run as a kernel, because {reason}"
+        warn(
+            f"{obstacle}. Your own code gives the answer instead, more slowly. Check that it does "
+            "not depend on the number of rows or simulations, or on earlier calls."
+        )
+        plan = replace(engine.plan, stopping=plan.stopping, obstacle=obstacle)
+        self._successors.append(replace(engine, plan=plan))
+        return self._successors[-1]
+
+    @property
+    def as_run(self) -> "Engine":
+        """The engine that a finished run is to be described by, and continued with."""
+        return self._successors[-1] if self._successors else self
 
     def observe(self, inputs: Inputs) -> Observations:
         """From inputs on the device."""

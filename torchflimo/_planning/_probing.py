@@ -1,7 +1,6 @@
 """Trying the simulator on the first data sets, before a fit: where, and what is checked."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import torch
@@ -16,10 +15,10 @@ from .._landscape import (
     Simulations,
     Space,
     check_process,
-    earlier_dry_run,
-    keep_dry_run,
+    kernel_dry_run,
 )
 from .._uniforms import Stream, probe_uniforms
+from .._warnings import warn
 from ._inputs import Inputs
 from ._settings import Settings
 
@@ -74,10 +73,23 @@ def check_model(
     inputs: Inputs,
     simulations: Simulations | None = None,
 ) -> DryRun:
-    """`simulations` run the fitted process. If their kernel has passed before, that stands."""
+    """`simulations` run the fitted process. A kernel spares it an eager run."""
     pair = theta[:2], {name: value[:2] for name, value in context.items()}
-    earlier = simulations and earlier_dry_run(simulations)
-    dry_run = earlier if earlier and model.fitted is model.raw else check_process(model.raw, *pair)
+    traced = simulations and kernel_dry_run(simulations, theta, context)
+    dry_run = traced if traced and model.fitted is model.raw else check_process(model.raw, *pair)
+    try:
+        _check_shapes(model, dry_run, inputs)
+    except ValueError:
+        if dry_run is traced:  # a mistake in the simulator may be the cause
+            check_process(model.raw, *pair)
+        raise
+    if model.fitted is not model.raw:
+        dry_run = _check_shortcut(model, dry_run, traced or check_process(model.fitted, *pair))
+    # With the data's own covariance, a model needs no noise of its own.
+    return dry_run if inputs.covariance is None else dry_run._replace(constant=[])
+
+
+def _check_shapes(model: Model, dry_run: DryRun, inputs: Inputs) -> None:
     event, axis = tuple(inputs.data.shape[1:]), inputs.padded_axis
     if axis is not None and model.fitted is model.raw and len(event) == len(dry_run.event):
         # Data that were padded will be padded further, to the simulator's length.
@@ -99,12 +111,6 @@ def check_model(
             f"{model.raw.name} simulates data sets of shape {dry_run.event}, but those given "
             f"{given}. {hint}"
         )
-    if model.fitted is not model.raw:
-        dry_run = _check_shortcut(model, dry_run, earlier or check_process(model.fitted, *pair))
-    if simulations is not None:
-        keep_dry_run(simulations, dry_run)
-    # With the data's own covariance, a model needs no noise of its own.
-    return dry_run if inputs.covariance is None else dry_run._replace(constant=[])
 
 
 def _check_shortcut(model: Model, dry_run: DryRun, shortcut: DryRun) -> DryRun:
@@ -138,31 +144,29 @@ def warn_of_constants(
 
     A few simulations may miss a rare event, so look again, all over the bounds.
     """
-    space, process = objective.space, objective.process
+    space, process, simulations = objective.space, objective.process, objective.simulations
     rows = torch.arange(_POINTS_A_PROBE * len(x), device=x.device)
     u = probe_uniforms((len(rows), 1, x.shape[1]), x, Stream.STARTS)
     theta = space.to_theta(torch.cat([x, space.pull_inside(space.quantile(u[len(x) :, 0]))]))
     context = {name: value[rows % len(x)] for name, value in context.items()}
     R = probe_uniforms((len(rows), _N_SIM_A_POINT, process.n_draw), x, Stream.STARTS)
-    summaries = process.summaries(theta, process.prepare(R), context)
+    summaries = simulations.each(theta, simulations.prepare(R), context)
     flat = summaries.flatten(0, 1)
     first = flat.nanmedian(0).values
     same = (((flat == first) | flat.isnan()).all(0) & ~first.isnan()).tolist()
     if constant := [index for index in suspects if same[index]]:
         names = process.summary_names or [f"at index {index}" for index in range(len(same))]
         named = ", ".join(f"{names[index]} (always {float(first[index]):g})" for index in constant)
-        warnings.warn(
+        warn(
             f"Constant summary {named[:200]}: it says nothing of the parameters, and can be "
-            "removed.",
-            stacklevel=6,
+            "removed."
         )
     if len(constant) < len(suspects) == len(same):
-        others = process.summaries(theta, process.prepare(R.roll(1, 0)), context)
+        others = simulations.each(theta, simulations.prepare(R.roll(1, 0)), context)
         if torch.equal(summaries.nan_to_num(), others.nan_to_num()):
-            warnings.warn(
+            warn(
                 f"The summaries of {process.name} do not depend on R, so standard errors and "
                 "draws will be wrong. Take all randomness from R, as in quantiles.normal(R, loc, "
                 "scale), and none from a generator of its own. For a model without noise, give "
-                "the data's covariance in Observed.",
-                stacklevel=6,
+                "the data's covariance in Observed."
             )

@@ -4,7 +4,6 @@ A summary that skips missing values varies more for having fewer of them, so the
 lack the same ones. Data without gaps, and a call without `given`, cost no simulation here.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from torch import Tensor
 from .._hooks import GAPS
 from .._landscape import Model, Space
 from .._uniforms import Stream, probe_uniforms
+from .._warnings import warn
 from ._engine import Engine, Job
 from ._inputs import Inputs
 from ._probing import N_DATASETS_PROBED, context_and_start
@@ -101,7 +101,7 @@ def _report_excluded(excluded: Tensor, gappy: Tensor, *, single: bool) -> None:
         text += " They have missing values, which it must skip, as torch.nansum does."
     if single:
         raise ValueError(text)
-    warnings.warn(f"{text} Those get the status invalid_data.", stacklevel=6)
+    warn(f"{text} Those get the status invalid_data.")
 
 
 def _gaps_matter(model: Model, space: Space, inputs: Inputs) -> bool:

@@ -130,7 +130,7 @@ class Draws(Result):
         }
         over = ["Each figure is the median over data sets."] * (n_datasets > 1)
         notes = [*over, *failures(self.status, "draw"), *shape_remarks(draws)]
-        return "\n".join([head, *table(self.names, columns), *notes])
+        return "\n".join([head, *table(self.names, columns), *notes, *self._slowness()])
 
 
 def shape_remarks(draws: Draws) -> list[str]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._devices import is_out_of_memory
-from .._planning import Engine, Inputs
+from .._planning import Engine, Inputs, MismatchError
 from .._priors import Prior
 
 Results = dict[str, Tensor]
@@ -46,6 +46,10 @@ class Span(NamedTuple):
         return self.stop - self.start
 
 
+class RefutedChunkError(Exception):
+    """A chunk failed its audit. The arguments are the reason and the span."""
+
+
 class Backlog:
     """The units that are neither finished nor under way, handed out a chunk at a time."""
 
@@ -80,6 +84,8 @@ def attempt(function: Callable[..., Results], span: Span, *arguments: Any) -> Re
     """A chunk's results, or None if memory ran out and a smaller chunk can be tried."""
     try:
         return function(*arguments)
+    except MismatchError as error:
+        raise RefutedChunkError(str(error), span) from None
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise

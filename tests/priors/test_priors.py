@@ -37,6 +37,19 @@ class Triangle(D.Distribution):
         return torch.where(value[..., 0] > value[..., 1], 0.0, -math.inf)
 
 
+class Duck:
+    def __init__(self, law):
+        self.log_prob, self.sample = law.log_prob, law.sample
+
+
+class ArrayDuck:
+    def sample(self, shape):
+        return stats.logistic.rvs(size=shape)
+
+    def log_prob(self, value):
+        return stats.logistic.logpdf(value.astype(float))
+
+
 def transformed(base, *transforms):
     return D.TransformedDistribution(base, list(transforms))
 
@@ -68,8 +81,14 @@ LAWS = {
     ),
     "pareto": (D.Pareto(1.0, 5.0), stats.pareto(5)),
     "scipy": (stats.gamma(3, scale=0.5), stats.gamma(3, scale=0.5)),
+    "duck": (Duck(D.Normal(torch.tensor(1.0).double(), 0.5)), stats.norm(1, 0.5)),
+    "duck of arrays": (ArrayDuck(), stats.logistic()),
+    "named function": ({"a": stats.norm(1, 0.5).logpdf}, stats.norm(1, 0.5)),
     "list": ([D.Laplace(0.0, 1.0)], stats.laplace()),
 }
+if hasattr(stats, "Normal"):  # SciPy 1.15
+    LAWS["newer scipy"] = (stats.Normal(mu=1.0, sigma=0.5), stats.norm(1, 0.5))
+    LAWS["truncated"] = (stats.truncate(stats.Normal(), 0, 2), stats.truncnorm(0, 2))
 
 
 def draws_of(prior, bounds, count=2000):
@@ -116,12 +135,16 @@ def test_every_form_of_one_prior_has_one_density():
         [stats.norm(), D.Normal(1.0, 2.0)],
         {"b": stats.norm(1, 2), "a": D.Normal(0.0, 1.0)},
         stats.norm([0, 1], [1, 2]),
+        *([stats.Normal(mu=[0, 1], sigma=[1, 2])] if hasattr(stats, "Normal") else []),
+        Duck(D.Independent(normal, 1)),
+        {"a": D.Normal(0.0, 1.0).log_prob, "b": stats.norm(1, 2)},
         stats.multivariate_normal([0, 1], [1, 4]),
         lambda theta: normal.log_prob(theta).sum(1),
     ):
         close(Prior(form, PAIR).log_density(theta), exact, atol=1e-6)
     vector = {"w[0]": (-5.0, 5.0), "w[1]": (-5.0, 5.0)}
-    close(Prior({"w": normal}, vector).log_density(theta), exact)
+    for form in (normal, normal.log_prob, lambda w: normal.log_prob(w).sum(1)):
+        close(Prior({"w": form}, vector).log_density(theta), exact, atol=1e-6)
     close(Prior([None, stats.norm()], PAIR).log_density(theta), stats.norm.logpdf([1, 2]))
 
 
@@ -141,6 +164,8 @@ def pair(theta, R):
     [
         (D.Poisson(3.0), "discrete"),
         (stats.poisson(3), "discrete"),
+        *([(stats.Binomial(n=3, p=0.5), "discrete")] if hasattr(stats, "Binomial") else []),
+        ({"a": lambda a: a.sum()}, "one log density for each row"),
         (stats.norm, "needs its arguments"),
         (D.Normal, "needs its arguments"),
         (stats.norm(0, -1), "not valid"),

@@ -36,9 +36,10 @@ def batch_sample(
         simulator: as in `batch_infer`.
         data: (D, *event).
         n_samples: draws for each data set.
-        prior: a continuous `torch.distributions` or frozen `scipy.stats` distribution; a list of
-            them in the parameters' order; a dictionary by name, in which case the others are flat;
-            or a function from theta (B, p) to a log density (B,). The bounds truncate it.
+        prior: a continuous distribution of torch or `scipy.stats`, or any object with `log_prob`
+            and `sample`; a list of them in the parameters' order; a dictionary by name, which may
+            hold log densities too and leaves the others flat; or a function from theta (B, p) to
+            a log density (B,). The bounds truncate it.
         **options: those of `batch_infer`. `n_sim` is 1 and `n_restarts` is `n_samples`;
             `chunk_size` counts draws, and `n_starts=1` skips the search for other modes.
     """

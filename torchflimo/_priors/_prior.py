@@ -20,8 +20,9 @@ class Prior:
         self.names = names = list(bounds)
         free = [index for index, (lower, upper) in enumerate(bounds.values()) if lower < upper]
         if isinstance(prior, Mapping):
-            laws = {name: read_law(each, dtype) for name, each in prior.items()}
-            factors = _by_name(laws, names)
+            columns = _columns(prior, names)
+            laws = {key: read_law(each, dtype, len(columns[key])) for key, each in prior.items()}
+            factors = _by_name(laws, columns)
             self.text = "{" + ", ".join(f"{name!r}: {law}" for name, law in laws.items()) + "}"
         elif isinstance(prior, list | tuple):
             ordered = [None if each is None else read_law(each, dtype) for each in prior]
@@ -82,7 +83,7 @@ class Prior:
         return total
 
 
-def _by_name(laws: Mapping[str, Law], names: list[str]) -> Factors:
+def _columns(laws: Mapping[str, Any], names: list[str]) -> dict[str, list[int]]:
     """The name of a vector stands for all its elements."""
     columns = {
         key: [i for i, name in enumerate(names) if name == key or name.startswith(f"{key}[")]
@@ -93,6 +94,10 @@ def _by_name(laws: Mapping[str, Law], names: list[str]) -> Factors:
     covered = [column for each in columns.values() for column in each]
     if twice := [names[column] for column in covered if covered.count(column) > 1]:
         raise ValueError(f"prior names {twice[0]!r} twice: alone and in its vector. Keep one.")
+    return columns
+
+
+def _by_name(laws: Mapping[str, Law], columns: dict[str, list[int]]) -> Factors:
     factors: Factors = []
     for key, law in laws.items():
         if law.size == 1:

@@ -7,7 +7,7 @@ from toys import Lifetimes
 import torchflimo
 from torchflimo import quantiles
 from torchflimo._api import plan_job
-from torchflimo._planning import _plan
+from torchflimo._planning import _probing
 
 
 def shifted(theta, R):
@@ -72,8 +72,10 @@ def test_a_models_n_sim_holds_only_for_its_own_summaries(options, n_sim):
 
 
 def test_a_posterior_probes_smoothness_once(monkeypatch):
-    calls, probe = [], _plan.probe_smoothness
-    monkeypatch.setattr(_plan, "probe_smoothness", lambda *each: calls.append(1) or probe(*each))
+    calls, probe = [], _probing.probe_smoothness
+    monkeypatch.setattr(
+        _probing, "probe_smoothness", lambda *a, **k: calls.append(1) or probe(*a, **k)
+    )
     prior = torch.distributions.Normal(0.0, 100.0)
     torchflimo.sample(shifted, [1.0], 5, prior=prior, bounds={"t": (-9, 9)}, n_draw=1)
     assert len(calls) == 1

@@ -15,13 +15,12 @@ from torch import Tensor
 from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
-from .._solvers import fine_slopes, value_gradient_hessian, wide_slopes
+from .._solvers import value_gradient_hessian, wide_slopes
 from ._given_covariance import given_scatter
 from ._rows import where
 
 # With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
 _LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
-_MOST_LOST_FOR_SECANTS = 0.5  # share of the simulations; with more left out, likewise
 _RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
 _SINGULAR_SHARE = 1e-3  # of 1 / ridge, which is the variance in a direction without information
 
@@ -44,27 +43,26 @@ def linearise(
         scatter = engine.pilot.scatter(landscape, x, engine.plan.full_covariance)
     whitening = inverse_covariance(scatter, engine.objective.is_native)
     if landscape.objective.reduce == "mean":
-        whitened = landscape.whitened(whitening)
-        residual, slopes = _slopes(engine, whitened, x, engine.plan.rough)
-        # Which simulations fail changes with the parameters, and no derivative sees that.
-        redone = scatter.lost > (_MOST_LOST_FOR_SECANTS if engine.plan.rough else 0)
-        if x.shape[1] and len(rows := where(redone)):
+        whitened, strategy = landscape.whitened(whitening), engine.plan.strategy
+        residual, slopes = _slopes(engine, whitened, x, strategy.slopes)
+        if x.shape[1] and len(rows := where(scatter.lost > strategy.most_lost)):
             slopes[rows] = _steady_slopes(engine, whitened.take(rows), x[rows], wide_slopes)
         return Linearisation(scatter, whitening, residual, slopes)
     # A median follows single simulations, so its local slope is as noisy as theirs.
     # Whitening by correlations would magnify the noise of medians, and so narrow their secants.
-    residual, slopes = _slopes(engine, landscape.whitened(Weights(whitening.scale)), x, wide=True)
+    residual, slopes = _slopes(engine, landscape.whitened(Weights(whitening.scale)), x, wide_slopes)
     mixing = Weights(torch.ones_like(whitening.scale), whitening.mixing)
     residual = mixing.apply(residual[:, None])[:, 0]
     return Linearisation(scatter, whitening, residual, mixing.apply(slopes))
 
 
-def _slopes(engine: Engine, whitened: Landscape, x: Tensor, wide: bool) -> tuple[Tensor, Tensor]:
+def _slopes(
+    engine: Engine, whitened: Landscape, x: Tensor, slopes_of: Callable
+) -> tuple[Tensor, Tensor]:
     """The residual (B, m) and its slopes (B, q, m) at x (B, q)."""
     if not x.shape[1]:
         residual = whitened.residual(x)
         return residual, residual[:, None][:, :0]
-    slopes_of = wide_slopes if wide else fine_slopes
     if engine.plan.n_sim >= _LEAST_SIM_FOR_SLOPES:
         return slopes_of(whitened, x)
     return whitened.residual(x), _steady_slopes(engine, whitened, x, slopes_of)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._landscape import Landscape, find_distance
 from .._planning import Engine
-from .._solvers import Solution, Status, Stopping, find_method, fine_slopes, succeeded
+from .._solvers import Method, Status, Stopping, find_method, fine_slopes, succeeded
 from ._linearisation import ridge_inverse
 from ._rows import put, where
 
@@ -33,36 +33,45 @@ class Minimum(NamedTuple):
 
 def solve(engine: Engine, landscape: Landscape, x: Tensor, stopping: Stopping) -> Minimum:
     """Minimise from x (B, q) under the landscape's own weights."""
-    plan, settings = engine.plan, engine.settings
-    method, automatic = plan.method, settings.method == "auto"
+    method, strategy = engine.plan.method, engine.plan.strategy
+    automatic = engine.settings.method == "auto"
     if automatic and method == "nelder-mead":
         # A simplex is slow from afar, and matching the summaries by least squares is not.
         squares = landscape.with_objective(distance=find_distance("euclidean"), penalty=None)
-        near = _run(engine, plan.least_squares_method, squares, x, stopping).x
+        near = _in_turn(engine, strategy.least_squares, squares, x, stopping, False).x
         x = near.where((landscape.loss(near.nan_to_num()) <= landscape.loss(x))[:, None], x)
-    result = _run(engine, method, landscape, x, stopping)
-    if automatic and method == "gauss-newton":
-        stuck = (result.status == Status.STALLED) | (result.status == Status.FLAT)
-        if len(rows := stuck.nonzero()[:, 0]):
-            update = _run(engine, "secant", landscape.take(rows), result.x[rows], stopping)
+    return _in_turn(engine, method, landscape, x, stopping, automatic)
+
+
+def _in_turn(
+    engine: Engine, name: str, landscape: Landscape, x: Tensor, stopping: Stopping, automatic: bool
+) -> Minimum:
+    """By the method of this name, and then by the strategy's fallbacks."""
+    result = _run(engine, find_method(name), landscape, x, stopping)
+    fallbacks = engine.plan.strategy.fallbacks(name, landscape, stopping, automatic)
+    if not fallbacks or succeeded(result.status).all():
+        return result
+    for method, statuses in fallbacks:
+        if len(rows := where(torch.isin(result.status, result.status.new_tensor(statuses)))):
+            update = _run(engine, method, landscape.take(rows), result.x[rows], stopping)
             continue_rows(result, rows, update)
     return result
 
 
 def _run(
-    engine: Engine, method: str, landscape: Landscape, x: Tensor, stopping: Stopping
+    engine: Engine, method: Method, landscape: Landscape, x: Tensor, stopping: Stopping
 ) -> Minimum:
     settings = engine.settings
     if not settings.distance.simulates_weights:
         # These weights give the residual no unit. Secants need one, and so do tolerances where the
         # observed summaries are too near zero to show the size of rounding errors.
         near_zero = landscape.magnitude < _NEAR_ZERO
-        if method == "secant" or near_zero.any():
+        if method.follows_trend or near_zero.any():
             scales = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
             unit = (scales.std * landscape.weights.scale).square().mean(-1).sqrt().nan_to_num()
             resolution = landscape.resolution * unit
             landscape = replace(landscape, resolution=resolution, noise_size=near_zero * unit)
-    solution: Solution = find_method(method).solve(landscape, x, stopping, settings.trace)
+    solution = method.solve(landscape, x, stopping, settings.trace)
     steps = engine.plan.trace_length
     trace = solution.trace[:, :steps]
     trace = torch.nn.functional.pad(trace, (0, 0, 0, steps - trace.shape[1]), value=math.nan)
@@ -80,9 +89,9 @@ def _may_stop_short_of_a_root(engine: Engine, landscape: Landscape, stopping: St
     distance, plan = engine.settings.distance, engine.plan
     return (
         stopping.xtol > torch.finfo(landscape.lower.dtype).eps ** _EXACT_POWER
-        and 0 < plan.n_summaries <= len(landscape.lower)
+        and plan.strategy.expects_root(plan.n_summaries, len(landscape.lower))
         and distance.squared
-        and not (distance.simulates_weights or plan.rough or landscape.constrained)
+        and not (distance.simulates_weights or landscape.constrained)
         and landscape.penalty is None
     )
 

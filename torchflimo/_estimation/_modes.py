@@ -19,9 +19,7 @@ from ._starts import Candidates, glimpse
 from ._weighting import loosely, sketch
 
 _N_TESTED = 5  # of the candidates, lowest first; behind the others lie plateaus more than modes
-_HILL_SHARE = 0.05  # of the loss, by which a hill must rise
-_HILL_FLOOR = 2.0  # and this much, if the loss is in squared standard deviations
-_ROUGH_HILL_SHARE = 0.5  # where noise alone makes smaller ones
+_HILL_FLOOR = 2.0  # squared standard deviations by which a hill must rise, besides its share
 _SCOUT_ITERATIONS = 12
 _PROMISING = 30.0  # a scout's excess loss, which other weights and noise may yet explain
 
@@ -42,7 +40,7 @@ def losses(landscape: Landscape, points: Tensor, summaries: Tensor | None = None
 
 def separated(engine: Engine, landscape: Landscape, x: Tensor, other: Tensor) -> Tensor:
     """Whether (B,) a hill lies between the points x and `other` (B, q)."""
-    loss = losses(landscape, torch.stack([x, other, (x + other) / 2], 1))
+    loss = losses(landscape, torch.stack([x, other, landscape.objective.space.midway(x, other)], 1))
     return _is_hill(engine, loss[:, 2], loss[:, :2].amax(1))
 
 
@@ -56,7 +54,7 @@ def scout(
     heights, order = losses(landscape, *candidates).sort(dim=1, stable=True)
     heights = heights[:, :_N_TESTED]
     points = candidates.x.take_along_dim(order[:, :_N_TESTED, None], 1)
-    halfway = torch.cat([x[:, None], (points + x[:, None]) / 2], 1)
+    halfway = torch.cat([x[:, None], landscape.objective.space.midway(points, x[:, None])], 1)
     between = losses(glimpse(engine, landscape), halfway)
     beyond = _is_hill(engine, between[:, 1:], heights.maximum(between[:, :1]))  # (B, K)
     rows = where(beyond.any(1))
@@ -84,6 +82,5 @@ def short_descent(
 
 def _is_hill(engine: Engine, middle: Tensor, ends: Tensor) -> Tensor:
     """Whether the loss in the middle stands out above the higher of those at the ends."""
-    share = _ROUGH_HILL_SHARE if engine.plan.rough else _HILL_SHARE
     floor = _HILL_FLOOR * engine.settings.distance.simulates_weights
-    return middle > ends + share * ends.abs() + floor
+    return middle > ends + engine.plan.strategy.hill_share * ends.abs() + floor

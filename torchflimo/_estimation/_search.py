@@ -5,6 +5,7 @@ valley, or if the user asked for more starts. Descents may run side by side, but
 in order, so the result does not depend on the batch.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from .._planning import Engine
 from .._solvers import Status, succeeded
 from .._uniforms import subkeys
 from ._given_covariance import given_weights
-from ._minimisation import ROOT_LOSS, Minimum
+from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._modes import scout, separated
 from ._rows import put, take, where
 from ._starts import Candidates, random_points, rescaled, screen
-from ._weighting import Descent, descend, ran_away, weights_from
+from ._weighting import Descent, descend, loosely, ran_away, weights_from
 
 _SPARE_ROWS = 256  # so few rows cost about what one does, so further starts run side by side
 _SURPRISE = 1e-4  # a loss that a right model reaches this rarely calls for another start
@@ -85,6 +86,8 @@ class Search:
             self._try_random_starts(found)
             if self.thorough and candidates is not None:
                 self._try_other_valleys(found, candidates, unguided)
+        if self.thorough and self.landscape.step_middle is not None:
+            self._try_next_steps(found, where(~self.landscape.step_middle.isnan()).tolist())
         if self.reweigh:
             first.settled.logical_and_(~ran_away(first))
         if settings.loss_threshold is not None:
@@ -107,6 +110,20 @@ class Search:
                 self.engine, landscape, minimum.x[rows], minimum.loss[rows], take(candidates, rows)
             )
             self._try(found, rows[among], points)
+
+    def _try_next_steps(self, found: Found, columns: list[int]) -> None:
+        """Along a narrow valley, every value of a rounded parameter is a minimum of its own."""
+        engine, minimum = self.engine, found.descent.minimum
+        for column, step in itertools.product(columns, (-1, 1)):
+            rows = where(succeeded(minimum.status))
+            while len(rows):
+                held, start = minimum.x[rows], minimum.x[rows]
+                start[:, column] += step
+                start = engine.objective.space.pull_inside(start)
+                near = solve(engine, self._weighted(rows, found.descent), start, loosely(engine))
+                lower = (near.loss < minimum.loss[rows]) & (near.x != held)[:, column]
+                self._try(found, rows[lower], near.x[lower])
+                rows = rows[step * (minimum.x[rows] - held)[:, column] > 0]
 
     def _try_random_starts(self, found: Found) -> None:
         engine, minimum = self.engine, found.descent.minimum
@@ -190,7 +207,8 @@ def _satisfied(engine: Engine, result: Minimum) -> Tensor:
     """Rows (B,) whose loss gives no reason to try another start."""
     settings, plan = engine.settings, engine.plan
     spare = plan.n_summaries - settings.n_free
-    expects_root = spare <= 0 and not plan.rough and settings.penalty is None
+    expects_root = plan.strategy.expects_root(plan.n_summaries, settings.n_free)
+    expects_root &= settings.penalty is None
     if settings.loss_threshold is not None:
         limit = settings.loss_threshold
     elif settings.distance.simulates_weights:

@@ -56,7 +56,7 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
 
     scatter = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
     # No weights can move an exact match, so where one is expected the first descent is the last.
-    expects_root = plan.n_summaries <= q and not plan.rough
+    expects_root = plan.strategy.expects_root(plan.n_summaries, q)
     first = landscape if expects_root else sketch(engine, landscape)
     minimum = solve(engine, first.whitened(weights_from(engine, scatter)), x, loosely(engine))
     # Against the scales of a start that is far too large, any small summaries seem to match.

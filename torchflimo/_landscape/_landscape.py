@@ -33,6 +33,7 @@ class Objective:
     reduce: str = "mean"
     penalty: Callable | None = None
     rough: bool = False  # its exact slopes, zero or huge, would say nothing of the trend
+    step_middle: tuple[float, ...] | None = None  # as a `Problem` has it
 
     @property
     def process(self) -> Process:
@@ -42,6 +43,16 @@ class Objective:
     def is_native(self) -> bool:
         """Whether it runs as machine code on the CPU."""
         return self.simulations.backend == "native"
+
+    @cached_property
+    def scales(self) -> tuple[Tensor | None, Tensor | None]:
+        """A `Problem`'s `logarithmic` and `step_middle`. Whole steps are counted as written."""
+        space = self.space
+        logarithmic = space.logarithmic if space.has_logarithms else None
+        if self.step_middle is None:
+            return logarithmic, None
+        middle = space.lower.new_tensor(self.step_middle)
+        return None if logarithmic is None else logarithmic & middle.isnan(), middle
 
     def reduced(self, x: Tensor, noise: Prepared, context: Context) -> Tensor:
         """x (B, q) -> the mean or median summaries (B, m)."""
@@ -76,6 +87,7 @@ class Landscape(Problem):
         space, penalty = self.objective.space, self.objective.penalty
         self.lower, self.upper, self.constrained = space.lower, space.upper, space.constrained
         self.penalty = penalty and (lambda x: penalty(space.to_theta(x)))
+        self.logarithmic, self.step_middle = self.objective.scales
         self.has_exact_slopes = (
             self.objective.simulations.has_jacobian
             and not self.objective.rough

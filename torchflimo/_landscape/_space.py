@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._devices import frozen_copy
+from .._solvers import from_scale, to_scale
 from ._feasibility import find_interior
 
 _LOGARITHMIC_RATIO = 100  # of the bounds, from which even points would miss the lower decades
@@ -42,6 +43,9 @@ class Space:
         self.lower, self.upper = box[self.free].T.contiguous()  # (q,)
         sampled = [_sampled_range(*ends) for ends in bounds.values()]
         self._sampled = box.new_tensor(sampled)[self.free].unbind(1)
+        decades = [0 < _LOGARITHMIC_RATIO * lower <= upper for lower, upper in bounds.values()]
+        self.logarithmic = torch.tensor(decades, device=device)[self.free]  # (q,)
+        self.has_logarithms = any(decades)
         self._fixed = box[:, 0] if len(free) < len(bounds) else None
         self.constraint = frozen_copy(constraint, device, dtype)
         self.constrained = constraint is not None
@@ -53,6 +57,19 @@ class Space:
 
     def to_free(self, theta: Tensor) -> Tensor:
         return theta if self._fixed is None else theta.index_select(-1, self.free)
+
+    def to_scale(self, x: Tensor) -> Tensor:
+        """x (..., q), with the logarithm of each parameter that is positive and spans decades."""
+        return to_scale(x, self.logarithmic)
+
+    def from_scale(self, u: Tensor) -> Tensor:
+        return from_scale(u, self.logarithmic, self.lower, self.upper)
+
+    def midway(self, x: Tensor, other: Tensor) -> Tensor:
+        """Half way between points (..., q), on each parameter's scale."""
+        if not self.has_logarithms or self.constrained:  # a convex constraint holds on a line
+            return (x + other) / 2
+        return (x.sqrt() * other.sqrt()).where(self.logarithmic, (x + other) / 2)
 
     def margins(self, x: Tensor) -> Tensor:
         """x (..., q) -> the constraint's values (..., k). Without a constraint, k is 0."""
@@ -121,8 +138,7 @@ class Space:
         """
         lower, upper = self._sampled
         score = _OPEN_END_SCALE * torch.special.ndtri(u)
-        decades = (lower > 0) & (upper >= _LOGARITHMIC_RATIO * lower)
-        boxed = (lower * (upper / lower) ** u).where(decades, lower + (upper - lower) * u)
+        boxed = (lower * (upper / lower) ** u).where(self.logarithmic, lower + (upper - lower) * u)
         above = lower + lower.abs().clamp(min=1.0) * score.exp()
         below = upper - upper.abs().clamp(min=1.0) * (-score).exp()
         return torch.where(

@@ -129,8 +129,10 @@ class Engine:
     @cached_property
     def objective(self) -> Objective:
         objective, plan = self.unplanned, self.plan
+        steps = plan.smoothness and plan.smoothness.step_middle
+        objective = replace(objective, rough=plan.rough, step_middle=steps)
         if objective.simulations.backend != Simulations.backend:
-            return replace(objective, rough=plan.rough)
+            return objective
         eager = Simulations(objective.process, self.settings.dtype, plan.stepwise, plan.lone_row)
         return replace(objective, simulations=eager)
 

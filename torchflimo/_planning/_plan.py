@@ -11,13 +11,14 @@ from typing import Any
 
 import torch
 
-from .._landscape import DryRun, Model, Objective, Smoothness, probe_smoothness, typical_points
+from .._landscape import DryRun, Model, Objective, Smoothness, typical_points
 from .._solvers import Stopping, find_method
 from ._backend import Probe, choose_simulations, keep_probe
 from ._inputs import Inputs
-from ._probing import check_functions, check_model, probe_points, warn_of_constants
+from ._probing import check_functions, check_model, probe_landscape, probe_points, warn_of_constants
 from ._settings import Settings
 from ._sizes import batch_sizes, draws_at_once
+from ._strategy import MOST_PARAMETERS_BY_SIMPLEX, ROUGH, SMOOTH, Strategy
 
 _DEFAULT_N_SIM = 50  # simulation error then widens an interval by 1%
 _SIMULATIONS_A_SPARE_SUMMARY = 4
@@ -32,7 +33,6 @@ _LEAST_PILOT_SIMULATIONS_A_SUMMARY = 4
 _MOST_CORRELATED_SUMMARIES = 256
 _MOST_PARAMETERS_WITH_UNCERTAINTY = 256
 _MOST_PARAMETERS_BY_DIFFERENCES = 32  # a Jacobian costs a simulation for each; a gradient, a few
-_MOST_PARAMETERS_BY_SIMPLEX = 12  # Nelder-Mead slows sharply with the dimension
 _LEAST_ROOM_TO_STACK = 32  # rows, for a lone row's points to be simulated in one call
 _FTOL_POWER = 0.64  # of the machine epsilon: 1e-10 in float64, and 4e-5 in float32
 _LEAST_FTOL, _DEFAULT_XTOL = 100, 4  # in machine epsilons, to stay clear of rounding
@@ -43,7 +43,7 @@ _LONGEST_TRACE = 500
 class Plan:
     method: str
     smoothness: Smoothness | None  # None if nothing needed the probe
-    rough: bool  # the landscape is treated as piecewise constant or chaotic
+    strategy: Strategy
     n_summaries: int
     n_sim: int
     n_cov: int
@@ -62,9 +62,8 @@ class Plan:
     dry_run: DryRun
 
     @property
-    def least_squares_method(self) -> str:
-        """The solver for a sum of squares on this landscape, whatever the distance."""
-        return "secant" if self.rough else "gauss-newton"
+    def rough(self) -> bool:
+        return self.strategy.rough
 
     def resolution(self, n_sim: int) -> float:
         """A change of the whitened residual that stands out from a rough landscape's noise.
@@ -102,7 +101,9 @@ def make_plan(
 
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
-        smoothness = probe_smoothness(objective, x, context, dry_run.n_summaries)
+        smoothness = probe_landscape(
+            model, objective, inputs, settings, (x, context), dry_run.n_summaries
+        )
         if settings.given is not None:
             # Which simulations count changes with theta, and no derivative sees that.
             smoothness = smoothness._replace(rough=True)
@@ -129,7 +130,7 @@ def make_plan(
     plan = Plan(
         method=method,
         smoothness=smoothness,
-        rough=rough,
+        strategy=ROUGH if rough else SMOOTH,
         n_summaries=m,
         n_sim=n_sim,
         n_cov=n_cov,
@@ -205,7 +206,7 @@ def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: 
         return "gauss-newton" if settings.n_free <= _MOST_PARAMETERS_BY_DIFFERENCES else "l-bfgs"
     if settings.n_free == 1:
         return "brent"
-    return "l-bfgs" if smooth and settings.n_free > _MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"
+    return "l-bfgs" if smooth and settings.n_free > MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"
 
 
 def _assumed_roughness(settings: Settings) -> bool | None:

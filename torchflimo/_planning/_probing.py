@@ -1,6 +1,7 @@
 """Trying the simulator on the first data sets, before a fit: where, and what is checked."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -13,9 +14,11 @@ from .._landscape import (
     Model,
     Objective,
     Simulations,
+    Smoothness,
     Space,
     check_process,
     kernel_dry_run,
+    probe_smoothness,
 )
 from .._uniforms import Stream, probe_uniforms
 from .._warnings import warn
@@ -64,6 +67,24 @@ def probe_points(
     rows = unsound.long().argsort(stable=True)[rows]
     start = start.where(~start.isnan(), centre)
     return space.pull_inside(start[rows]), {name: value[rows] for name, value in context.items()}
+
+
+def probe_landscape(
+    model: Model,
+    objective: Objective,
+    inputs: Inputs,
+    settings: Settings,
+    at_start: tuple[Tensor, Context],
+    m: int,
+) -> Smoothness:
+    """For m summaries. `at_start` holds the `probe_points`, which count only as a last resort."""
+    if inputs.init is not None:
+        # With an init, a simulator may never have been meant to run elsewhere.
+        with suppress(ArithmeticError, IndexError, RuntimeError, ValueError):
+            unguided = probe_points(model, objective, replace(inputs, init=None), settings)
+            if not (found := probe_smoothness(objective, *unguided, m)).blind:
+                return found
+    return probe_smoothness(objective, *at_start, m, roam=inputs.init is None)
 
 
 def check_model(

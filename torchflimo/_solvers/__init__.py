@@ -1,13 +1,18 @@
 """Minimisers of batched functions on a box. They know no statistics."""
 
+from ._box import ROUNDING
 from ._derivatives import value_gradient_hessian
 from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
-from ._methods import Method, find_method
+from ._methods import BY_DIFFERENCES, Method, find_method
 from ._problem import LinearParts, Problem
-from ._status import Status, succeeded
+from ._scales import from_scale, to_scale
+from ._status import SINGULAR, Status, succeeded
 
 __all__ = [
+    "BY_DIFFERENCES",
+    "ROUNDING",
+    "SINGULAR",
     "LinearParts",
     "Method",
     "Problem",
@@ -16,7 +21,9 @@ __all__ = [
     "Stopping",
     "find_method",
     "fine_slopes",
+    "from_scale",
     "succeeded",
+    "to_scale",
     "value_gradient_hessian",
     "wide_slopes",
 ]

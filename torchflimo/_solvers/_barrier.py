@@ -18,7 +18,7 @@ from ._gauss_newton import gauss_newton
 from ._linear import per_row
 from ._loop import Solution, Stopping, continued
 from ._problem import Problem
-from ._status import Status, succeeded
+from ._status import SINGULAR, Status, succeeded
 
 Solve = Callable[[Problem, Tensor, Stopping, bool], Solution]
 
@@ -128,7 +128,7 @@ def _follow_trend(problem: Problem, x: Tensor, stopping: Stopping) -> Solution:
         loss[rows], n_iter[rows] = new_loss.where(taken, loss[rows]), n_iter[rows] + 1
         if not len(rows := rows[taken & (promised > _UNFELT * noise + _CUT**2 * aim.loss.abs())]):
             break
-    return Solution(x, loss, status, n_iter, x[:, :0])
+    return Solution(x, loss, status.masked_fill(status == SINGULAR, Status.FLAT), n_iter, x[:, :0])
 
 
 class _Trend(Problem):

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._problem import Problem
+from ._box import ROUNDING
+from ._problem import Problem, constants
+from ._scales import on_steps, rescaled
 
 _MOST_ROUNDS = 12
-_ROUNDING = 4  # machine epsilons in a residual
 _WIDEST_FINE_SHARE = 0.01  # of a variable's size
 # Powers of the machine epsilon: how much a fine spacing may grow at once, and how far from the
 # best it may be, which costs a seventh of the digits.
 _GROWTH_POWER, _SLACK_POWER = 0.25, 0.15
 _FIRST_WIDE_SHARE = 0.1  # of a variable's size
-_APPROACH = 0.8  # models degenerate at their bounds, so a secant goes only this far towards one
+APPROACH = 0.8  # models degenerate at their bounds, so a wide move goes only this far towards one
 _RESIDUAL_SHARE = 0.1  # far from the minimum, a secant should change the residual by this much
 # A wide spacing grows with care, but leaps where it saw nothing, or too much.
 _MOST_WIDENING, _LEAP = 4.0, 16.0
@@ -30,6 +31,7 @@ class Secants(NamedTuple):
     spacing: Tensor  # (B, p), a better one
     settled: Tensor  # (B,): the spacing used was near it
     at_edge: Tensor  # (B,): the residual is not finite at one of the ends
+    ends: Tensor  # (B, 2, p) the values between which each variable's slopes were taken
 
 
 def first_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -126,7 +128,7 @@ def _without_rounding(
     """The slopes (B, p, m), with 0 for a variable whose spacing (B, p) changes nothing."""
     steepness = slopes.norm(dim=-1)
     size = term_size(problem.magnitude, residual.norm(dim=-1), steepness, x)
-    rounding = steepness * spacing <= 2 * _ROUNDING * torch.finfo(x.dtype).eps * size[:, None]
+    rounding = steepness * spacing <= 2 * ROUNDING * torch.finfo(x.dtype).eps * size[:, None]
     return slopes.masked_fill(rounding[..., None], 0.0)
 
 
@@ -134,24 +136,34 @@ def _widest_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return _WIDEST_FINE_SHARE * x.abs().clamp(min=1.0).minimum(upper - lower)
 
 
-def first_wide_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def first_wide_spacing(problem: Problem, x: Tensor) -> Tensor:
     """A half-width (B, p) to begin with at x (B, p)."""
-    width = upper - lower
-    return _FIRST_WIDE_SHARE * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
+    width = problem.upper - problem.lower
+    spacing = _FIRST_WIDE_SHARE * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
+    return spacing.maximum(_least_wide_spacing(problem))
 
 
 def secants(problem: Problem, x: Tensor, residual: Tensor, spacing: Tensor) -> Secants:
     """Central secants around x (B, p), where the residual is `residual` (B, m)."""
     box = {"lower": problem.lower, "upper": problem.upper}
     (points,) = problem.run(_secant_ends, x, spacing, **box)
-    residuals = problem.residuals(points)
-    return problem.run(_secants, x, points, residual, residuals, spacing, problem.resolution, **box)
+    residuals = problem.residuals(points := on_steps(problem, points))
+    arguments = (x, points, residual, residuals, spacing, problem.resolution)
+    return problem.run(_secants, *arguments, least=_least_wide_spacing(problem), **box)
+
+
+def _least_wide_spacing(problem: Problem) -> Tensor:
+    """(p,): one step, for a variable that moves in whole ones."""
+    middle = problem.step_middle
+    if middle is None:
+        return constants((0.0,) * len(problem.lower), problem.lower.dtype, problem.lower.device)
+    return (~middle.isnan()).to(middle.dtype)
 
 
 def _secant_ends(x: Tensor, spacing: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor]:
     """(B, 2 p, p): x with each variable lowered, then with each raised."""
-    low = (x - spacing).maximum(x - _APPROACH * (x - lower))
-    high = (x + spacing).minimum(x + _APPROACH * (upper - x))
+    low = (x - spacing).maximum(x - APPROACH * (x - lower))
+    high = (x + spacing).minimum(x + APPROACH * (upper - x))
     own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
     return (torch.cat([end[:, None].where(own, x[:, None]) for end in (low, high)], 1),)
 
@@ -165,38 +177,53 @@ def _secants(
     resolution: Tensor,
     lower: Tensor,
     upper: Tensor,
+    least: Tensor,
 ) -> Secants:
     """As `secants`, from the residuals (B, 2 p, m) at the ends (B, 2 p, p)."""
     ends, places = residuals.unflatten(1, (2, -1)), points.unflatten(1, (2, -1)).diagonal(0, 2, 3)
     usable = ends.sum(-1).isfinite()  # (B, 2, p); the centre stands in for an end that failed
     changes = (ends - residual[:, None, None]).where(usable[..., None], 0.0)
-    span = places.where(usable, x[:, None]).diff(dim=1)[:, 0]
+    places = places.where(usable, x[:, None])
+    span = places.diff(dim=1)[:, 0]
     slopes = (changes[:, 1] - changes[:, 0]) / span.where(span > 0, 1.0)[..., None]
 
     change = changes.norm(dim=-1).amax(1)  # (B, p)
     wanted = resolution.maximum(_RESIDUAL_SHARE * residual.norm(dim=-1))[:, None]
     factor = (wanted / change).clamp(1 / _LEAP, _MOST_WIDENING).where(change > 0, _LEAP)
     factor = factor.where(usable.any(1), 1 / _LEAP)
-    widest = (0.5 * (upper - lower)).minimum(_WIDEST_SIZES * x.abs().clamp(min=1.0))
-    better = coarse((spacing * factor).minimum(widest).maximum(_least_spacing(x)))
+    size = x.abs().clamp(min=1.0)
+    widest = (0.5 * (upper - lower)).minimum(_WIDEST_SIZES * size)
+    # A variable near zero shows no scale. Its spacing goes half the decades to an ordinary one.
+    blind = (_LEAP**2 * change < wanted) & usable.any(1)
+    halfway = (spacing.sqrt() * (_FIRST_WIDE_SHARE * size.minimum(widest)).sqrt()).where(blind, 0.0)
+    better = (spacing * factor).maximum(halfway).minimum(widest)
+    better = coarse(better.maximum(_least_spacing(x)).maximum(least))
     settled = ((better < 2 * spacing) & (spacing < 2 * better)).all(-1)
-    return Secants(slopes, better, settled, ~usable.flatten(1).all(1))
+    return Secants(slopes, better, settled, ~usable.flatten(1).all(1), places)
 
 
 def wide_slopes(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The residual (B, m) of a rough problem at x (B, p), and its trend (B, p, m)."""
     residual = problem.residual(x)
-    spacing = first_wide_spacing(x, problem.lower, problem.upper)
-    slopes, spacing, good, _ = secants(problem, x, residual, spacing)
+    if (scaled := rescaled(problem)) is None:
+        return residual, _settled_secants(problem, on_steps(problem, x), residual)[0]
+    slopes, ends = _settled_secants(scaled, on_steps(scaled, scaled.scaled(x)), residual)
+    stretch = (ends.diff(dim=1) / scaled.unscaled(ends).diff(dim=1)).nan_to_num(0.0, 0.0)
+    return residual, slopes * stretch.mT
+
+
+def _settled_secants(problem: Problem, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The slopes (B, p, m) of secants whose spacing suits the roughness, and their ends."""
+    slopes, spacing, good, _, ends = secants(problem, x, residual, first_wide_spacing(problem, x))
     rows = (~good).nonzero()[:, 0]
     for _ in range(_MOST_ROUNDS):
         if not len(rows):
             break
-        slopes[rows], spacing[rows], good, _ = secants(
+        slopes[rows], spacing[rows], good, _, ends[rows] = secants(
             problem.take(rows), x[rows], residual[rows], spacing[rows]
         )
         rows = rows[~good]
-    return residual, slopes
+    return slopes, ends
 
 
 def coarse(values: Tensor) -> Tensor:

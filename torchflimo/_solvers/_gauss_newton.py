@@ -23,9 +23,9 @@ from ._differences import (
     term_size,
 )
 from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
-from ._loop import Solution, Stopping, continued, minimize, running_status
+from ._loop import Solution, Stopping, minimize, running_status
 from ._problem import LinearParts, Problem
-from ._status import RUNNING, Status
+from ._status import RUNNING, SINGULAR, Status
 
 _FIRST_DAMPING = 1e-2
 # After a success the damping is multiplied by 1 - (2 ratio - 1)^3, where the ratio is the actual
@@ -41,7 +41,6 @@ _STALLED_DAMPING, _STALLED_SHARE, _STALLED_ROUNDINGS = 1, 0.05, 100
 _SLIGHT_SHARE = 0.1  # of sqrt(ftol): by default 1e-6 of the loss, or a thousandth of the residual
 _ROUNDING = 4  # machine epsilons in a residual
 _RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
-_SINGULAR = -2  # the status of a row that is handed over to differences
 
 
 class State(NamedTuple):
@@ -61,15 +60,8 @@ class State(NamedTuple):
 
 
 def gauss_newton(problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False) -> Solution:
-    """Minimise from x (B, p). A row whose exact slopes fail goes on by differences."""
-    solution = minimize(GaussNewton(problem.has_exact_slopes), problem, x, stopping, trace)
-    if not problem.has_exact_slopes:
-        return solution
-    rows = (solution.status == _SINGULAR).nonzero()[:, 0]
-    if not len(rows):
-        return solution
-    rest = minimize(GaussNewton(False), problem.take(rows), solution.x[rows], stopping, trace)
-    return continued(solution, rows, rest)
+    """Minimise from x (B, p). A row whose exact slopes fail ends as `SINGULAR`."""
+    return minimize(GaussNewton(problem.has_exact_slopes), problem, x, stopping, trace)
 
 
 class GaussNewton:
@@ -194,7 +186,7 @@ def _advance(
     return state._replace(
         x=per_row(singular, before.trial, state.x),
         loss=at_trial.value.where(singular, state.loss),
-        status=state.status.masked_fill(singular, _SINGULAR),
+        status=state.status.masked_fill(singular, SINGULAR),
     )
 
 

@@ -8,18 +8,16 @@ from torch import Tensor
 
 from ._barrier import solve_inside
 from ._brent import Brent
-from ._gauss_newton import gauss_newton
+from ._gauss_newton import GaussNewton, gauss_newton
 from ._lbfgs import LBFGS
 from ._line_search import LineSearch
-from ._loop import Solution, Stopping, continued, minimize
+from ._loop import Solution, Stopping, minimize
 from ._nelder_mead import NelderMead
 from ._newton import Newton
 from ._problem import Problem
-from ._secant import Secant
-from ._status import Status
+from ._scales import on_steps
+from ._secant import secant
 from ._torchmin import check_name, solve_rows
-
-_MOST_VARIABLES_AT_A_KINK = 12  # Nelder-Mead slows sharply with the dimension
 
 
 class Method(NamedTuple):
@@ -34,29 +32,20 @@ class Method(NamedTuple):
     def solve(
         self, problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False
     ) -> Solution:
-        """Minimise from x (B, p), also under a constraint or with a kink in the penalty."""
+        """Minimise from x (B, p), also under a constraint."""
         solution = solve_inside(self.descend, problem, x, stopping, trace, self.follows_trend)
-        by_slopes = (self.needs_residual or self.needs_gradient) and not self.follows_trend
-        if problem.penalty is None or not by_slopes or x.shape[1] > _MOST_VARIABLES_AT_A_KINK:
-            return solution
-        # A simplex needs no slope, so it goes on where a kink stops the others.
-        stuck = solution.status == Status.STALLED
-        if stopping.max_iter is None:
-            stuck |= solution.status == Status.MAX_ITER
-        if not len(rows := stuck.nonzero()[:, 0]):
-            return solution
-        rest = _METHODS["nelder-mead"].solve(problem.take(rows), solution.x[rows], stopping, trace)
-        return continued(solution, rows, rest)
+        return solution._replace(x=on_steps(problem, solution.x))
 
 
 _METHODS = {
     "gauss-newton": Method(gauss_newton, needs_residual=True),
-    "secant": Method(partial(minimize, Secant()), needs_residual=True, follows_trend=True),
+    "secant": Method(secant, needs_residual=True, follows_trend=True),
     "newton": Method(partial(minimize, LineSearch(Newton())), needs_gradient=True),
     "l-bfgs": Method(partial(minimize, LineSearch(LBFGS())), needs_gradient=True),
     "nelder-mead": Method(partial(minimize, NelderMead())),
     "brent": Method(partial(minimize, Brent()), one_variable=True),
 }
+BY_DIFFERENCES = Method(partial(minimize, GaussNewton(exact=False)), needs_residual=True)
 
 
 def find_method(name: str) -> Method:

@@ -40,6 +40,9 @@ class Problem(ABC):
         has_exact_slopes: whether `linearise` works.
         constrained: whether there are `margins`. Where one is negative, the loss is NaN.
         interior: (p,) a point at which they are all positive, if there are any.
+        logarithmic: (p,) the variables that are positive and span decades, or None.
+        step_middle: (p,) for a variable that the loss rounds, the middle of its step from 0 on: 0
+            if it is rounded to the nearest whole number, else 0.5. NaN for the others, or None.
     """
 
     lower: Tensor
@@ -50,6 +53,8 @@ class Problem(ABC):
     has_exact_slopes: bool = False
     constrained: bool = False
     interior: Tensor
+    logarithmic: Tensor | None = None
+    step_middle: Tensor | None = None
 
     @abstractmethod
     def take(self, rows: Tensor) -> Self:

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ._derivatives import value_gradient_hessian
-from ._differences import coarse, first_wide_spacing, secants
+from ._differences import APPROACH, coarse, first_wide_spacing, secants
 from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
-from ._loop import Stopping, running_status
+from ._loop import Solution, Stopping, minimize, running_status
 from ._problem import Problem
+from ._scales import on_steps, rescaled
 from ._status import RUNNING, Status
 
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-4
@@ -23,7 +24,6 @@ _DAMPING_FACTOR, _LEAST_RAISED_DAMPING = 8, 0.02  # large, since every move cost
 _IDLE_TO_CONVERGE, _IDLE_TO_STALL = 3, 8
 _MOVES = 3  # in an iteration
 _REACH = 0.5  # share of the stencil within which the secants count as those of x
-_APPROACH = 0.8  # of the way to a bound beyond the stencil, where models often degenerate
 # Changes of the loss that roughness explains, as shares of the squared resolution and of the loss:
 # a gain that counts as local, a rise that is forgiven, and a fall that counts as progress.
 _LOCAL, _FORGIVEN, _PROGRESS = (1.0, 0.01), (1.0, 0.05), (0.02, 0.002)
@@ -56,6 +56,16 @@ class _Move(NamedTuple):
     flat: Tensor  # (B,)
 
 
+def secant(problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False) -> Solution:
+    """Minimise from x (B, p), with each variable on its scale."""
+    x = on_steps(problem, x.clamp(problem.lower, problem.upper))
+    if (scaled := rescaled(problem)) is None:
+        return minimize(Secant(), problem, x, stopping, trace)
+    found = minimize(Secant(), scaled, scaled.scaled(x), stopping, trace)
+    frames = torch.cat([scaled.unscaled(found.trace[..., :-1]), found.trace[..., -1:]], -1)
+    return found._replace(x=scaled.unscaled(found.x), trace=frames)
+
+
 class Secant:
     def default_max_iter(self, p: int) -> int:
         return 60
@@ -68,7 +78,7 @@ class Secant:
             loss=loss,
             status=running_status(loss),
             residual=residual,
-            spacing=first_wide_spacing(x, problem.lower, problem.upper),
+            spacing=first_wide_spacing(problem, x),
             damping=torch.full_like(loss, _FIRST_DAMPING),
             best_loss=loss,
             least_gain=torch.full_like(loss, torch.inf),
@@ -76,7 +86,8 @@ class Secant:
         )
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        slopes, spacing, settled, at_edge = secants(problem, state.x, state.residual, state.spacing)
+        found = secants(problem, state.x, state.residual, state.spacing)
+        slopes, spacing, settled, at_edge, _ = found
         trend, state = _Trend(state.x, slopes, settled, at_edge), state._replace(spacing=spacing)
         box, tolerances = (
             {"lower": problem.lower, "upper": problem.upper},
@@ -85,6 +96,8 @@ class Secant:
         for number in range(_MOVES):
             penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.x)
             move = problem.run(_propose, state, slopes, penalty, problem.resolution, **box)
+            if problem.step_middle is not None:
+                move = _in_whole_steps(problem, state, slopes, penalty, move)
             residual = problem.residual(move.trial)
             state = problem.run(
                 _judge_again if number else _judge,
@@ -120,9 +133,28 @@ def _propose(
     local = gain <= _explained(_LOCAL, resolution, state.loss)
     step = damped_step(curvature, gradient, state.damping[:, None] * scale, free)
     step = coarse(step).nan_to_num(nan=0.0) / (1 + state.idle * local)[:, None]
-    lowest = lower.where(x - lower <= spacing, x - _APPROACH * (x - lower))
-    highest = upper.where(upper - x <= spacing, x + _APPROACH * (upper - x))
+    lowest = lower.where(x - lower <= spacing, x - APPROACH * (x - lower))
+    highest = upper.where(upper - x <= spacing, x + APPROACH * (upper - x))
     return _Move((x + step).clamp(lowest, highest), gain, (scale == 0).all(-1))
+
+
+def _in_whole_steps(
+    problem: Problem, state: State, slopes: Tensor, penalty: Quadratic | None, move: _Move
+) -> _Move:
+    """The move with its steps rounded, and the other variables solved again for that."""
+    assert problem.step_middle is not None
+    free, rounded = problem.step_middle.isnan(), on_steps(problem, move.trial)
+    residual = state.residual + ((rounded - state.x).where(~free, 0.0)[:, None] @ slopes)[:, 0]
+    gain = state.residual.square().sum(-1) - residual.square().sum(-1)
+    others = _propose(
+        state._replace(residual=residual),
+        slopes * free[:, None],
+        penalty,
+        problem.resolution,
+        problem.lower,
+        problem.upper,
+    )
+    return _Move(others.trial.where(free, rounded), (gain + others.gain).clamp(min=0.0), move.flat)
 
 
 def _judge(

@@ -5,6 +5,7 @@ from enum import IntEnum
 from torch import Tensor
 
 RUNNING = -1
+SINGULAR = -2  # exact slopes failed, so the row must go on by differences
 
 
 class Status(IntEnum):

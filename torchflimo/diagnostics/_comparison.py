@@ -123,7 +123,7 @@ def _refitter(engine: Engine) -> Engine:
     rows = max(1, plan.rows_at_once * plan.n_sim // n_sim)
     return rerun(
         engine,
-        {"method": plan.least_squares_method, "n_sim": n_sim, "rows_at_once": rows},
+        {"method": plan.strategy.least_squares, "n_sim": n_sim, "rows_at_once": rows},
         distance=find_distance("optimal"),
         reduce="mean",
         penalty=None,

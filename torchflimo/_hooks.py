@@ -11,6 +11,22 @@ from torch import Tensor, nn
 
 # The entry of the context, bool (D, *event), that marks the data's missing values. No hook sees it.
 GAPS = "<gaps>"
+AUTO = "auto"  # in place of a summary: ours are to be chosen
+
+
+def is_private(name: str) -> bool:
+    """Whether an entry of the context is ours, as the gaps are, and hidden from the user's code."""
+    return name.startswith("<")
+
+
+class OwnSummary:
+    """A summary of our choosing. It receives the whole context, with the private entries."""
+
+    @property
+    def structure(self) -> str:
+        """What kind of data it was chosen for."""
+        raise NotImplementedError
+
 
 _skips: ContextVar[list[bool] | None] = ContextVar("skips", default=None)
 
@@ -61,7 +77,9 @@ class Hook:
         return self.function(*arguments, **wanted)
 
     def takes(self, name: str) -> bool:
-        return name in self.names or (self.takes_any and name != GAPS)
+        if is_private(name):
+            return isinstance(self.function, OwnSummary)
+        return name in self.names or self.takes_any
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:

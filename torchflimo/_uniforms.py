@@ -34,6 +34,7 @@ class Stream(IntEnum):
     CHOICE = 6
     AUDIT = 15
     REFINEMENT = 16
+    SUMMARIES = 22
 
 
 class Branch(IntEnum):

@@ -16,7 +16,7 @@ def batch_infer(
     data: Any,
     *,
     context: Mapping[str, Any] | None = None,
-    summary: Callable | None = None,
+    summary: Callable | str | None = None,
     distance: Any = None,
     reduce: str | None = None,
     penalty: Callable | None = None,
@@ -48,6 +48,7 @@ def batch_infer(
     given: Callable | None = None,
     refine: bool | None = None,
     constraint: Callable | None = None,
+    units: bool | None = None,
 ) -> Fit:
     """Fit a simulator to each of D data sets.
 
@@ -57,7 +58,8 @@ def batch_infer(
         simulator: a `Simulator`, or any module or function (theta, R) with `bounds` and `n_draw`.
         data: (D, *event) tensor, array, DataFrame or nested list; or `Observed` summaries.
         context: known inputs by name, each (D, ...), which reach the simulator as keywords.
-        summary: a function or module in place of the simulator's own.
+        summary: a function or module in place of the simulator's own; or "auto", to have
+            summaries chosen for each data set.
         distance: "optimal" (default; weights from the simulated covariance), "euclidean",
             "relative", "absolute" (the mean absolute difference), a weight matrix (m, m), or a
             function (simulated, observed), from (B, m) and (B, m) to (B,).
@@ -97,6 +99,9 @@ def batch_infer(
             linear model fails its check (no; for `infer`, yes).
         constraint: a function of theta, (B, p) -> (B,) or (B, k), all of which estimates keep at
             0 or above.
+        units: whether the simulator makes one unit, and each data set is a sample of independent
+            ones: (D, n, *event) padded with NaN, or a list of arrays. The summary then maps a unit
+            to features, whose means are matched, and `n_sim` counts simulated units.
     """
     options = dict(locals())
     del options["simulator"], options["data"]

@@ -6,9 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
+from .._compression import choose_summaries, summaries_folder, with_doubts
 from .._devices import own_torch_state
 from .._fitting import blank_fit, chunk_fitter
-from .._hooks import GAPS
+from .._hooks import GAPS, OwnSummary
 from .._planning import (
     Engine,
     Job,
@@ -31,16 +34,20 @@ def plan_job(
     single: bool,
     for_draws: bool = False,
     refine: bool = False,
+    around: Tensor | None = None,
 ) -> Job:
     """Check everything that can be checked before the work starts.
 
-    `refine` is the default of that option.
+    `refine` is the default of that option. With parameters (N, p) in `around`, automatic summaries
+    are made once from simulations there, for all data sets, and not from each one's own fit.
     """
     options = dict(options)
     R = read_uniforms(options.pop("R", None), simulator, options)
     context, init = options.pop("context", None), options.pop("init", None)
     if options.get("seed", 0) is None:
-        options["seed"] = recorded_seed(options.get("checkpoint"))
+        folder = options.get("checkpoint")
+        seeds = [recorded_seed(each) for each in (folder, summaries_folder(folder))]
+        options["seed"] = next((seed for seed in seeds if seed is not None), None)
     if for_draws:
         if options.get("refine"):
             raise ValueError("refine is for point fits. Leave it out when drawing a distribution.")
@@ -50,13 +57,15 @@ def plan_job(
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
     settings = replace(settings, **earlier) if earlier else settings
+    settings, inputs = choose_summaries(simulator, settings, inputs, for_draws, around)
+    planned_gaps = GAPS in inputs.context
     distance = options.get("distance")
     if distance is None:
         distance = getattr(simulator, "defaults", {}).get("distance")
     plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=planned)
     job = match_summaries(Job(plan(settings, inputs), inputs), data, distance)
     engine, inputs = screen(job, single=single)
-    if GAPS in inputs.context:
+    if GAPS in inputs.context and not planned_gaps:
         # The kernel must make the gaps too. A shortcut cannot, and a stated n_draw rules it out.
         engine = plan(replace(engine.settings, n_draw=engine.model.raw.n_draw), inputs)
     p = len(settings.bounds)
@@ -83,7 +92,7 @@ def run_fit(job: Job) -> Fit:
             unit="data sets",
         )
     )
-    engine = engine.as_run
+    engine, results = engine.as_run, with_doubts(results, inputs.context)
     if settings.trace:
         steps = int((~results["trace"][..., -1].isnan()).sum(-1).max())
         results["trace"] = results["trace"][:, :, :steps].clone()
@@ -107,6 +116,8 @@ def record_settings(engine: Engine) -> dict[str, Any]:
         "backend": engine.plan.backend,
         "obstacle": engine.plan.obstacle,
     }
+    if isinstance(summary := engine.settings.summary, OwnSummary):
+        decided["structure"] = summary.structure
     if (names := engine.model.raw.summary_names) is not None:
         decided["summaries"] = list(names)
     return {"simulator": model.raw.name, **engine.settings.record(), **decided}

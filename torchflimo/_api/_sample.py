@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compression import pool_pvalue
 from .._devices import own_torch_state, resolve_dtype
 from .._landscape import resolve_bounds
 from .._planning import Job, read_uniforms, too_few
@@ -19,6 +20,8 @@ from .._solvers import Status
 from .._uniforms import check_count
 from .._warnings import warn
 from ._jobs import plan_job, record_settings
+
+_MISFIT_LEVEL = 1e-3  # of a whole call
 
 
 def batch_sample(
@@ -144,6 +147,13 @@ def _warn(draws: Draws, drawn: Drawn, job: Job) -> None:
             f"For {counted(conflicts, 'data set')}, the simulations stay far from the observed "
             "summaries, so the draws only show where they come nearest. Check the model, the "
             "bounds and the prior."
+        )
+    pvalue = pool_pvalue(job.inputs.context)
+    if pvalue is not None and (misfits := int((pvalue < _MISFIT_LEVEL / len(pvalue)).sum())):
+        sentences.append(
+            f"For {counted(misfits, 'data set')}, the model does not reproduce the features that "
+            "the summaries were chosen from, so the draws may mislead. Check the model and the "
+            "bounds."
         )
     sentences += shape_remarks(draws)
     if shift := relaxation_shift(job, draws.quantile(0.5)):

@@ -3,7 +3,7 @@
 from ._audit import Audit, Points
 from ._bounds import resolve_bounds, vector_columns
 from ._checks import DryRun, check_process
-from ._conditioning import MOST_ATTEMPTS, redraw_until_given
+from ._conditioning import MOST_ATTEMPTS, redraw_until_given, simulate_samples
 from ._datasets import DataSampler, eager_data, fastest_data, simulate_datasets
 from ._distances import SQUARED_DISTANCES, Distance, find_distance
 from ._kernel_choice import find_kernel, kernel_dry_run, move_kernel
@@ -13,14 +13,17 @@ from ._matrices import check_symmetric_positive, labelled_matrix
 from ._model import Context, Model, Process
 from ._noise import Prepared, share, take_noise
 from ._pilot import Pilot, concatenate
+from ._samples import OVERLAP
 from ._simulations import Moments, Simulations, centre
 from ._smoothness import N_PROBES, Smoothness, probe_smoothness, typical_points
 from ._space import Space
+from ._unit_simulations import UnitSimulations
 from ._weights import Scatter, Weights, inverse_covariance
 
 __all__ = [
     "MOST_ATTEMPTS",
     "N_PROBES",
+    "OVERLAP",
     "SQUARED_DISTANCES",
     "Audit",
     "Context",
@@ -40,6 +43,7 @@ __all__ = [
     "Simulations",
     "Smoothness",
     "Space",
+    "UnitSimulations",
     "Weights",
     "centre",
     "check_process",
@@ -58,6 +62,7 @@ __all__ = [
     "resolve_bounds",
     "share",
     "simulate_datasets",
+    "simulate_samples",
     "take_noise",
     "typical_points",
     "vector_columns",

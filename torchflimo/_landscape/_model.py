@@ -1,137 +1,47 @@
 """A user's simulator, summary and hooks behind one interface, on one device."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._devices import as_tensor, frozen_copy, place
-from .._hooks import GAPS, Hook, reading_data
-from .._simulator import Noise, Simulator
+from .._devices import frozen_copy
+from .._hooks import AUTO, Hook, is_private
+from .._simulator import Simulator
 from .._uniforms import check_count
-
-Context = Mapping[str, Tensor]
-
-
-class Process:
-    """Uniforms to data to summaries, for one simulator."""
-
-    def __init__(
-        self, simulator: Any, summary: Callable | None, n_draw: int, given: Callable | None = None
-    ) -> None:
-        self.name = getattr(simulator, "__name__", type(simulator).__name__)
-        self.n_draw = n_draw
-        inherited = getattr(type(simulator), "forward", None)
-        staged = hasattr(simulator, "simulate") and (
-            inherited in (Simulator.forward, nn.Module.forward) or not callable(simulator)
-        )
-        self._prepare = getattr(simulator, "prepare", None) if staged else None
-        self.simulate_hook = Hook(simulator.simulate if staged else simulator, 2)
-        summary = getattr(simulator, "summary", None) if summary is None else summary
-        self.summary_hook = None if summary is None else Hook(summary, 1)
-        self._network = isinstance(summary, nn.Module)
-        self.given_hook = None if given is None else Hook(given, 1)
-        self.summary_names: tuple[str, ...] | None = None  # once a summary has given a dictionary
-
-    def prepare(self, R: Tensor) -> Noise:
-        """(B, n_sim, n_draw) -> noise with leading axis B."""
-        noise = R if self._prepare is None else self._prepare(R)
-        if isinstance(noise, tuple | list):
-            return tuple(_returned(part, R, "prepare", keep_type=True) for part in noise)
-        return _returned(noise, R, "prepare", keep_type=True)
-
-    def simulate(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
-        """theta (B, p) -> data (B, n_sim, *event), with the gaps that the observed data have."""
-        y = _returned(self.simulate_hook(context, theta, noise), theta, "The simulator")
-        return y.where(~context[GAPS][:, None], math.nan) if GAPS in context else y
-
-    def summarise(self, y: Tensor, context: Context) -> Tensor:
-        """Data (B, n_sim, *event) -> summaries (B, n_sim, m)."""
-        with reading_data(context) as skips:
-            summaries = self._summarise(y, context)
-        if not skips:
-            return summaries
-        # Only the data's own gaps may be skipped. Any other NaN is a simulation that failed.
-        failed = (y.isnan() & ~context[GAPS][:, None]).flatten(2).any(-1, keepdim=True)
-        return summaries.where(~failed, math.nan)
-
-    def _summarise(self, y: Tensor, context: Context) -> Tensor:
-        batch = y.shape[:2]
-        if self.summary_hook is None:
-            return y.reshape(*batch, -1)
-        if self._network:  # layers such as convolutions take exactly one batch axis
-            batch = torch.Size([batch[0] * batch[1]])
-            context = {
-                name: value.repeat_interleave(y.shape[1], 0)
-                for name, value in context.items()
-                if self.summary_hook.takes(name)
-            }
-        summaries = self.summary_hook(context, y.flatten(0, 1) if self._network else y)
-        if not isinstance(summaries, Mapping):
-            return _statistics(summaries, y, batch, "The summary").reshape(*y.shape[:2], -1)
-        if not summaries:
-            raise ValueError("The summary returned an empty dictionary. Give it an entry.")
-        parts = {
-            name: _statistics(value, y, batch, f"The summary {name!r}")
-            for name, value in summaries.items()
-        }
-        self.summary_names = tuple(
-            str(name) if part.ndim == len(batch) else f"{name}[{index}]"
-            for name, part in parts.items()
-            for index in range(math.prod(part.shape[len(batch) :]))
-        )
-        return torch.cat([part.reshape(*y.shape[:2], -1) for part in parts.values()], -1)
-
-    def holds(self, y: Tensor, context: Context) -> Tensor:
-        """Data (B, n_sim, *event) -> whether `given` holds for them (B, n_sim)."""
-        if self.given_hook is None:
-            return y.new_ones(y.shape[:2], dtype=torch.bool)
-        with reading_data(context):
-            held = _returned(self.given_hook(context, y), y, "given", keep_type=True)
-        if held.dtype != torch.bool or held.shape != y.shape[:2]:
-            raise ValueError(
-                f"given turned data of shape {tuple(y.shape)} into {held.dtype} of shape "
-                f"{tuple(held.shape)}, but must return bool {tuple(y.shape[:2])}. Reduce over the "
-                "last axes and compare, as in given=lambda y: y.sum(-1) > 50."
-            )
-        return held
-
-    def summarise_given(self, y: Tensor, context: Context) -> Tensor:
-        """Like `summarise`, with NaN for data for which `given` does not hold."""
-        summaries = self.summarise(y, context)
-        if self.given_hook is None:
-            return summaries
-        return summaries.where(self.holds(y, context)[..., None], math.nan)
-
-    def summaries(self, theta: Tensor, noise: Noise, context: Context) -> Tensor:
-        """theta (B, p) -> summaries (B, n_sim, m), NaN where `given` does not hold."""
-        return self.summarise_given(self.simulate(theta, noise, context), context)
+from ._process import Context as Context
+from ._process import Process as Process
+from ._process import returned
+from ._samples import MEANS, describe_samples
 
 
 class Model:
     """`raw` simulates data like the user's; `fitted` is its shortcut, or the same process.
 
-    With `observed`, the user's data are summaries already, so no hook can read them.
+    With `observed`, the user's data are summaries already, so no hook can read them. With `units`,
+    the processes make one unit, and a data set (n, *event) is a sample of them.
     """
 
     def __init__(
         self,
         simulator: Any,
-        summary: Callable | None,
+        summary: Callable | str | None,
         n_draw: int | None,
         device: torch.device,
         dtype: torch.dtype,
         *,
         given: Callable | None = None,
         observed: bool = False,
+        units: bool = False,
     ) -> None:
-        if summary is not None and (inspect.isclass(summary) or not callable(summary)):
-            raise TypeError(f"summary must be a function or a module, not {summary!r}.")
+        for each in (summary, getattr(simulator, "summary", None) if summary is None else None):
+            named = isinstance(each, str) and each == AUTO
+            if each is not None and not named and (inspect.isclass(each) or not callable(each)):
+                raise TypeError(f"summary must be a function, a module or 'auto', not {each!r}.")
         simulator = frozen_copy(simulator, device, dtype)
-        allow_shortcut = summary is None and n_draw is None and given is None
+        allow_shortcut = summary is None and n_draw is None and given is None and not units
         n_draw = getattr(simulator, "n_draw", None) if n_draw is None else n_draw
         if n_draw is None:
             raise ValueError(
@@ -141,7 +51,7 @@ class Model:
         check_count("n_draw", n_draw)
         summary, given = (frozen_copy(each, device, dtype) for each in (summary, given))
         self.raw = self.fitted = Process(simulator, summary, n_draw, given)
-        self.observed = observed
+        self.observed, self.units = observed, units
         if allow_shortcut and (shortcut := _shortcut(simulator)) is not None:
             self.fitted = Process(frozen_copy(shortcut, device, dtype), None, shortcut.n_draw)
         self._derive, self._guess = (
@@ -154,32 +64,39 @@ class Model:
         raw = self.raw
         hooks = [raw.simulate_hook, raw.summary_hook, raw.given_hook, self._derive, self._guess]
         for name in names:
-            if name != GAPS and not any(hook is not None and hook.takes(name) for hook in hooks):
+            if not is_private(name) and not any(hook and hook.takes(name) for hook in hooks):
                 raise ValueError(
                     f"The context holds {name!r}, which {self.raw.name} does not take. Correct "
                     f"the name, or add an argument `{name}` to the simulator's forward."
                 )
 
     def full_context(self, data: Tensor, context: Context) -> Context:
-        """The given context, and what the simulator derives from data (D, *event)."""
+        """The given context, and what is derived from data (D, *event)."""
+        context = self.own_context(data, context)
+        return {**context, **describe_samples(self.raw, data, context)} if self.units else context
+
+    def own_context(self, data: Tensor, context: Context) -> Context:
+        """The given context, and what the simulator itself derives."""
         if self._derive is None:
             return context
         derived = dict(context)
         for name, value in self._derive(context, data).items():
-            derived[name] = _returned(value, data, "derive", keep_type=True)
+            derived[name] = returned(value, data, "derive", keep_type=True)
             if derived[name].shape[:1] != data.shape[:1]:
                 raise ValueError(f"derive must return {name!r} with a leading axis of data sets.")
         return derived
 
     def observe(self, data: Tensor, context: Context) -> Tensor:
         """Data (D, *event) -> observed summaries (D, m), NaN where `given` does not hold."""
+        if self.units:
+            return context[MEANS]
         return data if self.observed else self.raw.summarise_given(data[:, None], context)[:, 0]
 
     def guess(self, data: Tensor, context: Context, p: int) -> Tensor | None:
         """Data (D, *event) -> a first guess (D, p), if the simulator has one."""
         if self._guess is None:
             return None
-        guess = _returned(self._guess(context, data), data, "guess")
+        guess = returned(self._guess(context, data), data, "guess")
         if guess.shape != (len(data), p):
             raise ValueError(f"guess must return shape {(len(data), p)}, not {tuple(guess.shape)}.")
         return guess
@@ -196,29 +113,3 @@ def _shortcut(simulator: Any) -> Simulator | None:
         if overridden & {"forward", "prepare", "simulate", "summary"}:
             return None
     return simulator.shortcut()
-
-
-def _statistics(value: Any, y: Tensor, batch: torch.Size, source: str) -> Tensor:
-    """What a summary made of data y, which it saw with these leading axes: (*batch[, m])."""
-    value = _returned(value, y, source)
-    if value.shape[: len(batch)] != batch or value.ndim > len(batch) + 1:
-        raise ValueError(
-            f"{source} turned data of shape {(*batch, *y.shape[2:])} into shape "
-            f"{tuple(value.shape)}, but must return ({', '.join(map(str, batch))}, m). "
-            "Reduce over the last axes only, and join statistics with torch.stack([...], -1)."
-        )
-    return value
-
-
-def _returned(value: Any, like: Tensor, source: str, keep_type: bool = False) -> Tensor:
-    """What a hook returned, as a tensor with the device and precision of `like`."""
-    if not isinstance(value, Tensor):
-        if not hasattr(value, "__array__"):
-            raise ValueError(
-                f"{source} must return a tensor or an array, not {type(value).__name__}. Join "
-                "several tensors with torch.stack([...], -1)."
-            )
-        value = as_tensor(value, f"What {source.lower()} returns", like.dtype)
-    if value.dtype == like.dtype and value.device == like.device:
-        return value
-    return place(value, like.device, like.dtype) if keep_type else value.to(like)

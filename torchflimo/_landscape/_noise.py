@@ -1,7 +1,7 @@
 """Selecting rows of noise without losing its layout in memory, or without copying it at all."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,13 @@ from .._kernels import Source
 
 # What `Simulations.prepare` gives: a tensor (B, ...), a tuple of them, or a kernel's `Source`.
 Prepared = Any
+
+
+class UnitNoise(NamedTuple):
+    """What stands for the noise of `n_sim` samples of independent units."""
+
+    units: Prepared | None  # of each row's single units; None for those that all rows share
+    n_sim: int
 
 
 def map_noise(function: Callable[[Tensor], Tensor], noise: Prepared) -> Prepared:
@@ -28,6 +35,8 @@ def time_major(tensor: Tensor) -> Tensor:
 
 def share(noise: Prepared, n_rows: int) -> Prepared:
     """One row's noise (1, ...) for every row, without a copy."""
+    if isinstance(noise, UnitNoise):
+        return noise if noise.units is None else noise._replace(units=share(noise.units, n_rows))
     if not isinstance(noise, Source):
         return map_noise(lambda tensor: _shared(tensor, n_rows), noise)
     return noise if noise.rows is None else Source(noise.values.index_select(0, noise.rows[:1]))
@@ -35,6 +44,8 @@ def share(noise: Prepared, n_rows: int) -> Prepared:
 
 def take_noise(noise: Prepared, rows: Tensor) -> Prepared:
     """The noise of these rows (B',), which may repeat."""
+    if isinstance(noise, UnitNoise):
+        return noise if noise.units is None else noise._replace(units=take_noise(noise.units, rows))
     if not isinstance(noise, Source):
         return map_noise(lambda tensor: _take_rows(tensor, rows), noise)
     if noise.values.shape[0] == 1:

@@ -18,6 +18,7 @@ from ._named_summaries import match_summaries
 from ._observed import Observed
 from ._plan import Plan, choose_stopping, plan_for_draws
 from ._probing import N_DATASETS_PROBED, check_model, probe_points, warn_of_constants
+from ._ragged import lengthened
 from ._screening import datasets_at_once, screen
 from ._settings import MODEL_DEFAULTS, Settings, is_bundled, resolve_settings
 
@@ -45,6 +46,7 @@ __all__ = [
     "ignores_order",
     "is_bundled",
     "is_chaotic",
+    "lengthened",
     "match_summaries",
     "needs_synthetic_likelihood",
     "plan_for_draws",

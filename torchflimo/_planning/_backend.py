@@ -1,11 +1,20 @@
 """Choosing what runs the simulator: a kernel where that is possible, and else PyTorch itself."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._devices import place
-from .._landscape import Context, DataKernel, Objective, Simulations, find_kernel, move_kernel
+from .._landscape import (
+    Context,
+    DataKernel,
+    Objective,
+    Simulations,
+    UnitSimulations,
+    find_kernel,
+    move_kernel,
+)
 from .._warnings import warn
 from ._settings import Settings
 
@@ -67,3 +76,12 @@ def _placed(probe: Probe, settings: Settings) -> tuple[Tensor, Context]:
     device, dtype = settings.device, settings.dtype
     context = {name: place(value, device, dtype) for name, value in probe.context.items()}
     return place(probe.theta, device, dtype), context
+
+
+def of_datasets(objective: Objective, settings: Settings) -> Objective:
+    """With simulations that speak of whole data sets, if the simulator makes single units."""
+    if not settings.units:
+        return objective
+    assert settings.n_sim is not None
+    units = UnitSimulations(objective.simulations, settings.n_sim, settings.scheme, settings.seed)
+    return replace(objective, simulations=units)

@@ -83,8 +83,9 @@ def needs_synthetic_likelihood(job: Job, weighted: bool) -> bool:
     engine, inputs = job
     settings, plan = engine.settings, engine.plan
     m, q = plan.n_summaries, settings.n_free
-    # One simulation knows neither the chance of the given event nor the data's own covariance.
-    beyond_one = settings.given is not None or inputs.covariance is not None
+    # One simulation knows neither the chance of the given event nor the data's own covariance,
+    # and one unit is no data set.
+    beyond_one = settings.given is not None or inputs.covariance is not None or settings.units
     if not weighted:
         own_protocol = settings.penalty or not settings.distance.simulates_weights
         return q > 0 and inputs.R is None and not own_protocol and (beyond_one or is_chaotic(job))

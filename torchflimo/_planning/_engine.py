@@ -19,13 +19,14 @@ from .._landscape import (
     Process,
     Simulations,
     Space,
+    UnitSimulations,
     share,
 )
 from .._solvers import Status
 from .._uniforms import Stream, inside_unit, row_keys
 from .._warnings import warn
 from ._auditing import audit_points, chosen_draws
-from ._backend import move_simulations, rebuild_simulations
+from ._backend import move_simulations, of_datasets, rebuild_simulations
 from ._inputs import Inputs
 from ._plan import Plan, make_plan
 from ._probing import context_and_start
@@ -132,9 +133,9 @@ class Engine:
         steps = plan.smoothness and plan.smoothness.step_middle
         objective = replace(objective, rough=plan.rough, step_middle=steps)
         if objective.simulations.backend != Simulations.backend:
-            return objective
+            return of_datasets(objective, self.settings)
         eager = Simulations(objective.process, self.settings.dtype, plan.stepwise, plan.lone_row)
-        return replace(objective, simulations=eager)
+        return of_datasets(replace(objective, simulations=eager), self.settings)
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -161,6 +162,8 @@ class Engine:
         Each has a status (B,) and a data set (B,), which indexes the context and the shares `lost`.
         """
         simulations = self.objective.simulations
+        if isinstance(simulations, UnitSimulations):
+            simulations = simulations.units
         if simulations.backend == Simulations.backend and self._reference is None:
             return
         found = theta.isfinite().all(1, keepdim=True)
@@ -221,7 +224,10 @@ class Engine:
         """The rows at these positions (B,) within the inputs, before any simulated weights."""
         if inputs.R is None:
             keys = row_keys(self.settings.seed, Stream.FIT, inputs.offset + datasets, restarts)
-            noise = self.noise(keys, self.plan.n_sim, self.settings.scheme)
+            if isinstance(simulations := self.objective.simulations, UnitSimulations):
+                noise: Any = simulations.own_noise(keys)
+            else:
+                noise = self.noise(keys, self.plan.n_sim, self.settings.scheme)
         elif inputs.R.shape[:2] == (1, 1) and len(datasets) > 1:
             noise = share(self.pilot.prepare(inside_unit(inputs.R[0])), len(datasets))
         else:
@@ -275,6 +281,7 @@ def build_model(simulator: Any, settings: Settings) -> Model:
         settings.dtype,
         given=settings.given,
         observed=settings.observed,
+        units=settings.units,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._hooks import GAPS, is_private
 from .._uniforms import Stream, row_keys, uniforms
 from ._engine import Engine
 from ._inputs import Inputs
@@ -28,7 +29,9 @@ def rearranged(inputs: Inputs, orders: Tensor, staying: Collection[str] = ()) ->
     moved = {
         name: value[:, orders].flatten(0, 1)
         for name, value in inputs.context.items()
-        if name not in staying and value.shape[1:2] == orders.shape[1:]
+        if name not in staying
+        and value.shape[1:2] == orders.shape[1:]
+        and (name == GAPS or not is_private(name))
     }
     data = inputs.data[:, orders].flatten(0, 1)
     return replace(repeated, data=data, context={**repeated.context, **moved})

@@ -13,7 +13,7 @@ import torch
 
 from .._landscape import DryRun, Model, Objective, Smoothness, typical_points
 from .._solvers import Stopping, find_method
-from ._backend import Probe, choose_simulations, keep_probe
+from ._backend import Probe, choose_simulations, keep_probe, of_datasets
 from ._inputs import Inputs
 from ._probing import check_functions, check_model, probe_landscape, probe_points, warn_of_constants
 from ._settings import Settings
@@ -102,7 +102,12 @@ def make_plan(
     rough, smoothness = _assumed_roughness(settings), None
     if rough is None or for_draws:
         smoothness = probe_landscape(
-            model, objective, inputs, settings, (x, context), dry_run.n_summaries
+            model,
+            of_datasets(objective, settings),
+            inputs,
+            settings,
+            (x, context),
+            dry_run.n_summaries,
         )
         if settings.given is not None:
             # Which simulations count changes with theta, and no derivative sees that.

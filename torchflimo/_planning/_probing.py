@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._hooks import OwnSummary
 from .._landscape import (
     N_PROBES,
     Context,
@@ -62,7 +63,8 @@ def probe_points(
         ) from error
     centre = space.interior.expand(len(inputs), -1)
     start = centre if start is None else start
-    unsound = start.isnan().any(1) | inputs.data.reshape(len(inputs), -1).isnan().any(1)
+    values = model.observe(inputs.data, context) if model.units else inputs.data
+    unsound = start.isnan().any(1) | values.reshape(len(inputs), -1).isnan().any(1)
     rows = torch.arange(N_PROBES, device=centre.device) % (~unsound).sum().clamp(min=1)
     rows = unsound.long().argsort(stable=True)[rows]
     start = start.where(~start.isnan(), centre)
@@ -111,7 +113,7 @@ def check_model(
 
 
 def _check_shapes(model: Model, dry_run: DryRun, inputs: Inputs) -> None:
-    event, axis = tuple(inputs.data.shape[1:]), inputs.padded_axis
+    event, axis = tuple(inputs.data.shape[1 + model.units :]), inputs.padded_axis
     if axis is not None and model.fitted is model.raw and len(event) == len(dry_run.event):
         # Data that were padded will be padded further, to the simulator's length.
         event = (*event[:axis], max(event[axis], dry_run.event[axis]), *event[axis + 1 :])
@@ -127,6 +129,8 @@ def _check_shapes(model: Model, dry_run: DryRun, inputs: Inputs) -> None:
             hint = "For a single data set, call infer or sample, or add a leading axis."
         elif dry_run.event == event[1:]:
             hint = "For several data sets, call batch_infer or batch_sample."
+        if dry_run.event == event[1:] or (len(event) == 1 and dry_run.event == (1,)):
+            hint += " If it simulates one unit of a sample, pass units=True."
         given = f"have shape {event}" if event else "are single numbers"
         raise ValueError(
             f"{model.raw.name} simulates data sets of shape {dry_run.event}, but those given "
@@ -175,7 +179,8 @@ def warn_of_constants(
     flat = summaries.flatten(0, 1)
     first = flat.nanmedian(0).values
     same = (((flat == first) | flat.isnan()).all(0) & ~first.isnan()).tolist()
-    if constant := [index for index in suspects if same[index]]:
+    constant = [index for index in suspects if same[index]]
+    if constant and not isinstance(getattr(process.summary_hook, "function", None), OwnSummary):
         names = process.summary_names or [f"at index {index}" for index in range(len(same))]
         named = ", ".join(f"{names[index]} (always {float(first[index]):g})" for index in constant)
         warn(

@@ -45,6 +45,14 @@ def screen(job: Job, *, single: bool) -> Job:
                 "there and in the simulator's summary."
             )
         return job
+    if model.units:
+        if single and not engine.observe(next(_parts(*job))).summaries.isfinite().all():
+            raise ValueError(
+                "These units cannot be fitted: there is none, or the features of one are not "
+                "finite, or given does not hold for it. Put NaN in the place of a unit to leave "
+                "it out."
+            )
+        return job
     if (axis := inputs.padded_axis) is not None and model.fitted is model.raw:
         data = lengthened(inputs.data, 1 + axis, engine.plan.dry_run.event[axis])
         job = Job(engine, inputs := replace(inputs, data=data))

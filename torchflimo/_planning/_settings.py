@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from .._devices import resolve_device, resolve_dtype
+from .._hooks import AUTO, OwnSummary
 from .._landscape import SQUARED_DISTANCES, Distance, find_distance, resolve_bounds
 from .._solvers import find_method
 from .._uniforms import check_count, check_scheme, resolve_seed
@@ -32,6 +33,7 @@ MODEL_DEFAULTS = (
     "given",
     "refine",
     "constraint",
+    "units",
 )
 _SUITED_TO_SUMMARIES = ("method", "n_sim", "n_cov")  # a model chose these for its own summaries
 _EXECUTION = ("device", "compile", "chunk_size", "progress", "time_limit", "checkpoint", "executor")
@@ -51,7 +53,7 @@ class Settings:
     seed: int
     device: torch.device
     dtype: torch.dtype
-    summary: Callable | None = None
+    summary: Callable | str | None = None
     distance: Distance
     reduce: str = "mean"
     penalty: Callable | None = None
@@ -71,6 +73,7 @@ class Settings:
     given: Callable | None = None
     refine: bool = False
     constraint: Callable | None = None
+    units: bool = False
     observed: bool = False  # no keyword: the data are `Observed` summaries
     compile: bool | None = None
     chunk_size: int | None = None
@@ -97,8 +100,9 @@ class Settings:
         for name, form in _FUNCTIONS.items():
             if (value := getattr(self, name)) is not None and not callable(value):
                 raise ValueError(f"{name} must be a function {form}, not {value!r}.")
-        if not isinstance(self.refine, bool):
-            raise ValueError(f"refine must be True or False, not {self.refine!r}.")
+        for name in ("refine", "units"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
         if self.method != "auto":
             self._check_method()
 
@@ -178,6 +182,8 @@ def _plain(value: Any) -> Any:
         return _plain(value.option)
     if isinstance(value, torch.Tensor) and value.ndim == 2:
         return "matrix"
+    if isinstance(value, OwnSummary):
+        return AUTO
     if callable(value):
         return getattr(value, "__qualname__", type(value).__name__)
     if isinstance(value, torch.dtype) or (isinstance(value, float) and not math.isfinite(value)):

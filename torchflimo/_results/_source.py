@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Context, DataSampler, eager_data, fastest_data, redraw_until_given
+from .._landscape import (
+    Context,
+    DataSampler,
+    eager_data,
+    fastest_data,
+    redraw_until_given,
+    simulate_samples,
+)
 from .._planning import Engine, Inputs, Job, choose_stopping
 from .._uniforms import Stream, row_keys, subkeys
 from ._draws import Draws
@@ -98,7 +105,7 @@ def replicate(
     those of `simulate`, which may have made the data. For `Observed`, data means summaries.
     """
     process, data, (n_datasets, count) = engine.model.raw, inputs.data, theta.shape[:2]
-    context = engine.model.full_context(data, inputs.context)
+    context = engine.model.own_context(data, inputs.context)
     observed = digest(data, context)
     simulated = observed.new_full((n_datasets, count, observed.shape[1]), torch.nan)
     size = max(1, _NUMBERS_AT_ONCE // max(process.n_draw, data[0].numel()))
@@ -111,9 +118,14 @@ def replicate(
         datasets, numbers = rows.unbind(1)
         keys = subkeys(row_keys(seed, Stream.DATA, inputs.offset + datasets, 1), numbers)
         part = {name: value[datasets] for name, value in context.items()}
-        sample = sample or fastest_data(process, theta[datasets, numbers], part)
-        y = sample(theta[datasets, numbers], keys, part).clone()
-        failed = redraw_until_given(process, y, theta[datasets, numbers], part, keys)
+        at = theta[datasets, numbers]
+        if engine.model.units:
+            sizes = torch.full_like(keys, data.shape[1])
+            y, failed = simulate_samples(process, at, part, keys, sizes)
+        else:
+            sample = sample or fastest_data(process, at, part)
+            y = sample(at, keys, part).clone()
+            failed = redraw_until_given(process, y, at, part, keys)
         if engine.model.observed:
             y = process.summarise(y[:, None], part)[:, 0]
         digested = digest(y.where(~data[datasets].isnan(), torch.nan), part)

@@ -71,7 +71,8 @@ def predictive_check(
         raise TypeError("statistics must be a function, or a dictionary of functions by name.")
     models = {
         name: build_model(
-            job.engine.simulator, replace(job.engine.settings, summary=function, given=None)
+            job.engine.simulator,
+            replace(job.engine.settings, summary=function, given=None, units=False),
         )
         for name, function in named.items()
     }

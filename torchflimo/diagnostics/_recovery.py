@@ -93,7 +93,12 @@ class Recovery:
 
 
 def recovery(
-    simulator: Callable, theta: Any, n_datasets: int | None = None, **options: Any
+    simulator: Callable,
+    theta: Any,
+    n_datasets: int | None = None,
+    *,
+    n_units: Any = None,
+    **options: Any,
 ) -> Recovery:
     """Simulate data sets from theta and fit each, to measure bias, error, coverage and failures.
 
@@ -101,21 +106,27 @@ def recovery(
         simulator: as in `batch_infer`, like the options.
         theta: (p,), (D, p) or a dictionary by name. The fits are not told it.
         n_datasets: D; by default as many as theta or the context has rows, or else 200.
+        n_units: the units in each data set, a number or (D,). It implies `units=True`.
     """
     options = {**options, "seed": resolve_seed(options.get("seed", 0))}
     shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
+    if n_units is not None:
+        options["units"] = True
+    elif options.get("units") or getattr(simulator, "defaults", {}).get("units"):
+        raise ValueError("With units=True, say how many units a data set has, as in n_units=200.")
     if n_datasets is None:
         settings = resolve_settings(simulator, theta, {"bounds": options.get("bounds")})
         n_datasets = _count(
-            read_theta(theta, list(settings.bounds), "theta"), shared.get("context")
+            read_theta(theta, list(settings.bounds), "theta"), shared.get("context"), n_units
         )
-    data = simulate(simulator, theta, n_datasets, **shared)
+    data = simulate(simulator, theta, n_datasets, n_units=n_units, **shared)
     # Failures are part of the answer here, so they raise no warning.
     return Recovery(run_fit(plan_job(simulator, data, options, single=False)), theta)
 
 
-def _count(theta: Tensor, context: Any) -> int:
+def _count(theta: Tensor, context: Any, n_units: Any) -> int:
     entries = context.items() if isinstance(context, Mapping) else ()
     shapes = [as_tensor(value, f"context[{name!r}]").shape for name, value in entries]
+    shapes += [] if n_units is None else [as_tensor(n_units, "n_units").shape]
     lengths = [shape[0] for shape in shapes if shape]
     return len(theta) if len(theta) > 1 else max(lengths, default=_N_DATASETS)

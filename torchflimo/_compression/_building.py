@@ -1,0 +1,147 @@
+"""Choosing the summaries of a chunk's rows: a first fit, and regressions that move on from it."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from .._estimation import Search, linearise, ridge_inverse, where
+from .._landscape import Context
+from .._planning import Engine, Inputs, Observations
+from .._running import Results
+from .._solvers import Status
+from .._uniforms import Stream, row_keys
+from ._cloud import Cloud, Coordinates
+from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of
+from ._pool import Pool
+
+# What a row learns beside its constants, with the shapes after the axis of rows.
+START = "<start>"  # (p,) the centre of the last regression
+PVALUE = "<pvalue>"  # () of the observed pool among the simulated ones there
+SETTLED = "<settled>"  # () whether the regressions had stopped moving
+RIVAL, RIVAL_GAP = "<rival>", "<rival gap>"  # (p,) and (): another mode of the first fit
+
+_ROWS_AT_ONCE = 8  # each holds some megabytes of simulated features
+_MOST_SKETCHES = 6
+_MOST_ATTEMPTS = 3
+_SURPRISE = 2e-3  # a p-value that calls for another attempt
+_FIRST_SPREAD = 2.0  # times the first fit's variance, which is already too large
+
+
+class Builder:
+    """The runner of a chunked job, whose engine matches the broad summaries."""
+
+    def __init__(self, engine: Engine, *, pool: Pool, blank: Mapping[str, Tensor]) -> None:
+        self.engine, self.blank = engine, blank
+        self.compressor = Compressor(
+            engine.model.raw, engine.objective.space, pool, engine.settings
+        )
+
+    @torch.no_grad()
+    def __call__(self, inputs: Inputs) -> Results:
+        """Entries of the context for these data sets, and a status."""
+        engine, settings = self.engine, self.engine.settings
+        inputs = inputs.to(settings.device, settings.dtype)
+        observations = engine.observe(inputs)
+        results = repeated(self.blank, len(inputs), device=settings.device)
+        rows = where(observations.summaries.isfinite().all(-1))
+        results["status"][rows] = Status.TIME_LIMIT
+        for attempt in range(_MOST_ATTEMPTS):
+            if not len(rows) or self._late():
+                break
+            cloud, notes = self._first_fit(inputs, observations, rows, attempt)
+            for at in torch.arange(len(rows), device=rows.device).split(_ROWS_AT_ONCE):
+                if self._late():
+                    break
+                own = _rows(observations.context, rows[at])
+                found = self._build(
+                    Cloud(*(each[at] for each in cloud)), inputs.data[rows[at]], own
+                )
+                better = (_merit(found) > _merit(_rows(results, rows[at]))) | (attempt == 0)
+                for name, value in (found | _rows(notes, at)).items():
+                    results[name][rows[at][better]] = value[better]
+                results["status"][rows[at]] = Status.CONVERGED
+            rows = rows[~(results[PVALUE][rows] >= _SURPRISE)]
+        return results
+
+    def _late(self) -> bool:
+        return time.time() > self.engine.plan.stopping.deadline
+
+    def _first_fit(
+        self, inputs: Inputs, observations: Observations, rows: Tensor, attempt: int
+    ) -> tuple[Cloud, Results]:
+        """For these rows (B,). Later attempts begin at random, on other uniforms."""
+        engine, space = self.engine, self.engine.objective.space
+        restarts = torch.full_like(rows, attempt)
+        landscape = engine.landscape(replace(inputs, R=None), observations, rows, restarts)
+        keys = row_keys(engine.settings.seed, Stream.STARTS, inputs.offset + rows, restarts)
+        start = None if observations.start is None else observations.start[rows]
+        at_random = inputs.random_init or attempt > 0
+        found = Search(engine, landscape, keys, thorough=True).run(start, at_random)
+        x = found.descent.minimum.x
+        x = x.where(x.isfinite().all(1, keepdim=True), space.interior)
+        slopes = linearise(engine, landscape, x, found.descent.scatter).slopes
+        covariance = _FIRST_SPREAD * ridge_inverse(slopes @ slopes.mT)[0]
+        rival = space.to_theta(found.rival).where(found.rival_gap.isfinite()[:, None], math.nan)
+        notes = {RIVAL: rival, RIVAL_GAP: found.rival_gap}
+        return self.compressor.coordinates.around(x, covariance), notes
+
+    def _build(self, cloud: Cloud, data: Tensor, context: Context) -> Results:
+        """Small regressions move each row's cloud until it rests, and a large one ends there."""
+        compressor, coordinates = self.compressor, self.compressor.coordinates
+        sketched = {**context, **compressor.calibrate(cloud, context, SKETCH)}
+        moving = torch.arange(len(data), device=data.device)
+        for _ in range(_MOST_SKETCHES):
+            old = Cloud(*(each[moving] for each in cloud))
+            new = compressor.improve(old, data[moving], _rows(sketched, moving), SKETCH)[1]
+            cloud.centre[moving], cloud.covariance[moving] = new
+            if not len(moving := moving[~_rests(old, new)]):
+                break
+        constants = compressor.calibrate(cloud, context, FINAL)
+        found, new = compressor.improve(cloud, data, {**context, **constants}, FINAL)
+        return {
+            **constants,
+            **compression_of(found),
+            START: _theta(coordinates, new.centre),
+            PVALUE: found.pvalue,
+            SETTLED: _covers(cloud, new.centre),
+        }
+
+
+def repeated(blank: Mapping[str, Tensor], count: int, **placement: Any) -> Results:
+    """One row (1, ...) of each array, so many times."""
+    return {
+        name: value.to(**placement).expand(count, *value.shape[1:]).clone()
+        for name, value in blank.items()
+    }
+
+
+def _rests(old: Cloud, new: Cloud) -> Tensor:
+    """Whether (B,) the cloud has moved by about a standard error at most, and not halved."""
+    q = old.centre.shape[1]
+    move = SPREAD * new.scores(old.centre[:, None]).square().sum((1, 2))
+    ratio = new.scores(new.centre[:, None] + old.root.mT).square().sum((1, 2)) / q
+    return (move <= q / 2 + 1) & (ratio <= 2)
+
+
+def _covers(cloud: Cloud, u: Tensor) -> Tensor:
+    """Whether (B,) points (B, q) lie where the cloud has 95% of its own."""
+    return cloud.scores(u[:, None]).square().sum((1, 2)) <= float(chdtri(u.shape[1], 0.05))
+
+
+def _merit(found: Mapping[str, Tensor]) -> Tensor:
+    """(B,) by which attempts are ranked."""
+    return found[PVALUE].nan_to_num(-1.0)
+
+
+def _theta(coordinates: Coordinates, u: Tensor) -> Tensor:
+    return coordinates.space.to_theta(coordinates.inside(u))
+
+
+def _rows(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
+    return {name: value[rows] for name, value in tensors.items()}

@@ -1,0 +1,104 @@
+"""From a pool to one summary for each parameter, by regressing the parameters on the pool.
+
+The fitted values estimate the posterior mean (Fearnhead and Prangle 2012). They need no
+derivatives, so counts and chaos are no obstacle.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linear_algebra import solve_triangular
+
+_RIDGE = 0.5  # simulations' worth, on standardised features
+_HIGH_LEVERAGE = 3.0  # times the mean; beyond it, a simulation loses weight
+_TAIL_SHARE = 0.02  # of the simulated distances, from which a power law extends their tail
+
+
+class Regression(NamedTuple):
+    """For B rows, each with m features and q parameters."""
+
+    centre: Tensor  # (B, m) of the features
+    middle: Tensor  # (B, q) of the parameters
+    weights: Tensor  # (B, m, q)
+    scatter: Tensor  # (B, q, q) of the errors on new simulations
+    pvalue: Tensor  # (B,) that simulated features lie as far out as the observed ones
+
+    def predict(self, features: Tensor) -> Tensor:
+        """(B, m) -> (B, q)."""
+        return self.middle + ((features - self.centre)[:, None] @ self.weights)[:, 0]
+
+
+class _Standardised(NamedTuple):
+    centre: Tensor  # (B, 1, m)
+    scale: Tensor  # (B, 1, m), 0 for a constant feature
+    values: Tensor  # (B, N, m), times the root of their weights
+    factor: Tensor  # (B, m, m) Cholesky's, of their ridged cross product
+
+
+def regress(features: Tensor, targets: Tensor, observed: Tensor) -> Regression:
+    """Targets (B, N, q) on features (B, N, m), where those are finite; observed is (B, m).
+
+    A first pass finds each simulation's leverage, which is its Mahalanobis distance from the
+    others. That tests the observed features, and keeps freak simulations from setting the weights.
+    """
+    dtype = features.dtype
+    if features.device.type != "mps":  # features are nearly collinear
+        features, targets, observed = features.double(), targets.double(), observed.double()
+    valid = features.sum(-1, keepdim=True).isfinite()
+    features, weight = features.where(valid, 0.0), valid.to(features.dtype)
+    first = _standardise(features, weight)
+    leverage = _squared_lengths(first, first.values)
+    own = _squared_lengths(first, (observed[:, None] - first.centre) * first.scale)
+    left_out = (leverage / (1 - leverage).clamp(min=torch.finfo(dtype).eps)).where(valid, math.nan)
+    pvalue = tail_probability(left_out[..., 0], own[:, 0, 0])
+
+    count = weight.sum(1, keepdim=True).clamp(min=1.0)
+    rank = leverage.sum(1, keepdim=True)
+    weight = weight * (_HIGH_LEVERAGE * rank / count / leverage).nan_to_num(1.0).clamp(max=1.0) ** 2
+    centre, scale, values, factor = _standardise(features, weight)
+    total = weight.sum(1, keepdim=True).clamp(min=1.0)
+    middle = weight.mT @ targets / total
+    targets = (targets - middle) * weight.sqrt()
+    coefficients = torch.cholesky_solve(values.mT @ targets, factor)
+    errors = targets - values @ coefficients
+    # Generalised cross-validation allows for the errors that the fit has absorbed.
+    scatter = errors.mT @ errors / total / (1 - rank / count).square()
+    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter, pvalue
+    return Regression(*(each.to(dtype) for each in found))
+
+
+def tail_probability(simulated: Tensor, observed: Tensor) -> Tensor:
+    """The chance (B,) that a distance like these (B, N; NaN is skipped) exceeds the observed.
+
+    Far out, it follows a power law with Hill's (1975) index, which errs towards a heavy tail.
+    """
+    observed = observed[:, None]
+    count = (~simulated.isnan()).sum(1).to(simulated.dtype)
+    share = (1 + (simulated >= observed).sum(1)) / (1 + count)
+    threshold = simulated.nanquantile(1 - _TAIL_SHARE, 1, keepdim=True)
+    index = (simulated / threshold).log().where(simulated > threshold, math.nan).nanmean(1)
+    extended = _TAIL_SHARE * (threshold / observed)[:, 0] ** (1 / index)
+    return extended.where((observed > threshold)[:, 0] & extended.isfinite(), share)
+
+
+def _standardise(features: Tensor, weight: Tensor) -> _Standardised:
+    """(B, N, m) under weights (B, N, 1)."""
+    total = weight.sum(1, keepdim=True).clamp(min=1.0)
+    centre = weight.mT @ features / total
+    values = (features - centre).mul_(weight.sqrt())
+    gram = values.mT @ values
+    std = (gram.diagonal(0, 1, 2)[:, None] / total).sqrt()
+    # Features are of the order of 1, and their rounding must not pass for a signal.
+    scale = (1 / std).where(std > 1e-6 * centre.abs().clamp(min=1e-3), 0.0)
+    gram = gram * scale * scale.mT
+    gram.diagonal(0, 1, 2).add_(_RIDGE)
+    return _Standardised(centre, scale, values.mul_(scale), torch.linalg.cholesky_ex(gram).L)
+
+
+def _squared_lengths(basis: _Standardised, values: Tensor) -> Tensor:
+    """(B, N, m) -> (B, N, 1), in the metric of the basis."""
+    whitened = solve_triangular(basis.factor.mT, values, upper=True, left=False)
+    return whitened.square_().sum(-1, keepdim=True)

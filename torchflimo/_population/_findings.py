@@ -1,0 +1,50 @@
+"""A study through its stages, in order."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._devices import own_torch_state
+from .._planning import Job
+from ._checks import Checks, check_population, outside_bounds
+from ._confidence import Confidence, confidence_of
+from ._design import Design
+from ._first_fit import fit_working_model
+from ._matching import MOST_ROUNDS, Matched, match
+from ._shrinkage import shrink
+from ._study import Study, Usable
+
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+
+class Findings(NamedTuple):
+    """For the D usable data sets, in float64 on the CPU."""
+
+    design: Design
+    matched: Matched
+    confidence: Confidence
+    checks: Checks
+    outside: Tensor  # (q,) the share of the population beyond the bounds
+    mode: Tensor  # (D, q) each data set's u
+    error: Tensor  # (D, q) of that
+
+
+@own_torch_state()
+def fit_population(job: Job, usable: Usable, design: Design, alone: Tensor) -> Findings:
+    """`alone` (B, q) are the separate estimates of some data sets, NaN where they failed."""
+    settings = job.engine.settings
+    with tqdm(
+        desc="First fit",
+        unit=" data sets",
+        delay=0.0 if settings.progress else _SECONDS_BEFORE_PROGRESS,
+        disable=None if settings.progress is None else not settings.progress,
+    ) as bar:
+        study = Study(job, usable, design, bar)
+        eta, working, found = fit_working_model(study, alone.cpu().double())
+        matched = match(study, eta, working, found, max(1, settings.max_iter or MOST_ROUNDS))
+        confidence = confidence_of(design, matched, job.engine.plan.n_summaries)
+        bar.set_description("Shrinking", refresh=False)
+        mode, error = shrink(study, working, matched, confidence)
+    checks, outside = check_population(design, matched), outside_bounds(design, matched.eta)
+    return Findings(design, matched, confidence, checks, outside, mode, error)

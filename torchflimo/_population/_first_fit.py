@@ -1,0 +1,131 @@
+"""The fit of the working model itself, by Fisher scoring from the data sets' own estimates.
+
+It only has to come near, on the scale of one data set's error: matching removes what is left.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._design import Design
+from ._scores import Equations, equations, inverse
+from ._steps import overshoot, project
+from ._study import Study
+from ._working import Scored, Working
+
+_MOST_STEPS = 30
+_NEAR = 0.02  # a step's squared length, in one data set's standard errors
+_NEAR_IN_A_STUDY = 0.5  # the same, in those of the study
+_LEAST_KEPT = 0.1  # of a variance in a step, since the modes are sought within it
+_MAD_TO_SD = 1.4826
+_WIDEST_START = 2.0  # spread, in the scale's units: estimates on a bound exaggerate it
+_WIDEST_REACH = 0.3  # in the scale's units
+_WIDEST_SHARE = 0.125  # of the bounds
+_MOST_GROWTH = 4.0  # of the reach in a pass: a short difference on a staircase shows no slope
+_SMOOTH_STEP = 0.25  # of the reach; a rough landscape needs all of it to rise above its noise
+# Simulations. The weights lose a share m / n of the information, and the slopes about as much.
+_LEAST_N_SIM, _N_SIM_A_SUMMARY = 64, 8
+_SMOOTH_N_SLOPE = 16
+_N_SURVEYED = 64
+# The normal score of a covariance is noisy for counts, so it is used only if the means hold
+# under this share of the information.
+_SHARE_IN_MEANS = 0.1
+_SINGULAR = 1e-8  # an eigenvalue of the information, scaled to a unit diagonal
+
+
+def fit_working_model(study: Study, alone: Tensor) -> tuple[Tensor, Working, Equations]:
+    """eta (k,), with the working model there and its equations.
+
+    `alone` (B, q) are the separate estimates of some data sets.
+    """
+    design, m = study.design, study.engine.plan.n_summaries
+    eta, spread = _start(study, alone)
+    working = _survey(study, design.law(eta)[:, : design.q], spread)
+    lower, upper = design.box()
+    last, damping = torch.zeros_like(eta), 1.0
+    for _ in range(_MOST_STEPS):
+        mean, variance = design.split(design.law(eta))
+        working = working._replace(variance=variance[0])
+        scored = study.observed(working, mean)
+        found = equations(design, scored, m)
+        covariance = inverse(found.information)
+        goal = eta + covariance @ (found.scores.sum(0) + found.correction)
+        lower[design.n :] = _LEAST_KEPT * eta[design.n :]
+        move = project(goal, covariance, lower, upper) - eta
+        excess = overshoot(design, move)
+        length = move @ found.information @ move
+        if excess == 1 and length < max(_NEAR * len(design), _NEAR_IN_A_STUDY):
+            break
+        damping = damping / 2 if move @ found.information @ last < -length / 2 else damping
+        last = move * damping / excess
+        eta, working = eta + last, _resized(study, working, scored)
+    _refuse_unidentified(design, found.information)
+    return eta, working, found
+
+
+def _start(study: Study, alone: Tensor) -> tuple[Tensor, Tensor]:
+    """eta (k,) from medians, which a wild data set cannot move; and each spread (q,)."""
+    design, space = study.design, study.engine.objective.space
+    u = design.scales.forward(alone)
+    centre = design.scales.forward(space.centre().cpu().double())
+    # Most estimates may lie on a bound, as with counts that are mostly zero.
+    for theta in (alone.nanmean(0), alone.nanmedian(0).values):
+        candidate = design.scales.forward(theta)
+        centre = candidate.where((candidate > design.lower) & (candidate < design.upper), centre)
+    spread = _MAD_TO_SD * (u.where(u.isfinite(), math.nan) - centre).abs().nanmedian(0).values
+    guess = design.scales.unit.where(design.scales.unit.isfinite(), centre.abs() + 1) / 2
+    spread = spread.where(spread > 0, guess).minimum(_WIDEST_START * design.scales.unit)
+    eta = torch.zeros_like(design.X[0])
+    eta[design.intercepts], eta[design.n :] = centre, spread[design.pooled].square()
+    return eta, spread
+
+
+def _survey(study: Study, mean: Tensor, spread: Tensor) -> Working:
+    """Size the differences, and find the parameters that show only in the noise."""
+    plan, settings, q = study.engine.plan, study.engine.settings, study.design.q
+    n_sim = 2 ** math.ceil(math.log2(max(_LEAST_N_SIM, _N_SIM_A_SUMMARY * plan.n_summaries)))
+    n_sim *= 1 + (settings.given is not None)
+    if "n_sim" in settings.explicit:
+        n_sim = max(n_sim, plan.n_sim)
+    n_slope = max(_LEAST_N_SIM, n_sim // 2) if plan.rough else _SMOOTH_N_SLOPE
+    working = Working(0 * spread, spread, spread, tuple(range(q)), n_sim, n_slope)
+    working = _with_reach(study, working, spread)
+    rows = torch.linspace(0, len(mean) - 1, min(len(mean), _N_SURVEYED), device="cpu").long()
+    for _ in range(2):
+        scored = study.observed(working, mean, rows)
+        working = _resized(study, working, scored)
+    whole, from_means = (each.nansum(0) for each in (scored.information, scored.from_means))
+    size = whole.diagonal()
+    in_means = inverse(from_means + _SINGULAR * size.diag()).diagonal()
+    noisy = _SHARE_IN_MEANS * in_means > inverse(whole + _SINGULAR * size.diag()).diagonal()
+    return working._replace(noisy=tuple(noisy.nonzero()[:, 0].tolist()))
+
+
+def _resized(study: Study, working: Working, scored: Scored) -> Working:
+    """With a reach of one typical data set's standard error."""
+    error = scored.sharpness.nanmedian(0).values.rsqrt()
+    return _with_reach(study, working, error.fmin(_MOST_GROWTH * working.reach))
+
+
+def _with_reach(study: Study, working: Working, reach: Tensor) -> Working:
+    design = study.design
+    reach = reach.minimum(_WIDEST_REACH * design.scales.unit)
+    reach = reach.minimum(_WIDEST_SHARE * (design.upper - design.lower))
+    return working._replace(reach=reach, step=reach * (1 if study.engine.plan.rough else _SMOOTH_STEP))
+
+
+def _refuse_unidentified(design: Design, information: Tensor) -> None:
+    size = information.diagonal()
+    if not (size > 0).any():
+        raise ValueError(
+            "Nothing identifies the parameters: near the data sets' own estimates, the summaries "
+            "are not finite or do not change. Look at the model with check_simulator."
+        )
+    lost = ~(size > 0) | (inverse(information).diagonal() * size > 1 / _SINGULAR)
+    if names := [name for name, flag in zip(design.names, lost.tolist(), strict=True) if flag]:
+        raise ValueError(
+            f"Not identified by these data sets: {', '.join(names)}. The summaries do not change "
+            "with them, or change in the same way with several. Fix a parameter with equal bounds, "
+            "make it shared, or add summaries that show it."
+        )

@@ -1,0 +1,114 @@
+"""The simulations of a study, at parameters on their scales."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._landscape import Context, Prepared, concatenate, share
+from .._planning import Engine
+from .._uniforms import Stream, row_keys, subkeys, uniforms
+from ._scales import Scales
+
+_MOST_SOBOL_DRAWS = 1000  # beyond it, the points take long to make and are no more even
+_ATTEMPTS = (1, 8, 64, 512)  # simulations of a copy, in turn, until one meets `given`
+
+
+class Known(NamedTuple):
+    """What is known of B data sets, apart from their summaries."""
+
+    context: Context  # each (B, ...)
+    covariance: Tensor | None  # (B, m, m) of the summaries, if the user gave it
+
+    def take(self, rows: Tensor | slice) -> Self:
+        covariance = None if self.covariance is None else self.covariance[rows]
+        return type(self)({name: each[rows] for name, each in self.context.items()}, covariance)
+
+    def to(self, device: torch.device) -> Self:
+        context = {name: each.to(device) for name, each in self.context.items()}
+        covariance = None if self.covariance is None else self.covariance.to(device)
+        return type(self)(context, covariance)
+
+
+class Simulating:
+    """Means and moments rest on one small set of uniforms, which every row shares."""
+
+    def __init__(self, engine: Engine, kinds: tuple[str, ...]) -> None:
+        self.engine, self.space = engine, engine.objective.space
+        self.simulations = engine.objective.simulations
+        self.scales = Scales(kinds, self.space.lower)
+        self.lower, self.upper = map(self.scales.forward, (self.space.lower, self.space.upper))
+        self._noises: dict[int, Prepared] = {}
+
+    def theta(self, u: Tensor) -> Tensor:
+        """(..., q) -> (..., p), held at the bounds."""
+        return self.space.to_theta(self.scales.back(u).clamp(self.space.lower, self.space.upper))
+
+    def even_points(self, n_points: int, n_draw: int) -> Tensor:
+        """Uniforms (1, n_points, n_draw) that depend on the seed alone."""
+        like = self.space.lower
+        first = torch.zeros(1, dtype=torch.int64, device=like.device)
+        keys = row_keys(self.engine.settings.seed, Stream.PILOT, first, n_draw)
+        scheme = "sobol" if n_draw <= _MOST_SOBOL_DRAWS else "latin-hypercube"
+        return uniforms(keys, n_points, n_draw, like.dtype, scheme)
+
+    def means(self, u: Tensor, known: Known, n_sim: int) -> Tensor:
+        """At K points for each data set (B, K, q): the mean summaries (B, K, m)."""
+        return self._at_points(self.simulations.mean, u, known, n_sim).unflatten(0, u.shape[:2])
+
+    def moments(self, u: Tensor, known: Known, n_sim: int) -> tuple[Tensor, Tensor]:
+        """Like `means`, with the covariances (B, K, m, m)."""
+        if known.covariance is not None:
+            return self.means(u, known, n_sim), known.covariance[:, None].expand(*u.shape[:2], -1, -1)
+        found = self._at_points(self.simulations.moments, u, known, n_sim)
+        return found.mean.unflatten(0, u.shape[:2]), found.covariance.unflatten(0, u.shape[:2])
+
+    def copies(self, mean: Tensor, sd: Tensor, known: Known, keys: Tensor, n_sim: int) -> Tensor:
+        """The summaries (B, m) of a data set for each key (B,), with u from these laws (B, q).
+
+        They are NaN where no attempt gave a finite data set for which `given` held.
+        """
+        u = mean + sd * _normals(subkeys(keys, 0), mean)
+        if known.covariance is not None:
+            centre = self.means(u[:, None], known, n_sim)[:, 0]
+            errors = _normals(subkeys(keys, 1), centre)[..., None]
+            return centre + (torch.linalg.cholesky_ex(known.covariance).L @ errors)[..., 0]
+        theta, rows = self.theta(u), torch.arange(len(u), device=u.device)
+        summaries = u.new_full((len(u), self.engine.plan.n_summaries), math.nan)
+        for attempt, count in enumerate(_ATTEMPTS, 1):
+            for part in rows.split(self._rows_at_once(count, holds_summaries=True)):
+                noise = self.simulations.draw(subkeys(keys[part], attempt), count)
+                tried = self.simulations.each(theta[part], noise, known.take(part).context)
+                first = tried.isfinite().all(-1).long().argmax(1)
+                summaries[part] = tried.take_along_dim(first[:, None, None], 1)[:, 0]
+            if not len(rows := rows[~summaries[rows].isfinite().all(1)]):
+                break
+        summaries[rows] = math.nan
+        return summaries
+
+    def _at_points(self, reduce: Callable[..., Any], u: Tensor, known: Known, n_sim: int) -> Any:
+        if n_sim not in self._noises:
+            R = self.even_points(n_sim, self.simulations.process.n_draw)
+            self._noises[n_sim] = self.simulations.prepare(R)
+        theta = self.theta(u).flatten(0, 1)
+        owners = torch.arange(len(u), device=u.device).repeat_interleave(u.shape[1])
+        size = self._rows_at_once(n_sim, holds_summaries=not self.simulations.sums_moments)
+        return concatenate(
+            [
+                reduce(points, share(self._noises[n_sim], len(points)), known.take(rows).context)
+                for points, rows in zip(theta.split(size), owners.split(size), strict=True)
+            ]
+        )
+
+    def _rows_at_once(self, n_sim: int, *, holds_summaries: bool) -> int:
+        plan = self.engine.plan
+        if not holds_summaries:
+            return plan.simulations_at_once
+        return max(1, min(plan.simulations_at_once, plan.rows_at_once * plan.n_sim) // n_sim)
+
+
+def _normals(keys: Tensor, like: Tensor) -> Tensor:
+    """Standard normal numbers shaped like (B, n), from keys (B,)."""
+    return torch.special.ndtri(uniforms(keys, 1, like.shape[1], like.dtype)[:, 0])

@@ -1,0 +1,164 @@
+"""Passes over the data sets of a study, or over simulated copies of them, a chunk at a time.
+
+What a pass returns is small, and is gathered in float64 on the CPU.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._planning import Engine, Job, datasets_at_once
+from .._running import ChunkedJob, Results, run_chunks
+from .._uniforms import Stream, row_keys
+from ._design import Design
+from ._simulating import Known, Simulating
+from ._working import Scored, Working, score_datasets
+
+# Numbers in the matrices of a chunk's rows. On a CPU, more would leave the cache.
+_CPU_MATRICES, _GPU_MATRICES = 2**21, 2**25
+_LEAST_ROW = 128  # numbers that a row takes whatever its matrices
+
+
+class Copies(NamedTuple):
+    """The scores of simulated data sets: what `Scored` has, with only the diagonal."""
+
+    score: Tensor  # (..., q)
+    information: Tensor  # (..., q)
+    distance: Tensor  # (...)
+
+
+class Usable(NamedTuple):
+    """The data sets whose summaries are finite."""
+
+    rows: Tensor  # (D,) their positions in the call, on the CPU
+    summaries: Tensor  # (D, m)
+    known: Known
+
+
+def usable_datasets(job: Job) -> Usable:
+    engine, inputs = job
+    settings, size = engine.settings, datasets_at_once(inputs, engine.settings)
+    parts = [
+        engine.observe(inputs.part(start, start + size).to(settings.device, settings.dtype))
+        for start in range(0, len(inputs), size)
+    ]
+    summaries = torch.cat([part.summaries for part in parts])
+    context = {name: torch.cat([part.context[name] for part in parts]) for name in parts[0].context}
+    covariance = None if inputs.covariance is None else inputs.covariance.to(summaries)
+    rows = summaries.isfinite().all(1).nonzero()[:, 0]
+    return Usable(rows.cpu(), summaries[rows], Known(context, covariance).take(rows))
+
+
+class Study:
+    """`bar` is a progress bar, which starts again with each pass."""
+
+    def __init__(self, job: Job, usable: Usable, design: Design, bar: Any) -> None:
+        self.engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))
+        self.design, self.bar = design, bar
+        self._inputs, self._usable = job.inputs, usable
+        self._runner: Callable[[Engine], Callable[..., Results]] = partial(_Chunks, design.kinds)
+        if self.engine.settings.executor is None:  # one keeps its uniforms for all passes
+            chunks = self._runner(self.engine)
+            self._runner = lambda _: chunks
+
+    def observed(self, working: Working, mean: Tensor, rows: Tensor | None = None) -> Scored:
+        """The scores of all data sets, or of these (B,), under population means (D, q)."""
+        rows = torch.arange(len(mean), device="cpu") if rows is None else rows
+        summaries = self._usable.summaries
+        return Scored(**self._run(working, mean, rows, 1, lambda at: summaries[rows[at]]))
+
+    def simulated(
+        self, working: Working, mean: Tensor, rows: Tensor, laws: Tensor, keys: Tensor
+    ) -> Copies:
+        """Copies (L, C, B) of these data sets (B,): one for each law (B, L, q + r) and key (B, C).
+
+        They are scored as `observed` would score them.
+        """
+        centre, variance = self.design.split(laws)
+        n_versions = laws.shape[1] * keys.shape[1]
+        found = self._run(
+            working,
+            mean,
+            rows,
+            n_versions,
+            lambda at: _Laws(centre[at].clone(), variance[at].sqrt(), keys[at].clone()),
+        )
+        return Copies(**{name: values.movedim(0, 2) for name, values in found.items()})
+
+    def keys(self, stream: Stream, positions: Tensor, count: int = 1) -> Tensor:
+        """(B, count) for these positions (B,)."""
+        copies = torch.arange(count, device="cpu")
+        return row_keys(self.engine.settings.seed, stream, positions[:, None], copies)
+
+    def _run(
+        self,
+        working: Working,
+        mean: Tensor,
+        rows: Tensor,
+        n_versions: int,
+        source: Callable[[slice], Any],
+    ) -> Results:
+        settings, m = self.engine.settings, self.engine.plan.n_summaries
+        row = max(_LEAST_ROW, m * m * (2 + 4 * len(working.noisy)) + 4 * m * mean.shape[1])
+        room = _CPU_MATRICES if settings.device.type == "cpu" else _GPU_MATRICES
+
+        def arguments(start: int, stop: int) -> tuple[Any, ...]:
+            self.bar.update(stop - start)
+            at = slice(start, stop)
+            known = self._usable.known.take(rows[at])
+            return working, mean[rows[at]], known, source(at)
+
+        self.bar.reset(len(rows))
+        job = ChunkedJob(
+            engine=self.engine,
+            inputs=self._inputs,
+            runner=self._runner,
+            arguments=arguments,
+            blank=lambda _: {},  # only checkpoints need it
+            total=len(rows),
+            size=max(1, room // (row * n_versions)),
+            unit="data sets",
+        )
+        return {name: values.cpu().double() for name, values in run_chunks(job).items()}
+
+
+class _Laws(NamedTuple):
+    mean: Tensor  # (B, L, q)
+    sd: Tensor  # (B, L, q)
+    keys: Tensor  # (B, C)
+
+
+class _Chunks:
+    """What a process does with a chunk."""
+
+    def __init__(self, kinds: tuple[str, ...], engine: Engine) -> None:
+        self._simulating = Simulating(engine, kinds)
+
+    @torch.no_grad()
+    def __call__(
+        self, working: Working, mean: Tensor, known: Known, source: Tensor | _Laws
+    ) -> Results:
+        """`source` is the observed summaries (B, m), or the laws of the copies."""
+        simulating = self._simulating
+        like = simulating.space.lower
+        working = Working(*(each.to(like) if torch.is_tensor(each) else each for each in working))
+        mean, known = mean.to(like), known.to(like.device)
+        if isinstance(source, Tensor):
+            summaries = source.to(like)[:, None]
+            return score_datasets(simulating, working, summaries, mean, known)._asdict()
+        shape = (*source.mean.shape[:2], source.keys.shape[1])  # (B, L, C)
+        centre, sd = (each.to(like)[:, :, None].expand(*shape, -1) for each in source[:2])
+        keys = source.keys.to(like.device)[:, None].expand(shape).flatten()
+        owners = torch.arange(len(mean), device=like.device).repeat_interleave(shape[1] * shape[2])
+        summaries = simulating.copies(
+            centre.flatten(0, 2), sd.flatten(0, 2), known.take(owners), keys, working.n_sim
+        )
+        scored = score_datasets(
+            simulating, working, summaries.unflatten(0, (len(mean), -1)), mean, known
+        )
+        found = Copies(scored.score, scored.information.diagonal(0, 1, 2), scored.distance)
+        return {name: values.unflatten(0, shape) for name, values in found._asdict().items()}

@@ -28,23 +28,25 @@ class Findings(NamedTuple):
     outside: Tensor  # (q,) the share of the population beyond the bounds
     mode: Tensor  # (D, q) each data set's u
     error: Tensor  # (D, q) of that
+    n_sim: int  # behind each data set's weights
 
 
 @own_torch_state()
-def fit_population(job: Job, usable: Usable, design: Design, alone: Tensor) -> Findings:
+def fit_population(job: Job, usable: Usable, design: Design, alone: Tensor, rounds: int | None) -> Findings:
     """`alone` (B, q) are the separate estimates of some data sets, NaN where they failed."""
     settings = job.engine.settings
     with tqdm(
         desc="First fit",
+        total=0,
         unit=" data sets",
         delay=0.0 if settings.progress else _SECONDS_BEFORE_PROGRESS,
         disable=None if settings.progress is None else not settings.progress,
     ) as bar:
         study = Study(job, usable, design, bar)
         eta, working, found = fit_working_model(study, alone.cpu().double())
-        matched = match(study, eta, working, found, max(1, settings.max_iter or MOST_ROUNDS))
+        matched = match(study, eta, working, found, rounds or MOST_ROUNDS)
         confidence = confidence_of(design, matched, job.engine.plan.n_summaries)
         bar.set_description("Shrinking", refresh=False)
         mode, error = shrink(study, working, matched, confidence)
     checks, outside = check_population(design, matched), outside_bounds(design, matched.eta)
-    return Findings(design, matched, confidence, checks, outside, mode, error)
+    return Findings(design, matched, confidence, checks, outside, mode, error, working.n_sim)

@@ -54,7 +54,7 @@ def usable_datasets(job: Job) -> Usable:
 
 
 class Study:
-    """`bar` is a progress bar, which starts again with each pass."""
+    """`bar` is a progress bar, whose total grows with each pass."""
 
     def __init__(self, job: Job, usable: Usable, design: Design, bar: Any) -> None:
         self.engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))
@@ -112,7 +112,7 @@ class Study:
             known = self._usable.known.take(rows[at])
             return working, mean[rows[at]], known, source(at)
 
-        self.bar.reset(len(rows))
+        self.bar.total += len(rows)
         job = ChunkedJob(
             engine=self.engine,
             inputs=self._inputs,

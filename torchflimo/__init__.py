@@ -9,9 +9,18 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from . import diagnostics, io, plot, quantiles, summaries
-    from ._api import batch_infer, batch_sample, check_simulator, infer, load, sample, simulate
+    from ._api import (
+        batch_infer,
+        batch_sample,
+        check_simulator,
+        infer,
+        infer_population,
+        load,
+        sample,
+        simulate,
+    )
     from ._planning import Observed
-    from ._results import Draws, Fit
+    from ._results import Draws, Fit, Population
     from ._simulator import Simulator
     from ._solvers import Status
     from ._steps import run_steps
@@ -23,6 +32,7 @@ __all__ = [
     "Draws",
     "Fit",
     "Observed",
+    "Population",
     "Simulator",
     "Status",
     "batch_infer",
@@ -32,6 +42,7 @@ __all__ = [
     "draw_uniforms",
     "icdf",
     "infer",
+    "infer_population",
     "io",
     "learn_summary",
     "load",
@@ -47,6 +58,7 @@ _HOMES = {
     "Draws": "._results",
     "Fit": "._results",
     "Observed": "._planning",
+    "Population": "._results",
     "Simulator": "._simulator",
     "Status": "._solvers",
     "draw_uniforms": "._uniforms",

@@ -4,6 +4,7 @@ from ._check_simulator import check_simulator
 from ._infer import batch_infer, infer
 from ._jobs import plan_job, run_fit
 from ._load import load
+from ._population import infer_population
 from ._sample import batch_sample, sample
 from ._simulate import simulate
 
@@ -12,6 +13,7 @@ __all__ = [
     "batch_sample",
     "check_simulator",
     "infer",
+    "infer_population",
     "load",
     "plan_job",
     "run_fit",

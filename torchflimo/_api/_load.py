@@ -7,19 +7,20 @@ import torch
 
 from .._archive import damaged, read_archive
 from .._devices import resolve_device, resolve_dtype
-from .._results import Draws, Fit
+from .._results import Draws, Fit, Population
 from ..summaries import SampleNetwork, SeriesNetwork
 
 _KINDS: dict[str, Any] = {
     "fit": Fit,
     "draws": Draws,
+    "population": Population,
     "sample-network": SampleNetwork,
     "series-network": SeriesNetwork,
 }
 
 
 def load(path: str | os.PathLike, *, device: torch.device | str | None = None) -> Any:
-    """Read a `Fit`, a `Draws` or a summary network from a file written by its `.save`.
+    """Read a `Fit`, `Draws`, `Population` or summary network from the file of its `.save`.
 
     No code in the file is run. A truncated, corrupt, foreign or newer file raises a ValueError.
 

@@ -81,12 +81,16 @@ def infer_population(
             "summary= that gives fewer."
         )
     labelled = data.summaries if isinstance(data, Observed) else data
-    structure = read_structure(engine.settings.bounds, shared, scale, covariates, len(inputs), labelled)
+    structure = read_structure(
+        engine.settings.bounds, shared, scale, covariates, len(inputs), labelled
+    )
     usable = usable_datasets(job)
     design = Design(structure, usable.rows)
     unpooled = _fit_alone(job, usable.rows)
     findings = fit_population(job, usable, design, engine.objective.space.to_free(unpooled), rounds)
-    settings = {name: value for name, value in record_settings(engine).items() if name not in _REFUSED}
+    settings = {
+        name: value for name, value in record_settings(engine).items() if name not in _REFUSED
+    }
     settings |= {"max_iter": rounds, "n_sim": findings.n_sim}
     return report_population(job, findings, usable.rows, unpooled, settings)
 

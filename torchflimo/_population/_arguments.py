@@ -36,7 +36,9 @@ def read_structure(
     chosen = _by_parameter(scale, bounds, "scale", "{'rate': 'log'}")
     tables = _by_parameter(covariates, bounds, "covariates", "{'rate': {'dose': doses}}")
     if fixed := [name for name in tables if name not in free]:
-        raise ValueError(f"{fixed[0]} has covariates, but its bounds fix it. Drop one or the other.")
+        raise ValueError(
+            f"{fixed[0]} has covariates, but its bounds fix it. Drop one or the other."
+        )
     return Structure(
         free,
         {name: _scale(name, chosen.get(name), ends) for name, ends in free.items()},

@@ -29,7 +29,9 @@ def check_population(design: Design, matched: Matched) -> Checks:
     gap, scatter = 0.0, 0.0
     for rows in (~matched.outlying).nonzero()[:, 0].split(_ROWS_AT_ONCE):
         observed = _statistics(design, Copies(*(each[rows] for each in matched.observed)), matched)
-        simulated = _statistics(design, Copies(*(each[:, rows] for each in matched.copies)), matched)
+        simulated = _statistics(
+            design, Copies(*(each[:, rows] for each in matched.copies)), matched
+        )
         centre, count = simulated.mean(0), len(simulated)
         deviations = (simulated - centre).flatten(0, 1)
         gap = gap + (observed - centre).sum(0)

@@ -26,7 +26,9 @@ class Confidence(NamedTuple):
         t = torch.from_numpy(stdtrit(dof, level.numpy()))
         ratio = self.dof / torch.from_numpy(chdtri(dof, level.numpy()))
         variance = ((self.centre + self.blur) * ratio - self.blur).clamp(min=0.0)
-        return (self.centre + t * self.covariance.diagonal().sqrt()).where(self.blur.isnan(), variance)
+        return (self.centre + t * self.covariance.diagonal().sqrt()).where(
+            self.blur.isnan(), variance
+        )
 
 
 def confidence_of(design: Design, matched: Matched, m: int) -> Confidence:

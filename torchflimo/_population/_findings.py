@@ -32,7 +32,9 @@ class Findings(NamedTuple):
 
 
 @own_torch_state()
-def fit_population(job: Job, usable: Usable, design: Design, alone: Tensor, rounds: int | None) -> Findings:
+def fit_population(
+    job: Job, usable: Usable, design: Design, alone: Tensor, rounds: int | None
+) -> Findings:
     """`alone` (B, q) are the separate estimates of some data sets, NaN where they failed."""
     settings = job.engine.settings
     with tqdm(

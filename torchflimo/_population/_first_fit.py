@@ -112,7 +112,9 @@ def _with_reach(study: Study, working: Working, reach: Tensor) -> Working:
     design = study.design
     reach = reach.minimum(_WIDEST_REACH * design.scales.unit)
     reach = reach.minimum(_WIDEST_SHARE * (design.upper - design.lower))
-    return working._replace(reach=reach, step=reach * (1 if study.engine.plan.rough else _SMOOTH_STEP))
+    return working._replace(
+        reach=reach, step=reach * (1 if study.engine.plan.rough else _SMOOTH_STEP)
+    )
 
 
 def _refuse_unidentified(design: Design, information: Tensor) -> None:

@@ -83,7 +83,9 @@ def match(study: Study, eta: Tensor, working: Working, found: Equations, rounds:
             slopes, sloped_at = simulate_slopes(study, working, mean, found, eta), eta
         count, before = (many if settled else count), count
     pull = (goal - goal.clamp(*box)).abs() / stderr
-    return Matched(eta, covariance, pull, converged, slopes.error, outlying, found, observed, copies)
+    return Matched(
+        eta, covariance, pull, converged, slopes.error, outlying, found, observed, copies
+    )
 
 
 def _outlying(design: Design, observed: Copies, copies: Copies, cutoffs: Tensor) -> Tensor:

@@ -61,7 +61,9 @@ class Simulating:
     def moments(self, u: Tensor, known: Known, n_sim: int) -> tuple[Tensor, Tensor]:
         """Like `means`, with the covariances (B, K, m, m)."""
         if known.covariance is not None:
-            return self.means(u, known, n_sim), known.covariance[:, None].expand(*u.shape[:2], -1, -1)
+            return self.means(u, known, n_sim), known.covariance[:, None].expand(
+                *u.shape[:2], -1, -1
+            )
         found = self._at_points(self.simulations.moments, u, known, n_sim)
         return found.mean.unflatten(0, u.shape[:2]), found.covariance.unflatten(0, u.shape[:2])
 

@@ -43,8 +43,12 @@ def simulate_slopes(
         within = uniforms(study.keys(Stream.CHOICE, positions)[:, 0], 1, 1, eta.dtype)[:, 0, 0]
         rows = torch.searchsorted(leverage.cumsum(0), (positions - first + within) / count)
         rows = rows.clamp(max=len(design) - 1)
-        laws = (law[rows, None].clamp(lower, upper) + torch.cat([sides, -sides])).clamp(lower, upper)
-        copies = study.simulated(working, mean, rows, laws, study.keys(Stream.REPLICATES, positions))
+        laws = (law[rows, None].clamp(lower, upper) + torch.cat([sides, -sides])).clamp(
+            lower, upper
+        )
+        copies = study.simulated(
+            working, mean, rows, laws, study.keys(Stream.REPLICATES, positions)
+        )
         up, down = robust_scores(design, copies, found.cutoffs)[:, 0].movedim(0, 1).chunk(2, 1)
         span = laws[:, : len(sides)] - laws[:, len(sides) :]
         return rows, torch.linalg.solve_ex(span, up - down).result.mT.nan_to_num(0.0, 0.0, 0.0)

@@ -2,6 +2,8 @@
 
 from ._draws import Draws, shape_remarks
 from ._fit import Fit
+from ._population import Population
+from ._population_report import report_population
 from ._result import Result, check_level, free_columns, free_names, summary_names
 from ._source import (
     chunks,
@@ -18,6 +20,7 @@ from ._tables import counted, failures, status_names
 __all__ = [
     "Draws",
     "Fit",
+    "Population",
     "Result",
     "check_level",
     "chunks",
@@ -28,6 +31,7 @@ __all__ = [
     "job_of",
     "plausible_theta",
     "replicate",
+    "report_population",
     "require",
     "require_data",
     "require_fit",

@@ -62,14 +62,18 @@ class Members:
         status = np.where(self.outlying.cpu().numpy(), "outlying", "pooled")
         status = np.where(self._mode.isnan().any(1).cpu().numpy(), "left_out", status)
         columns: dict[str, Any] = {"status": pandas.Categorical(status)}
-        values = torch.cat([self.estimate[..., None], self.stderr[..., None], self.interval(level)], -1)
+        values = torch.cat(
+            [self.estimate[..., None], self.stderr[..., None], self.interval(level)], -1
+        )
         for name, block in zip(self.names, values.cpu().numpy().transpose(1, 2, 0), strict=True):
             for suffix, column in zip(("", "_stderr", "_lower", "_upper"), block, strict=True):
                 if name + suffix in columns:
                     raise ValueError(f"Two columns would be named {name + suffix!r}. Rename it.")
                 columns[name + suffix] = column
         index = pandas.RangeIndex(len(self)) if self._index is None else self._index
-        return pandas.DataFrame(columns, index.rename("dataset") if index.names == [None] else index)
+        return pandas.DataFrame(
+            columns, index.rename("dataset") if index.names == [None] else index
+        )
 
     def __len__(self) -> int:
         return len(self._mode)

@@ -71,7 +71,9 @@ class Population:
 
         values = torch.column_stack([self.estimate, self.stderr, self.interval(level)])
         index = pandas.Index(self.names, name="parameter")
-        return pandas.DataFrame(values.cpu().numpy(), index, ["estimate", "stderr", "lower", "upper"])
+        return pandas.DataFrame(
+            values.cpu().numpy(), index, ["estimate", "stderr", "lower", "upper"]
+        )
 
     @own_torch_state()
     def transform(self, /, **functions: Callable) -> Self:
@@ -83,7 +85,9 @@ class Population:
         quantities = Quantities(functions, self.names, self.estimate)
         draws = self._reporting.draws().to(self.estimate) if self._draws is None else self._draws
         draws = quantities(draws)
-        if lost := [name for name, each in zip(quantities.names, draws.T, strict=True) if each.isnan().any()]:
+        if lost := [
+            name for name, each in zip(quantities.names, draws.T, strict=True) if each.isnan().any()
+        ]:
             warn(
                 f"{', '.join(lost[:5])} is NaN at some plausible values, and so has no interval. "
                 "Look for a logarithm or a root of a negative number."
@@ -113,7 +117,9 @@ class Population:
         if each._index is not None:
             content["index"] = index_to_json(each._index)
         tensors = _tensors(self) | {_EACH + name: value for name, value in _tensors(each).items()}
-        tensors |= {_CONFIDENCE + name: value for name, value in reporting.confidence._asdict().items()}
+        tensors |= {
+            _CONFIDENCE + name: value for name, value in reporting.confidence._asdict().items()
+        }
         write_archive(path, Archive("population", content, tensors, self.versions))
 
     @classmethod
@@ -132,7 +138,9 @@ class Population:
             _index=index_from_json(content["index"]) if "index" in content else None,
             **arrays(Members, _EACH),
         )
-        if len(content["names"]) != len(tensors["estimate"]) or each._mode.shape[1:] != (len(parameters),):
+        if len(content["names"]) != len(tensors["estimate"]) or each._mode.shape[1:] != (
+            len(parameters),
+        ):
             raise ValueError("the shapes of the estimates do not match their names")
         confidence = Confidence(*(tensors[_CONFIDENCE + name].cpu() for name in Confidence._fields))
         return cls(
@@ -141,7 +149,9 @@ class Population:
             each=each,
             settings=content["settings"],
             versions=archive.versions,
-            _reporting=Reporting(confidence, tuple(content["kinds"]), _ends_from_json(content["limits"])),
+            _reporting=Reporting(
+                confidence, tuple(content["kinds"]), _ends_from_json(content["limits"])
+            ),
             **arrays(cls),
         )
 
@@ -185,7 +195,9 @@ class Reporting:
         correlation = (covariance / error / error[:, None]).nan_to_num(0.0, 0.0, 0.0)
         sizes, axes = torch.linalg.eigh(correlation)
         z = torch.special.ndtri(draw_uniforms(1, _N_DRAWS, len(error), scheme="sobol")[0])
-        return self.quantile(torch.special.ndtr(z * sizes.flip(0).clamp(min=0.0).sqrt() @ axes.flip(1).T))
+        return self.quantile(
+            torch.special.ndtr(z * sizes.flip(0).clamp(min=0.0).sqrt() @ axes.flip(1).T)
+        )
 
 
 def _tensors(result: Any) -> dict[str, Tensor]:

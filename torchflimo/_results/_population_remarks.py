@@ -114,7 +114,9 @@ def _on_shape(findings: Findings) -> Iterator[Remark]:
         "heavy-tailed": checks.tails > limit,
         "light-tailed or in two groups": checks.tails < -limit,
     }
-    found = [f"{names} ({shape})" for shape, flags in shapes.items() if (names := _chosen(pooled, flags))]
+    found = [
+        f"{names} ({shape})" for shape, flags in shapes.items() if (names := _chosen(pooled, flags))
+    ]
     if found:
         yield Remark(
             f"The population is not normal in {' and '.join(found)}. Its median and spread then "

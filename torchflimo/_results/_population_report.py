@@ -20,7 +20,9 @@ def report_population(
     """`rows` (B,) are the usable ones of the D data sets, and `unpooled` is (D, p)."""
     engine, inputs = job
     bounds, design, like = engine.settings.bounds, findings.design, engine.objective.space.lower
-    scales = dict.fromkeys(bounds, "linear") | dict(zip(design.parameters, design.kinds, strict=True))
+    scales = dict.fromkeys(bounds, "linear") | dict(
+        zip(design.parameters, design.kinds, strict=True)
+    )
     free = engine.objective.space.free_columns
     mode, error = findings.mode.new_full((2, len(inputs), len(bounds)), math.nan)
     mode[rows], error[rows] = mode.new_tensor([lower for lower, _ in bounds.values()]), 0.0

@@ -18,7 +18,9 @@ def one_way(y: np.ndarray) -> np.ndarray:
     """Groups (D, n) with normal means: their mean, log sigma, and their spread."""
     within = y.var(1, ddof=1).mean()
     between = y.mean(1).var() - within / y.shape[1]
-    return np.array([y.mean(), np.log(within if between > 0 else y.var()) / 2, max(between, 0) ** 0.5])
+    return np.array(
+        [y.mean(), np.log(within if between > 0 else y.var()) / 2, max(between, 0) ** 0.5]
+    )
 
 
 def poisson(y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Checks(NamedTuple):
 
 def check_population(design: Design, matched: Matched) -> Checks:
     r, width = design.r, design.q + design.r
-    gap, scatter = 0.0, 0.0
+    gaps, scatters = [], []
     for rows in (~matched.outlying).nonzero()[:, 0].split(_ROWS_AT_ONCE):
         observed = _statistics(design, Copies(*(each[rows] for each in matched.observed)), matched)
         simulated = _statistics(
@@ -34,9 +34,9 @@ def check_population(design: Design, matched: Matched) -> Checks:
         )
         centre, count = simulated.mean(0), len(simulated)
         deviations = (simulated - centre).flatten(0, 1)
-        gap = gap + (observed - centre).sum(0)
-        scatter = scatter + deviations.T @ deviations * (1 + 1 / count) / (count - 1)
-    assert isinstance(gap, Tensor) and isinstance(scatter, Tensor)
+        gaps.append((observed - centre).sum(0))
+        scatters.append(deviations.T @ deviations * (1 + 1 / count) / (count - 1))
+    gap, scatter = torch.stack(gaps).sum(0), torch.stack(scatters).sum(0)
     # What the scores predict of a statistic has been fitted away.
     explained = scatter[width:, :width] @ inverse(scatter[:width, :width])
     left = (scatter[width:, width:] - explained @ scatter[:width, width:]).diagonal()

@@ -41,7 +41,7 @@ def confidence_of(design: Design, matched: Matched, m: int) -> Confidence:
     blur = torch.full_like(own, math.nan)
     blur[n:] = (total - variances).clamp(min=0.0).maximum(total * (variances == 0))
 
-    # Satterthwaite's rule: a coefficient's variance is as uncertain as the spreads that it rests on.
+    # Satterthwaite's rule: a coefficient's variance is as uncertain as the spreads behind it.
     shared = matched.found.each[:, pooled][:, :, design.owner[:n]] * design.X[:, None, :n]
     working = to_given[:n, :n] @ torch.linalg.inv_ex(matched.found.information[:n, :n]).inverse
     slopes = (shared @ working.T).square().sum(0) / (working @ to_given[:n, :n].T).diagonal()

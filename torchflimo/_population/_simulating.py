@@ -67,15 +67,14 @@ class Simulating:
         found = self._at_points(self.simulations.moments, u, known, n_sim)
         return found.mean.unflatten(0, u.shape[:2]), found.covariance.unflatten(0, u.shape[:2])
 
-    def copies(self, mean: Tensor, sd: Tensor, known: Known, keys: Tensor, n_sim: int) -> Tensor:
-        """The summaries (B, m) of a data set for each key (B,), with u from these laws (B, q).
+    def copies(self, u: Tensor, known: Known, keys: Tensor, n_sim: int) -> Tensor:
+        """The summaries (B, m) of a data set for each key (B,), at u (B, q).
 
         They are NaN where no attempt gave a finite data set for which `given` held.
         """
-        u = mean + sd * _normals(subkeys(keys, 0), mean)
         if known.covariance is not None:
             centre = self.means(u[:, None], known, n_sim)[:, 0]
-            errors = _normals(subkeys(keys, 1), centre)[..., None]
+            errors = torch.special.ndtri(uniforms(subkeys(keys, 1), centre.shape[1], 1, u.dtype))
             return centre + (torch.linalg.cholesky_ex(known.covariance).L @ errors)[..., 0]
         theta, rows = self.theta(u), torch.arange(len(u), device=u.device)
         summaries = u.new_full((len(u), self.engine.plan.n_summaries), math.nan)
@@ -109,8 +108,3 @@ class Simulating:
         if not holds_summaries:
             return plan.simulations_at_once
         return max(1, min(plan.simulations_at_once, plan.rows_at_once * plan.n_sim) // n_sim)
-
-
-def _normals(keys: Tensor, like: Tensor) -> Tensor:
-    """Standard normal numbers shaped like (B, n), from keys (B,)."""
-    return torch.special.ndtri(uniforms(keys, 1, like.shape[1], like.dtype)[:, 0])

@@ -19,8 +19,9 @@ _STEP = 0.4  # of one data set's standard error, to each side
 _WIDEST_STEP = 0.5  # in a scale's units
 _FIRST_ROWS, _MOST_ROWS = 128, 4096
 _ROWS_A_COEFFICIENT = 16
-# The error allowed in a standard error: half of what D data sets leave in a variance, within these.
-_ERRORS = (0.025, 0.07)
+# The error allowed in a standard error: half of what D data sets leave in a variance, within
+# these. It is reckoned as if the copies were not stratified, and so is overstated.
+_ERRORS = (0.035, 0.1)
 
 
 class Slopes(NamedTuple):
@@ -33,9 +34,10 @@ def simulate_slopes(
 ) -> Slopes:
     """At eta (k,), for the scores under this working model and these means (D, q)."""
     design = study.design
-    sides, law, leverage = _sides(design, found), design.law(eta), design.leverage()
+    sides, leverage = _sides(design, found), design.leverage()
     floor = torch.zeros_like(eta[design.n :])
     lower, upper = torch.cat([design.lower, floor]), torch.cat([design.upper, floor + math.inf])
+    law = design.law(eta).clamp(lower, upper)
 
     def sample(first: int, count: int) -> tuple[Tensor, Tensor]:
         """Data sets (count,), chosen by their leverage, and slopes (count, q + r, q + r)."""
@@ -43,12 +45,9 @@ def simulate_slopes(
         within = uniforms(study.keys(Stream.CHOICE, positions)[:, 0], 1, 1, eta.dtype)[:, 0, 0]
         rows = torch.searchsorted(leverage.cumsum(0), (positions - first + within) / count)
         rows = rows.clamp(max=len(design) - 1)
-        laws = (law[rows, None].clamp(lower, upper) + torch.cat([sides, -sides])).clamp(
-            lower, upper
-        )
-        copies = study.simulated(
-            working, mean, rows, laws, study.keys(Stream.REPLICATES, positions)
-        )
+        laws = (law[rows, None] + torch.cat([sides, -sides])).clamp(lower, upper)
+        keys = study.keys(Stream.REPLICATES, positions)
+        copies = study.simulated(working, mean, rows, laws, keys)
         up, down = robust_scores(design, copies, found.cutoffs)[:, 0].movedim(0, 1).chunk(2, 1)
         span = laws[:, : len(sides)] - laws[:, len(sides) :]
         return rows, torch.linalg.solve_ex(span, up - down).result.mT.nan_to_num(0.0, 0.0, 0.0)
@@ -67,7 +66,7 @@ def simulate_slopes(
 def _sides(design: Design, found: Equations) -> Tensor:
     """Moves of a law (q + r, q + r), a row each, whose effects on the scores are uncorrelated.
 
-    Along the axes, the slopes of strongly correlated parameters would be lost in each other's noise.
+    Along the axes, the slopes of strongly correlated parameters would drown in their noise.
     """
     sides = _STEP * torch.linalg.cholesky(inverse(found.each.mean(0), ridge=1e-6)).T
     unit = design.scales.unit

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._planning import Engine, Job, datasets_at_once
 from .._running import ChunkedJob, Results, run_chunks
-from .._uniforms import Stream, row_keys
+from .._uniforms import Stream, row_keys, subkeys, uniforms
 from ._design import Design
 from ._simulating import Known, Simulating
 from ._working import Scored, Working, score_datasets
@@ -79,13 +79,16 @@ class Study:
         They are scored as `observed` would score them.
         """
         centre, variance = self.design.split(laws)
+        sd, z = variance.sqrt(), _stratified_normals(keys, self.design.q)
         n_versions = laws.shape[1] * keys.shape[1]
         found = self._run(
             working,
             mean,
             rows,
             n_versions,
-            lambda at: _Laws(centre[at].clone(), variance[at].sqrt(), keys[at].clone()),
+            lambda at: _Drawn(
+                centre[at, :, None] + sd[at, :, None] * z[at, None], keys[at].clone()
+            ),
         )
         return Copies(**{name: values.movedim(0, 2) for name, values in found.items()})
 
@@ -126,9 +129,15 @@ class Study:
         return {name: values.cpu().double() for name, values in run_chunks(job).items()}
 
 
-class _Laws(NamedTuple):
-    mean: Tensor  # (B, L, q)
-    sd: Tensor  # (B, L, q)
+def _stratified_normals(keys: Tensor, q: int) -> Tensor:
+    """(B, C, q) from keys (B, C): a Latin hypercube over all the copies, so they vary less."""
+    key = subkeys(keys[0, :1], 0)
+    u = uniforms(key, keys.numel(), q, torch.float64, "latin-hypercube")
+    return torch.special.ndtri(u).view(*keys.shape, q)
+
+
+class _Drawn(NamedTuple):
+    u: Tensor  # (B, L, C, q)
     keys: Tensor  # (B, C)
 
 
@@ -140,9 +149,9 @@ class _Chunks:
 
     @torch.no_grad()
     def __call__(
-        self, working: Working, mean: Tensor, known: Known, source: Tensor | _Laws
+        self, working: Working, mean: Tensor, known: Known, source: Tensor | _Drawn
     ) -> Results:
-        """`source` is the observed summaries (B, m), or the laws of the copies."""
+        """`source` is the observed summaries (B, m), or what makes the copies."""
         simulating = self._simulating
         like = simulating.space.lower
         working = Working(*(each.to(like) if torch.is_tensor(each) else each for each in working))
@@ -150,13 +159,10 @@ class _Chunks:
         if isinstance(source, Tensor):
             summaries = source.to(like)[:, None]
             return score_datasets(simulating, working, summaries, mean, known)._asdict()
-        shape = (*source.mean.shape[:2], source.keys.shape[1])  # (B, L, C)
-        centre, sd = (each.to(like)[:, :, None].expand(*shape, -1) for each in source[:2])
+        shape, u = source.u.shape[:3], source.u.to(like).flatten(0, 2)
         keys = source.keys.to(like.device)[:, None].expand(shape).flatten()
         owners = torch.arange(len(mean), device=like.device).repeat_interleave(shape[1] * shape[2])
-        summaries = simulating.copies(
-            centre.flatten(0, 2), sd.flatten(0, 2), known.take(owners), keys, working.n_sim
-        )
+        summaries = simulating.copies(u, known.take(owners), keys, working.n_sim)
         scored = score_datasets(
             simulating, working, summaries.unflatten(0, (len(mean), -1)), mean, known
         )

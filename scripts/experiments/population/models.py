@@ -79,7 +79,9 @@ class Epidemic(torchflimo.Simulator):
 
 def curve_summaries(ill: Tensor) -> Tensor:
     """What one would try first: the peak, the total, and the counts on three days."""
-    return torch.stack([ill.amax(-1), ill.sum(-1), ill[..., 3], ill[..., 8], ill[..., -1]], -1).log1p()
+    return torch.stack(
+        [ill.amax(-1), ill.sum(-1), ill[..., 3], ill[..., 8], ill[..., -1]], -1
+    ).log1p()
 
 
 class Study(NamedTuple):
@@ -97,7 +99,9 @@ class Case(NamedTuple):
     options: dict[str, Any]
     draw: Callable[[np.random.Generator, np.ndarray], Study]  # from standardised effects (D,)
 
-    def study(self, seed: int, n_datasets: int | None = None, shape: Deviates | None = None) -> Study:
+    def study(
+        self, seed: int, n_datasets: int | None = None, shape: Deviates | None = None
+    ) -> Study:
         rng, count = np.random.default_rng(seed), n_datasets or self.n_datasets
         return self.draw(rng, rng.standard_normal(count) if shape is None else shape(rng, count))
 

@@ -97,5 +97,7 @@ def drug(y: np.ndarray, dose: np.ndarray, time: np.ndarray) -> np.ndarray:
         z = mode[:, None] + grid @ root.swapaxes(1, 2)
         return cost(point, z, log_weights + np.log(np.linalg.det(root))[:, None])
 
-    box = [(-4, -1), (-1, 2), (-5, -2), (-2, 1), (0, 2), (0, 1)]
-    return minimize(marginal_cost, [-2.5, 0.5, -3.0, -0.3, 0.5, 0.2], bounds=box).x
+    # The small first guess of the inverse Hessian keeps the search away from ka = ke.
+    options = {"hess_inv0": 1e-3 * np.eye(6), "gtol": 1e-2, "eps": 1e-5}
+    point = minimize(marginal_cost, [-2.5, 0.5, -3.0, -0.3, 0.5, 0.2], options=options).x
+    return np.append(point[:4], abs(point[4:]))

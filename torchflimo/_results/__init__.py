@@ -2,6 +2,7 @@
 
 from ._draws import Draws, shape_remarks
 from ._fit import Fit
+from ._members import Members
 from ._population import Population
 from ._population_report import report_population
 from ._result import Result, check_level, free_columns, free_names, summary_names
@@ -20,6 +21,7 @@ from ._tables import counted, failures, status_names
 __all__ = [
     "Draws",
     "Fit",
+    "Members",
     "Population",
     "Result",
     "check_level",

@@ -37,6 +37,8 @@ class Members:
     outlying: Tensor
     _mode: Tensor  # (D, p) on the scales
     _error: Tensor  # (D, p) of that
+    _mean: Tensor  # (D, p) of each data set's population, on the scales
+    _spread: Tensor  # (p,) of those
     _index: Any = None  # the pandas index (D,) of the data, if they had labels
 
     @property

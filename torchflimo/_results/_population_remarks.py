@@ -101,10 +101,9 @@ def _on_limits(findings: Findings) -> Iterator[Remark]:
 def _on_shape(findings: Findings) -> Iterator[Remark]:
     design, checks = findings.design, findings.checks
     pooled, r = [design.parameters[j] for j in design.pooled], max(1, design.r)
-    if checks.misfit.abs() > _critical(1):
-        side = "more" if checks.misfit > 0 else "less"
+    if checks.misfit > _critical(1):
         yield Remark(
-            f"Misfit: the summaries scatter {side} than those of simulated data sets do, so the "
+            "Misfit: the summaries scatter more than those of simulated data sets do, so the "
             "standard errors may mislead. The model may be wrong, or a shared parameter may vary."
         )
     limit = _critical(2 * r)

@@ -24,9 +24,12 @@ def report_population(
         zip(design.parameters, design.kinds, strict=True)
     )
     free = engine.objective.space.free_columns
-    mode, error = findings.mode.new_full((2, len(inputs), len(bounds)), math.nan)
+    mode, error, mean = findings.mode.new_full((3, len(inputs), len(bounds)), math.nan)
     mode[rows], error[rows] = mode.new_tensor([lower for lower, _ in bounds.values()]), 0.0
     mode[rows[:, None], free], error[rows[:, None], free] = findings.mode, findings.error
+    law, spread = design.split(design.law(findings.matched.eta)), torch.zeros_like(mode[0])
+    mean[rows] = mode[rows]
+    mean[rows[:, None], free], spread[free] = law[0], law[1][0].sqrt()
     outlying = torch.zeros(len(inputs), dtype=torch.bool, device="cpu")
     outlying[rows] = findings.matched.outlying
     each = Members(
@@ -37,6 +40,8 @@ def report_population(
         outlying=outlying.to(like.device),
         _mode=mode.to(like),
         _error=error.to(like),
+        _mean=mean.to(like),
+        _spread=spread.to(like),
         _index=inputs.index,
     )
     names, reporting = _with_fixed(findings, bounds, scales)

@@ -4,7 +4,7 @@ from ._check_simulator import check_simulator
 from ._infer import batch_infer, infer
 from ._jobs import plan_job, run_fit
 from ._load import load
-from ._population import infer_population
+from ._population import infer_population, plan_population, run_population
 from ._sample import batch_sample, sample
 from ._simulate import simulate
 
@@ -16,7 +16,9 @@ __all__ = [
     "infer_population",
     "load",
     "plan_job",
+    "plan_population",
     "run_fit",
+    "run_population",
     "sample",
     "simulate",
 ]

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._planning import Job, Observed
-from .._population import Design, fit_population, read_structure, usable_datasets
+from .._devices import own_torch_state
+from .._planning import Job, MismatchError, Observed
+from .._population import Design, Structure, fit_population, read_structure, usable_datasets
 from .._results import Population, report_population
 from .._uniforms import check_count
 from ._jobs import plan_job, record_settings, run_fit
@@ -68,28 +69,42 @@ def infer_population(
             `n_sim` raises the simulations behind each data set's weights, and `max_iter` bounds
             the rounds of simulated studies (12). Any other is refused.
     """
+    job = plan_population(simulator, data, options)
+    labelled = data.summaries if isinstance(data, Observed) else data
+    bounds, n_datasets = job.engine.settings.bounds, len(job.inputs)
+    structure = read_structure(bounds, shared, scale, covariates, n_datasets, labelled)
+    return run_population(job, structure, options.get("max_iter"))
+
+
+def plan_population(simulator: Any, data: Any, options: Mapping[str, Any]) -> Job:
+    """The job of the data sets' separate fits, from which the study starts."""
     _refuse_options(simulator, options)
-    rounds = options.get("max_iter")
-    if rounds is not None:
-        check_count("max_iter", rounds)
+    if options.get("max_iter") is not None:
+        check_count("max_iter", options["max_iter"])
     quick = {"max_iter": None, "n_restarts": 1, "refine": False, "uncertainty": False}
-    job = plan_job(simulator, data, options | quick, single=False)
-    engine, inputs = job
-    if not engine.plan.full_covariance:
+    job = plan_job(simulator, data, {**options, **quick}, single=False)
+    if not job.engine.plan.full_covariance:
         raise ValueError(
-            f"{engine.plan.n_summaries:,} summaries are too many for a study to weigh. Pass a "
+            f"{job.engine.plan.n_summaries:,} summaries are too many for a study to weigh. Pass a "
             "summary= that gives fewer."
         )
-    labelled = data.summaries if isinstance(data, Observed) else data
-    structure = read_structure(
-        engine.settings.bounds, shared, scale, covariates, len(inputs), labelled
-    )
+    return job
+
+
+@own_torch_state()
+def run_population(job: Job, structure: Structure, rounds: int | None) -> Population:
     usable = usable_datasets(job)
     design = Design(structure, usable.rows)
     unpooled = _fit_alone(job, usable.rows)
-    findings = fit_population(job, usable, design, engine.objective.space.to_free(unpooled), rounds)
+    job = job._replace(engine=job.engine.as_run)
+    alone = job.engine.objective.space.to_free(unpooled)
+    try:
+        findings = fit_population(job, usable, design, alone, rounds)
+    except MismatchError as error:
+        job = job._replace(engine=job.engine.without_kernel(job.inputs, str(error), begun=False))
+        findings = fit_population(job, usable, design, alone, rounds)
     settings = {
-        name: value for name, value in record_settings(engine).items() if name not in _REFUSED
+        name: value for name, value in record_settings(job.engine).items() if name not in _REFUSED
     }
     settings |= {"max_iter": rounds, "n_sim": findings.n_sim}
     return report_population(job, findings, usable.rows, unpooled, settings)

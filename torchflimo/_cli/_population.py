@@ -3,21 +3,22 @@
 import sys
 from contextlib import redirect_stdout
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import Population, infer_population
-from .._api import plan_job
-from .._population import usable_datasets
+from .. import Population
+from .._api import plan_population, run_population
+from .._planning import Job
+from .._population import read_structure, usable_datasets
 from ..io import write_table
 from ._data import Datasets, Group
-from ._messages import printable, say
+from ._messages import say
 from ._models import Model
 from ._options import FitOptions, OutputOptions, RunOptions, read_values, refuse
 from ._outputs import save_plot, use_file_backend
+from ._results import interval_lines
 from ._running import execution
 
 _NOT_FOR_A_STUDY = (
@@ -38,12 +39,61 @@ def fit_population(
     model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions
 ) -> Population:
     group = _one_group(datasets)
-    shared = [name.strip() for entry in fitting.shared for name in entry.split(",")]
     options: dict[str, Any] = {"context": group.context, "bounds": model.bounds}
+    options |= {"n_sim": fitting.n_sim, "max_iter": fitting.max_iter}
     options["init"] = read_values(fitting.init, "--init") or None
+    shared = [name.strip() for entry in fitting.shared for name in entry.split(",")]
     with execution(running) as how:
+        engine, inputs = plan_population(group.simulator, group.data, options | how)
+        job = Job(engine, replace(inputs, index=pd.Index(datasets.names, name="dataset")))
         if len(datasets.groups) > 1:
-            _refuse_unless_gaps_are_skipped(model, datasets, group, options)
-        options |= how | {"n_sim": fitting.n_sim, "max_iter": fitting.max_iter}
-        labels = pd.Index(datasets.names, name="dataset")
-        return infer_population(group.simulator, Labelled(group.data, labels), shared=shared, **options)
+            _refuse_unless_gaps_are_skipped(model, datasets, job)
+        structure = read_structure(engine.settings.bounds, shared, None, None, len(inputs), None)
+        return run_population(job, structure, fitting.max_iter)
+
+
+def write_population(
+    datasets: Datasets, result: Population, output: OutputOptions, out: str | None
+) -> None:
+    """The table has a line for each data set, and the population itself is printed."""
+    table = result.each.to_frame(output.level).reset_index().assign(**datasets.columns)
+    text = result._describe(output.level)
+    if out not in (None, "-"):
+        write_table(table, out, output.format)
+    try:
+        if output.plot is not None:
+            from .. import plot
+
+            use_file_backend()
+            shown = result.each._varying()[:_MOST_PANELS]
+            with redirect_stdout(sys.stderr):
+                save_plot(plot.population(result, shown, level=output.level), output.plot)
+    finally:
+        if out == "-":
+            write_table(table, out, output.format)
+            say(text)
+        elif out is None:
+            print(interval_lines(table, result.each._varying(), output.level), text, sep="\n\n")
+        else:
+            print(text)
+
+
+def _one_group(datasets: Datasets) -> Group:
+    """All the data sets under the longest's simulator. What they lack is NaN."""
+    longest, count = datasets.groups[0], len(datasets.names)
+    if len(longest.rows) == count:
+        return longest
+    data = np.full((count, longest.length), np.nan)
+    for group in datasets.groups:
+        data[group.rows, : group.length] = group.data.reshape(len(group.rows), -1)
+    return Group(np.arange(count), longest.simulator, data.reshape(count, *longest.data.shape[1:]))
+
+
+def _refuse_unless_gaps_are_skipped(model: Model, datasets: Datasets, job: Job) -> None:
+    shorter = np.concatenate([group.rows for group in datasets.groups[1:]])
+    if not np.isin(shorter, usable_datasets(job).rows.numpy()).any():
+        raise ValueError(
+            f"The data sets differ in length, and the summary of {model.name} does not skip what "
+            "the shorter ones lack. For --population, give them one length, or write the summary "
+            "so that it skips NaN."
+        )

@@ -35,7 +35,10 @@ class Findings(NamedTuple):
 def fit_population(
     job: Job, usable: Usable, design: Design, alone: Tensor, rounds: int | None
 ) -> Findings:
-    """`alone` (B, q) are the separate estimates of some data sets, NaN where they failed."""
+    """`alone` (B, q) are the separate estimates of some data sets, NaN where they failed.
+
+    It raises a MismatchError if the kernel is not the user's model at the answer.
+    """
     settings = job.engine.settings
     with tqdm(
         desc="First fit",
@@ -50,5 +53,6 @@ def fit_population(
         confidence = confidence_of(design, matched, job.engine.plan.n_summaries)
         bar.set_description("Shrinking", refresh=False)
         mode, error = shrink(study, working, matched, confidence)
+    study.audit(mode)
     checks, outside = check_population(design, matched), outside_bounds(design, matched.eta)
     return Findings(design, matched, confidence, checks, outside, mode, error, working.n_sim)

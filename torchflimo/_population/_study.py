@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._planning import Engine, Job, datasets_at_once
 from .._running import ChunkedJob, Results, run_chunks
+from .._solvers import Status
 from .._uniforms import Stream, row_keys, subkeys, uniforms
 from ._design import Design
 from ._simulating import Known, Simulating
@@ -21,6 +22,7 @@ from ._working import Scored, Working, score_datasets
 # Numbers in the matrices of a chunk's rows. On a CPU, more would leave the cache.
 _CPU_MATRICES, _GPU_MATRICES = 2**21, 2**25
 _LEAST_ROW = 128  # numbers that a row takes whatever its matrices
+_AUDITED_AT_ONCE = 2**12
 
 
 class Copies(NamedTuple):
@@ -91,6 +93,14 @@ class Study:
             ),
         )
         return Copies(**{name: values.movedim(0, 2) for name, values in found.items()})
+
+    def audit(self, u: Tensor) -> None:
+        """Compare the kernel with the user's own code at each data set's answer (D, q)."""
+        simulating = Simulating(self.engine, self.design.kinds)
+        theta = simulating.theta(u.to(simulating.space.lower))
+        for rows in torch.arange(len(u), device=theta.device).split(_AUDITED_AT_ONCE):
+            status = torch.full_like(rows, Status.CONVERGED)
+            self.engine.audit(theta[rows], status, self._usable.known.context, rows)
 
     def keys(self, stream: Stream, positions: Tensor, count: int = 1) -> Tensor:
         """(B, count) for these positions (B,)."""

@@ -24,6 +24,7 @@ class Members:
         names: the p parameters. A shared one has the population's value.
         bounds: each parameter's (lower, upper).
         scales: each parameter's scale.
+        shared: the parameters that have one value for all data sets.
         unpooled: (D, p) the estimates from each data set alone. Of a large study, only an evenly
             spaced few are fitted alone, and the rest are NaN.
         outlying: (D,) whether the data set lies so far out that the population was fitted
@@ -33,6 +34,7 @@ class Members:
     names: tuple[str, ...]
     bounds: dict[str, tuple[float, float]]
     scales: dict[str, str]
+    shared: tuple[str, ...]
     unpooled: Tensor
     outlying: Tensor
     _mode: Tensor  # (D, p) on the scales
@@ -87,6 +89,11 @@ class Members:
         columns["median stderr"] = self.stderr.nanmedian(0).values
         head = f"Shrunk estimates of {counted(len(self), 'data set')}"
         return "\n".join([head, *table(self.names, columns)])
+
+    def _varying(self) -> list[str]:
+        """The parameters that differ among the data sets, or else all that are free."""
+        free = [name for name, (lower, upper) in self.bounds.items() if lower < upper]
+        return [name for name in free if name not in self.shared] or free
 
     def _scales(self) -> Scales:
         return Scales(list(self.scales.values()), self._mode)

@@ -112,6 +112,7 @@ class Population:
             "limits": _ends_to_json(reporting.limits),
             "parameters": list(each.names),
             "bounds": _ends_to_json(each.bounds.values()),
+            "shared": list(each.shared),
             "scales": list(each.scales.values()),
         }
         if each._index is not None:
@@ -135,6 +136,7 @@ class Population:
             names=parameters,
             bounds=dict(zip(parameters, _ends_from_json(content["bounds"]), strict=True)),
             scales=dict(zip(parameters, content["scales"], strict=True)),
+            shared=tuple(content["shared"]),
             _index=index_from_json(content["index"]) if "index" in content else None,
             **arrays(Members, _EACH),
         )
@@ -156,11 +158,14 @@ class Population:
         )
 
     def __repr__(self) -> str:
+        return self._describe(0.95)
+
+    def _describe(self, level: float) -> str:
         outcome = "converged" if self.converged else "not converged"
         head = f"Population of {counted(len(self.each), 'data set')}: {outcome}"
-        lower, upper = self.interval().T
+        lower, upper = self.interval(level).T
         columns = {"estimate": self.estimate, "stderr": self.stderr}
-        columns |= {"95% lower": lower, "95% upper": upper}
+        columns |= {f"{100 * level:g}% lower": lower, f"{100 * level:g}% upper": upper}
         return "\n".join([head, *table(self.names, columns), *self.remarks])
 
 

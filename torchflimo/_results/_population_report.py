@@ -32,10 +32,12 @@ def report_population(
     mean[rows[:, None], free], spread[free] = law[0], law[1][0].sqrt()
     outlying = torch.zeros(len(inputs), dtype=torch.bool, device="cpu")
     outlying[rows] = findings.matched.outlying
+    shared = [name for j, name in enumerate(design.parameters) if j not in design.pooled]
     each = Members(
         names=tuple(bounds),
         bounds=dict(bounds),
         scales=scales,
+        shared=tuple(shared),
         unpooled=unpooled,
         outlying=outlying.to(like.device),
         _mode=mode.to(like),
@@ -48,7 +50,6 @@ def report_population(
     remarks = list(population_remarks(findings, rows, len(inputs), inputs.index))
     if failures := [each.text for each in remarks if each.warns]:
         warn(" ".join(failures))
-    shared = [name for j, name in enumerate(design.parameters) if j not in design.pooled]
     return Population(
         names=names,
         estimate=reporting.natural(reporting.confidence.centre).to(like),

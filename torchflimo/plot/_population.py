@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .._results import Members, Population, require
-from ._canvas import ACCENT, GREY, INK, PALE, Names, array, chosen, legend, one_axes, panels, plain, remark
+from ._canvas import ACCENT, GREY, INK, MOST_PANELS, PALE, Names, array, chosen, legend, one_axes, panels, plain, remark
 
 _MOST_ROWS = 40
 _MARGIN = 0.5  # of the width of all intervals: estimates alone that lie farther out are not drawn
@@ -29,9 +29,8 @@ def population(
     """
     require(result, Population, "infer_population")
     each: Any = result.each
-    free = [name for name, (lower, upper) in each.bounds.items() if lower < upper]
-    pooled = [name for name in free if name not in result.settings["shared"]]
-    columns = chosen(each, pooled if names is None and 0 < len(pooled) < len(free) else names)
+    varying = each._varying()
+    columns = chosen(each, varying if names is None and len(varying) <= MOST_PANELS else names)
     rows = _rows_shown(each)
     reach = NormalDist().inv_cdf(0.5 + level / 2) * each._spread
     values = {

@@ -22,14 +22,22 @@ PLOTS = {  # the number of panels, or None for one `ax`
     "manhattan": (None, lambda r, **given: plot.manhattan(LOCI, **given)),
     "marginals": (2, lambda r, **given: plot.marginals(r.draws, truth=[0, 2], **given)),
     "pairs": (4, lambda r, **given: plot.pairs(r.draws, truth=[0, 2], **given)),
+    "population": (2, lambda r, **given: plot.population(r.population, **given)),
     "recovery": (2, lambda r, **given: plot.recovery(r.study, **given)),
     "trace": (3, lambda r, **given: plot.trace(r.fits, **given)),
 }
 
 
+@pytest.fixture(scope="module")
+def population(device):
+    model = torchflimo.simulators.Normal(10)
+    data = torchflimo.simulate(model, {"mu": np.linspace(-1, 1, 8), "sigma": 1.0})
+    return torchflimo.infer_population(model, data, device=device)
+
+
 @pytest.fixture
-def results(fits, draws, study):
-    return SimpleNamespace(fits=fits, draws=draws, study=study)
+def results(fits, draws, study, population):
+    return SimpleNamespace(fits=fits, draws=draws, study=study, population=population)
 
 
 def form(artist):

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from ._options import (
     split_assignments,
 )
 from ._outputs import check_outputs, save_plot, use_file_backend
+from ._population import check_population_options, run_study
 from ._results import as_text, draw_plot, draws_table, estimates_table, join
 from ._running import execution
 
@@ -49,6 +51,7 @@ def run_fit(
     draws: str | None,
     running: RunOptions,
 ) -> int:
+    check_population_options(fitting, running)
     if fitting.n_samples is None:
         refuse("needs --n-samples N", prior=fitting.prior, draws=draws)
     elif fitting.refine:
@@ -61,6 +64,8 @@ def run_fit(
         outputs = {"--out": out, "--draws": draws, "--save": save, "--plot": output.plot}
         check_outputs(outputs, [*input_files(file, reading), model.file], running.checkpoint)
         datasets = read_datasets(model, file, columns, reading, running.progress)
+    if fitting.population:
+        return run_study(model, datasets, fitting, running, replace(output, out=out), save)
     result = join(datasets, _fit_groups(model, datasets, fitting, running))
 
     # Files come before standard output, whose reader may hang up, and the plot comes last of them.

@@ -122,6 +122,10 @@ class FitOptions:
     """Data sets that are unfinished by then get the status time_limit."""
     refine: Annotated[bool | None, Parameter(negative="--no-refine")] = None
     """Slower, but sounder where the model is far from linear. The default for one data set."""
+    population: bool = False
+    """Fit the data sets together: each parameter varies among them as a normal population."""
+    shared: Annotated[tuple[str, ...], _REPEATED, Parameter(metavar="NAME")] = ()
+    """With --population, a parameter that has one value for all data sets. Repeatable."""
 
 
 @_flat(OUTPUT)

@@ -3,6 +3,7 @@
 import sys
 from contextlib import redirect_stdout
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _NOT_FOR_A_STUDY = (
     *("n_samples", "n_restarts", "n_starts", "method", "distance", "time_limit", "refine"),
 )
 _MOST_PANELS = 12
+_NOT_CONVERGED = 1
 
 
 def check_population_options(fitting: FitOptions, running: RunOptions) -> None:
@@ -35,9 +37,22 @@ def check_population_options(fitting: FitOptions, running: RunOptions) -> None:
     refuse("does not apply to --population", **options, checkpoint=running.checkpoint)
 
 
-def fit_population(
-    model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions
-) -> Population:
+def run_study(
+    model: Model,
+    datasets: Datasets,
+    fitting: FitOptions,
+    running: RunOptions,
+    output: OutputOptions,
+    save: Path | None,
+) -> int:
+    result = _fit(model, datasets, fitting, running)
+    if save is not None:
+        result.save(save.expanduser())
+    _write(datasets, result, output)
+    return 0 if result.converged else _NOT_CONVERGED
+
+
+def _fit(model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions) -> Population:
     group = _one_group(datasets)
     options: dict[str, Any] = {"context": group.context, "bounds": model.bounds}
     options |= {"n_sim": fitting.n_sim, "max_iter": fitting.max_iter}
@@ -52,12 +67,10 @@ def fit_population(
         return run_population(job, structure, fitting.max_iter)
 
 
-def write_population(
-    datasets: Datasets, result: Population, output: OutputOptions, out: str | None
-) -> None:
+def _write(datasets: Datasets, result: Population, output: OutputOptions) -> None:
     """The table has a line for each data set, and the population itself is printed."""
     table = result.each.to_frame(output.level).reset_index().assign(**datasets.columns)
-    text = result._describe(output.level)
+    text, out = result._describe(output.level), output.out
     if out not in (None, "-"):
         write_table(table, out, output.format)
     try:

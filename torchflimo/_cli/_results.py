@@ -1,5 +1,6 @@
 """The results of a file's groups, joined in the file's order: as tables, text and a plot."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -81,15 +82,20 @@ def as_text(table: pd.DataFrame, result: Fit | Draws, level: float) -> str:
     """For reading: each estimate with its interval, and the result's own remarks."""
     if len(table) == 1 and level == 0.95:
         return repr(result)
+    return interval_lines(table, result.names, level) + f"\n\n{result!r}" * (len(table) > 1)
+
+
+def interval_lines(table: pd.DataFrame, names: Sequence[str], level: float) -> str:
+    """A line a data set, with these parameters."""
     shown = (
         table[["dataset", "status"]].astype(str).map(lambda text: printable(" ".join(text.split())))
     )
-    for name in result.names:
+    for name in names:
         numbers = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
         shown[f"{name} [{100 * level:g}% interval]"] = [
             "-" if np.isnan(row[0]) else "{:.4g} [{:.4g}, {:.4g}]".format(*row) for row in numbers
         ]
-    return shown.to_string(index=False) + f"\n\n{result!r}" * (len(table) > 1)
+    return shown.to_string(index=False)
 
 
 def draw_plot(datasets: Datasets, result: Fit | Draws, level: float) -> Any:

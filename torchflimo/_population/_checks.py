@@ -12,6 +12,9 @@ from ._scores import deviates, inverse, robust_scores
 from ._study import Copies
 
 _CLIP = 2.5  # standard deviations; unclipped powers are far from normal in a small study
+_VAGUE = 2.0  # a standard error in a scale's units: an interval of over three decades
+_VAGUE_SLOPE = 0.25  # relative error of a standard error, after all the simulations allowed
+_UNFOUNDED = 3.0  # the working model's standard error over ours, which is near 1 in a sound fit
 _ROWS_AT_ONCE = 2**12
 
 
@@ -50,6 +53,19 @@ def outside_bounds(design: Design, eta: Tensor) -> Tensor:
     mean, variance = design.split(design.law(eta))
     beyond = torch.stack([design.lower - mean, mean - design.upper]) / variance.sqrt()
     return torch.special.ndtr(beyond.nan_to_num(-math.inf)).sum(0).mean(0)
+
+
+def barely_identified(design: Design, matched: Matched, information: Tensor) -> Tensor:
+    """(k,) bool, given the working model's information (k, k) at the answer.
+
+    Along a ridge, the slopes of the scores are only simulation noise or curvature, and can give a
+    small standard error. The working model then knows of no such precision.
+    """
+    stderr = matched.covariance.diagonal().sqrt()
+    vague = inverse(information).diagonal().sqrt() > _UNFOUNDED * stderr
+    widest = (_VAGUE * design.scales.unit).minimum((design.upper - design.lower) / 2)
+    vague[design.intercepts] |= ~(stderr[design.intercepts] <= widest)
+    return vague | (matched.slope_error > _VAGUE_SLOPE)
 
 
 def _statistics(design: Design, copies: Copies, matched: Matched) -> Tensor:

@@ -7,12 +7,13 @@ from tqdm.auto import tqdm
 
 from .._devices import own_torch_state
 from .._planning import Job
-from ._checks import Checks, check_population, outside_bounds
+from ._checks import Checks, barely_identified, check_population, outside_bounds
 from ._confidence import Confidence, confidence_of
 from ._design import Design
 from ._first_fit import fit_working_model
 from ._matching import MOST_ROUNDS, Matched, match
-from ._shrinkage import shrink
+from ._scores import equations
+from ._shrinkage import score_finely, shrink
 from ._study import Study, Usable
 
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -26,6 +27,7 @@ class Findings(NamedTuple):
     confidence: Confidence
     checks: Checks
     outside: Tensor  # (q,) the share of the population beyond the bounds
+    vague: Tensor  # (k,) whether an unknown is barely identified
     mode: Tensor  # (D, q) each data set's u
     error: Tensor  # (D, q) of that
     n_sim: int  # behind each data set's weights
@@ -39,7 +41,7 @@ def fit_population(
 
     It raises a MismatchError if the kernel is not the user's model at the answer.
     """
-    settings = job.engine.settings
+    settings, m = job.engine.settings, job.engine.plan.n_summaries
     with tqdm(
         desc="First fit",
         total=0,
@@ -50,9 +52,11 @@ def fit_population(
         study = Study(job, usable, design, bar)
         eta, working, found = fit_working_model(study, alone.cpu().double())
         matched = match(study, eta, working, found, rounds or MOST_ROUNDS)
-        confidence = confidence_of(design, matched, job.engine.plan.n_summaries)
+        confidence = confidence_of(design, matched, m)
         bar.set_description("Shrinking", refresh=False)
-        mode, error = shrink(study, working, matched, confidence)
+        scored = score_finely(study, working, matched.eta)
+        mode, error = shrink(study, scored, matched, confidence)
     study.audit(mode)
     checks, outside = check_population(design, matched), outside_bounds(design, matched.eta)
-    return Findings(design, matched, confidence, checks, outside, mode, error, working.n_sim)
+    vague = barely_identified(design, matched, equations(design, scored, m).information)
+    return Findings(design, matched, confidence, checks, outside, vague, mode, error, working.n_sim)

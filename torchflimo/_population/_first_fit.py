@@ -18,6 +18,7 @@ _MOST_STEPS = 30
 _NEAR = 0.02  # a step's squared length, in one data set's standard errors
 _NEAR_IN_A_STUDY = 0.5  # the same, in those of the study
 _LEAST_KEPT = 0.1  # of a variance in a step, since the modes are sought within it
+_RIDGE = 1e-4  # keeps a step from running along what the data do not identify
 _MAD_TO_SD = 1.4826
 _WIDEST_START = 2.0  # spread, in the scale's units: estimates on a bound exaggerate it
 _WIDEST_REACH = 0.3  # in the scale's units
@@ -49,7 +50,7 @@ def fit_working_model(study: Study, alone: Tensor) -> tuple[Tensor, Working, Equ
         working = working._replace(variance=variance[0])
         scored = study.observed(working, mean)
         found = equations(design, scored, m)
-        covariance = inverse(found.information)
+        covariance = inverse(found.information, _RIDGE)
         goal = eta + covariance @ (found.scores.sum(0) + found.correction)
         lower[design.n :] = _LEAST_KEPT * eta[design.n :]
         move = project(goal, covariance, lower, upper) - eta

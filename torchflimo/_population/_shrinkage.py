@@ -9,25 +9,30 @@ from .._uniforms import Stream, uniforms
 from ._confidence import Confidence
 from ._matching import Matched
 from ._study import Study
-from ._working import Working
+from ._working import Scored, Working
 
 _MORE_SIMULATIONS = 4  # no copies cancel the noise of this pass
 _N_VARIANCES = 8  # points of their confidence distribution
 _ROWS_AT_ONCE = 2**12
 
 
-def shrink(
-    study: Study, working: Working, matched: Matched, confidence: Confidence
-) -> tuple[Tensor, Tensor]:
-    """Each data set's mode of u (D, q), and the root of its mean squared error (D, q)."""
-    design, n = study.design, study.design.n
-    mean, variance = design.split(design.law(matched.eta))
+def score_finely(study: Study, working: Working, eta: Tensor) -> Scored:
+    """The observed data sets under the fitted population."""
+    mean, variance = study.design.split(study.design.law(eta))
     working = working._replace(
         variance=variance[0],
         n_sim=working.n_sim * _MORE_SIMULATIONS,
         n_slope=working.n_slope * _MORE_SIMULATIONS,
     )
-    scored = study.observed(working, mean)
+    return study.observed(working, mean)
+
+
+def shrink(
+    study: Study, scored: Scored, matched: Matched, confidence: Confidence
+) -> tuple[Tensor, Tensor]:
+    """Each data set's mode of u (D, q), and the root of its mean squared error (D, q)."""
+    design, n = study.design, study.design.n
+    mean, variance = design.split(design.law(matched.eta))
     offset = (variance * scored.score).where(variance > 0, 0.0)
 
     keys = study.keys(Stream.SAMPLE, torch.zeros(1, dtype=torch.int64, device="cpu"))[:, 0]

@@ -13,8 +13,6 @@ from ._tables import counted
 _MOST_NAMED = 10
 _OUTSIDE = 0.05  # of a population, beyond its bounds
 _PRESSURE = 2.0  # standard errors; chance pulls less far past a limit that holds the truth
-_VAGUE = 2.0  # a standard error in a scale's units: an interval of over three decades
-_VAGUE_SLOPE = 0.25  # relative error of a standard error, after all the simulations allowed
 _MANY_LOST = 0.05  # of the simulated data sets
 _FALSE_ALARMS = 0.005  # of each family of checks, on a right model
 
@@ -72,9 +70,7 @@ def _on_datasets(findings: Findings, rows: Tensor, n_datasets: int, index: Any) 
 
 def _on_limits(findings: Findings) -> Iterator[Remark]:
     design, matched = findings.design, findings.matched
-    centre, stderr = (
-        each[design.intercepts] for each in (matched.eta, matched.covariance.diagonal().sqrt())
-    )
+    centre = matched.eta[design.intercepts]
     held = (centre <= design.lower) | (centre >= design.upper)
     shared = torch.ones_like(held)
     shared[design.pooled] = False
@@ -88,10 +84,7 @@ def _on_limits(findings: Findings) -> Iterator[Remark]:
             f"{float(findings.outside.max()):.0%} of it lies beyond, and is held at the bound. "
             "Widen them, or if they are real limits, choose a scale that keeps to them."
         )
-    widest = (_VAGUE * design.scales.unit).minimum((design.upper - design.lower) / 2)
-    vague = matched.slope_error > _VAGUE_SLOPE
-    vague[design.intercepts] |= ~(stderr <= widest)
-    if names := _chosen(design.names, vague):
+    if names := _chosen(design.names, findings.vague):
         yield Remark(
             f"Not identified by these data sets, or barely: {names}. Fix a parameter or add "
             "summaries. One that may be 0 needs the linear scale."

@@ -5,6 +5,7 @@ from ._estimates import estimates
 from ._fit import fit
 from ._landscape import landscape
 from ._manhattan import manhattan
+from ._population import population
 from ._study import coverage, recovery
 from ._trace import trace
 
@@ -16,6 +17,7 @@ __all__ = [
     "manhattan",
     "marginals",
     "pairs",
+    "population",
     "recovery",
     "trace",
 ]

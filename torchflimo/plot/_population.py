@@ -8,7 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .._results import Members, Population, require
-from ._canvas import ACCENT, GREY, INK, MOST_PANELS, PALE, Names, array, chosen, legend, one_axes, panels, plain, remark
+from ._canvas import (
+    ACCENT,
+    GREY,
+    INK,
+    MOST_PANELS,
+    PALE,
+    Names,
+    array,
+    chosen,
+    legend,
+    one_axes,
+    panels,
+    plain,
+    remark,
+)
 
 _MOST_ROWS = 40
 _MARGIN = 0.5  # of the width of all intervals: estimates alone that lie farther out are not drawn

@@ -31,7 +31,8 @@ class Design:
         self.lower, self.upper = self.scales.forward(box.T)  # (q,) of u
 
         self.names: list[str] = []
-        columns, owners, intercepts, blocks = [], [], [], []
+        owners: list[int] = []
+        columns, intercepts, blocks = [], [], []
         for j, name in enumerate(self.parameters):
             table = {key: each[rows] for key, each in structure.covariates.get(name, {}).items()}
             _check_enough(name, len(rows), len(table), pooled=j in self.pooled)

@@ -164,8 +164,7 @@ class _Chunks:
         """`source` is the observed summaries (B, m), or what makes the copies."""
         simulating = self._simulating
         like = simulating.space.lower
-        working = Working(*(each.to(like) if torch.is_tensor(each) else each for each in working))
-        mean, known = mean.to(like), known.to(like.device)
+        working, mean, known = working.to(like), mean.to(like), known.to(like.device)
         if isinstance(source, Tensor):
             summaries = source.to(like)[:, None]
             return score_datasets(simulating, working, summaries, mean, known)._asdict()

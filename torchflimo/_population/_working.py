@@ -6,7 +6,7 @@ They must be one function of a data set, whether it was observed or simulated.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -29,6 +29,10 @@ class Working(NamedTuple):
     noisy: tuple[int, ...]  # parameters that are read from the covariance of the summaries too
     n_sim: int  # behind a covariance
     n_slope: int  # behind each end of a difference
+
+    def to(self, like: Tensor) -> Self:
+        variance, reach, step = (each.to(like) for each in (self.variance, self.reach, self.step))
+        return self._replace(variance=variance, reach=reach, step=step)
 
 
 class Scored(NamedTuple):

@@ -104,7 +104,7 @@ class Population:
     def save(self, path: str | os.PathLike) -> None:
         """Write the result at exactly this path, atomically. `torchflimo.load` reads it back."""
         each, reporting = self.each, self._reporting
-        content = {
+        content: dict[str, Any] = {
             "names": list(self.names),
             "remarks": list(self.remarks),
             "settings": self.settings,

@@ -30,6 +30,7 @@ nav:
       - summaries-and-solvers.md
       - neural-summaries.md
       - posteriors.md
+      - populations.md
       - diagnostics.md
       - plots.md
       - wright-fisher.md

@@ -1,7 +1,7 @@
 """Finding out what kind of landscape a simulator makes, so that a method can be chosen.
 
 The probes lie near the simulator's guess or the centre of the bounds, and as many are spread over
-the bounds. The user's start plays no part, unless the simulator shows nothing at those.
+the bounds. So a staircase or chaos shows wherever a search may start.
 """
 
 import math

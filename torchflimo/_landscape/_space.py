@@ -43,6 +43,7 @@ class Space:
         self.lower, self.upper = box[self.free].T.contiguous()  # (q,)
         sampled = [_sampled_range(*ends) for ends in bounds.values()]
         self._sampled = box.new_tensor(sampled)[self.free].unbind(1)
+        self.boxed = self._sampled[0].isfinite() & self._sampled[1].isfinite()  # (q,)
         decades = [0 < _LOGARITHMIC_RATIO * lower <= upper for lower, upper in bounds.values()]
         self.logarithmic = torch.tensor(decades, device=device)[self.free]  # (q,)
         self.has_logarithms = any(decades)

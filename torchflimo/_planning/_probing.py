@@ -79,12 +79,16 @@ def probe_landscape(
     at_start: tuple[Tensor, Context],
     m: int,
 ) -> Smoothness:
-    """For m summaries. `at_start` holds the `probe_points`, which count only as a last resort."""
+    """For m summaries. `at_start` holds the `probe_points`.
+
+    An `init` places only the parameters that have no box, unless the simulator shows nothing then.
+    """
     if inputs.init is not None:
         # With an init, a simulator may never have been meant to run elsewhere.
         with suppress(ArithmeticError, IndexError, RuntimeError, ValueError):
-            unguided = probe_points(model, objective, replace(inputs, init=None), settings)
-            if not (found := probe_smoothness(objective, *unguided, m)).blind:
+            x, context = probe_points(model, objective, replace(inputs, init=None), settings)
+            x = x.where(objective.space.boxed, at_start[0])
+            if not (found := probe_smoothness(objective, x, context, m)).blind:
                 return found
     return probe_smoothness(objective, *at_start, m, roam=inputs.init is None)
 

@@ -16,10 +16,18 @@ from .._archive import Archive, current_versions, read_archive, write_archive
 from .._solvers import Status
 from .._warnings import warn
 from ._backlog import ChunkedJob, Results, Span
-from ._fingerprint import Fingerprint, differences, take_fingerprint
+from ._fingerprint import (
+    Fingerprint,
+    differences,
+    is_ours_to_change,
+    rounding_tolerance,
+    take_fingerprint,
+)
 from ._manifest import MANIFEST, read_manifest
+from ._witness import Witness
 
 _MOST_DIFFERENCES_NAMED = 6
+_SKETCH = "sketch"  # the array of a chunk by which its model is known again
 
 
 class Checkpoint:
@@ -41,6 +49,8 @@ class Checkpoint:
             probes = {f"probe{index}": each for index, each in enumerate(current.probes.values())}
             self._write(MANIFEST, Archive("checkpoint", content, probes, current_versions()))
         self._begun_by = None if stored.by_this_release else stored.version
+        self._witness = Witness(job)
+        self._versions = {**current_versions(), "platform": current.platform}
 
     def note_other_release(self, remaining: int) -> None:
         """Warn if other code than this began the run, of which so many units remain."""
@@ -53,20 +63,22 @@ class Checkpoint:
             )
 
     def finished(self) -> Iterator[tuple[Span, Results]]:
-        """The stored chunks, on the CPU. They may overlap."""
-        unreadable = []
-        for path in sorted(self.folder.iterdir()):
-            if match := re.fullmatch(rf"chunk-{self.run}-([0-9]+)-([0-9]+)\.flimo", path.name):
-                span = Span(int(match[1]), int(match[2]))
-                try:
-                    archive = read_archive(path)
-                except ValueError:
-                    archive = None
-                if archive and archive.content == self._label(span):
-                    yield span, self._completed(archive.tensors, span)
-                else:
-                    unreadable.append(path.name)
-                    path.unlink(missing_ok=True)
+        """The stored chunks, on the CPU. They may overlap. One of another model is refused."""
+        pattern, unreadable = rf"chunk-{self.run}-([0-9]+)-([0-9]+)\.flimo", []
+        matches = (re.fullmatch(pattern, path.name) for path in self.folder.iterdir())
+        for span, name in sorted((Span(int(m[1]), int(m[2])), m[0]) for m in matches if m):
+            try:
+                archive = read_archive(self.folder / name)
+            except ValueError:
+                archive = None
+            if archive and archive.content == self._label(span):
+                chunk = self._completed(archive.tensors, span)
+                self._refuse_other_model(span, chunk, archive)
+                yield span, chunk
+            else:
+                unreadable.append(name)
+        for name in unreadable:
+            (self.folder / name).unlink(missing_ok=True)
         if unreadable:
             warn(
                 f"Damaged chunks in {self.folder} are computed again: {len(unreadable)} in all, "
@@ -78,7 +90,8 @@ class Checkpoint:
         # The limit also ends further starts and standard errors, which leaves no status.
         late = time.time() > self.job.engine.plan.stopping.deadline
         if not late and not (chunk["status"] == Status.TIME_LIMIT).any():
-            archive = Archive("chunk", self._label(span), chunk, current_versions())
+            arrays = {**chunk, _SKETCH: self._witness.sketch(span, chunk)}
+            archive = Archive("chunk", self._label(span), arrays, self._versions)
             self._write(f"chunk-{self.run}-{span.start}-{span.stop}.flimo", archive)
 
     def _completed(self, stored: Mapping[str, Tensor], span: Span) -> Results:
@@ -98,6 +111,23 @@ class Checkpoint:
                 f"Cannot write to the checkpoint {self.folder}: {error.strerror}. The chunks "
                 "stored so far are safe. Make room or move the folder, and run again to resume.",
             ) from error
+
+    def _refuse_other_model(self, span: Span, chunk: Results, archive: Archive) -> None:
+        engine, sketch = self.job.engine, archive.tensors.get(_SKETCH)
+        same_release = archive.versions.get("torchflimo") == self._versions["torchflimo"]
+        if is_ours_to_change(engine) and (sketch is None or not same_release):
+            return
+        if sketch is None:
+            changed = self._witness.no_longer_fitted(span, chunk)
+        else:
+            tolerance = rounding_tolerance(engine, archive.versions == self._versions)
+            changed = self._witness.changed(span, chunk, sketch, tolerance)
+        if len(changed):
+            raise ValueError(
+                f"The checkpoint {self.folder} belongs to another run, which differs in: what the "
+                f"simulator and its summary return for data set {int(changed[0])}. Undo the change "
+                "to resume it, or name a new folder to start afresh."
+            )
 
     def _refuse_changes(self, stored: Fingerprint, current: Fingerprint) -> None:
         changed = differences(stored, current, self.job)

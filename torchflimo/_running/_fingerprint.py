@@ -5,29 +5,22 @@ and weights of the user's objects, and what their functions return for fixed inp
 chunk sizes and executors are no part of it.
 """
 
-import dis
-import hashlib
-import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from numbers import Number
-from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._archive import current_versions
 from .._hooks import GAPS
 from .._planning import N_DATASETS_PROBED, Engine, Inputs, is_bundled, probe_points
 from .._uniforms import Stream, inside_unit, row_keys, uniforms
 from ._backlog import ChunkedJob
+from ._digests import DIGEST, attributes, digest_tensor, digest_text, short
+from ._thresholds import thresholds, thresholds_of_old_releases
 
-_NUMBERS_AT_ONCE = 2**20
-_LONGEST_TEXT = 60
 _SIMULATED = "what the simulator and its summary return"
 OBSERVED = "what the summary returns"
 _GUESS = "what the simulator's guess returns"
@@ -39,7 +32,7 @@ _VERSION = "the version of torchflimo"
 _SAME_ROUNDING_POWER, _OTHER_ROUNDING_POWER = 0.7, 0.4
 _PRIOR_TOLERANCE = 1e-4  # release 0.1.0 evaluated a float32 prior in float32
 _NUDGE = 64  # machine epsilons: more than two good implementations of a function differ by
-_DIGEST = "sha256:"
+_CONDITIONS = ("given", "constraint")
 
 
 class Fingerprint(NamedTuple):
@@ -58,8 +51,8 @@ class Fingerprint(NamedTuple):
         return self.explicit is not None and self.version == current_versions()["torchflimo"]
 
     def digest(self) -> str:
-        probes = [_digest(tensor) for tensor in self.probes.values()]
-        return _digest_text(json.dumps([self.facts, self.attributes, probes]))[len(_DIGEST) :]
+        probes = [digest_tensor(tensor) for tensor in self.probes.values()]
+        return digest_text(json.dumps([self.facts, self.attributes, probes]))[len(DIGEST) :]
 
 
 @torch.no_grad()
@@ -69,11 +62,11 @@ def take_fingerprint(job: ChunkedJob) -> Fingerprint:
     probes = _probes(job)
     after = _user_attributes(job)
     # What changes merely by being called is a counter or a cache.
-    attributes = {name: value for name, value in before.items() if after.get(name) == value}
+    steady = {name: value for name, value in before.items() if after.get(name) == value}
     platform = [settings.device.type, torch.__version__, torch.backends.cpu.get_cpu_capability()]
     return Fingerprint(
         facts=_facts(job),
-        attributes=attributes,
+        attributes=steady,
         platform=" ".join(platform),
         probes=probes,
         explicit=sorted(settings.explicit),
@@ -86,11 +79,11 @@ def differences(stored: Fingerprint, current: Fingerprint, job: ChunkedJob) -> l
     names = [name for name in {**stored.facts, **current.facts} if name not in excused]
     facts = _changes(stored.facts, current.facts, names)
     shared = [name for name in current.attributes if name in stored.attributes]
-    if named := facts + _changes(stored.attributes, current.attributes, shared):
+    named = facts + _changes(stored.attributes, current.attributes, shared)
+    if named := named + _changed_old_thresholds(stored, job.engine):
         return named
     same_rounding = stored.by_this_release and stored.platform == current.platform
-    eps = torch.finfo(job.engine.settings.dtype).eps
-    tolerance = eps ** (_SAME_ROUNDING_POWER if same_rounding else _OTHER_ROUNDING_POWER)
+    tolerance = rounding_tolerance(job.engine, same_rounding)
     changed = []
     for name in {**stored.probes, **current.probes}:
         if name in excused:
@@ -104,6 +97,27 @@ def differences(stored: Fingerprint, current: Fingerprint, job: ChunkedJob) -> l
     return changed
 
 
+def rounding_tolerance(engine: Engine, same_rounding: bool) -> float:
+    eps = torch.finfo(engine.settings.dtype).eps
+    return eps ** (_SAME_ROUNDING_POWER if same_rounding else _OTHER_ROUNDING_POWER)
+
+
+def is_ours_to_change(engine: Engine) -> bool:
+    """Whether a release may alter what the simulator and its summary return."""
+    return is_bundled(engine.simulator) and engine.settings.summary is None
+
+
+def _changed_old_thresholds(stored: Fingerprint, engine: Engine) -> list[str]:
+    functions = {f"the numbers in {name}": getattr(engine.settings, name) for name in _CONDITIONS}
+    return [
+        name
+        for name, function in functions.items()
+        if name in stored.attributes
+        and function is not None
+        and stored.attributes[name] not in thresholds_of_old_releases(function)
+    ]
+
+
 def _changed_by_release(stored: Fingerprint, engine: Engine) -> set[str]:
     """The facts and probes that may differ under another release with no change by the user."""
     settings = engine.settings
@@ -115,7 +129,7 @@ def _changed_by_release(stored: Fingerprint, engine: Engine) -> set[str]:
     }
     if is_bundled(engine.simulator):  # its code is ours, and its attributes tell its arguments
         excused |= {_GUESS, _STARTS, _SHORTCUT, "n_draw"} - settings.explicit
-        excused |= {OBSERVED, _SIMULATED} if settings.summary is None else set()
+        excused |= {OBSERVED, _SIMULATED} if is_ours_to_change(engine) else set()
     return excused
 
 
@@ -130,7 +144,7 @@ def _sensitive_to_rounding(job: ChunkedJob, simulated: Tensor, tolerance: float)
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], names: list[str]) -> list[str]:
     pairs = {name: (old.get(name), new.get(name)) for name in names}
     return [
-        name if _DIGEST in f"{was}{now}" else f"{name} (was {was}, is now {now})"
+        name if DIGEST in f"{was}{now}" else f"{name} (was {was}, is now {now})"
         for name, (was, now) in pairs.items()
         if was != now
     ]
@@ -159,7 +173,7 @@ def _facts(job: ChunkedJob) -> dict[str, Any]:
     facts = {
         "the job": f"{job.total} {job.unit}",
         _VERSION: current_versions()["torchflimo"],
-        "the parameters": _short(", ".join(settings.bounds)),
+        "the parameters": short(", ".join(settings.bounds)),
         **{f"bounds[{name!r}]": str(ends) for name, ends in settings.bounds.items()},
         **settings.record(),
         "method": plan.method,
@@ -168,7 +182,7 @@ def _facts(job: ChunkedJob) -> dict[str, Any]:
         "n_draw": job.engine.model.raw.n_draw,
         _SHORTCUT: job.engine.model.fitted is not job.engine.model.raw,
         "uncertainty": plan.uncertainty,
-        **{name: _digest(tensor) for name, tensor in tensors.items() if tensor is not None},
+        **{name: digest_tensor(tensor) for name, tensor in tensors.items() if tensor is not None},
     }
     if settings.observed:
         facts["the data's form"] = "Observed"
@@ -176,7 +190,7 @@ def _facts(job: ChunkedJob) -> dict[str, Any]:
         facts["init"] = "random"
     if job.prior is not None:
         factors = [(type(each).__name__, columns) for each, columns in job.prior.factors]
-        facts["prior"] = _digest_text(repr(factors))
+        facts["prior"] = digest_text(repr(factors))
     return facts
 
 
@@ -235,89 +249,16 @@ def _user_attributes(job: ChunkedJob) -> dict[str, str]:
         "constraint": settings.constraint,
     }
     # A few probes rarely fall between an old threshold and a new one.
-    thresholds = {
-        f"the numbers in {name}": _digest_text(repr(list(_numbers_in(owners[name]))))
-        for name in ("given", "constraint")
+    in_code = {
+        f"the thresholds in {name}": thresholds(owners[name])
+        for name in _CONDITIONS
         if owners[name] is not None
     }
-    return thresholds | {
+    return in_code | {
         path: value
         for name, owner in {"simulator": job.engine.simulator, **owners}.items()
         if callable(owner)
-        for path, value in _attributes(name, owner, set())
+        for path, value in attributes(name, owner, set())
         # The settings hold what became of these.
         if not path.startswith(("simulator.bounds", "simulator.defaults"))
     }
-
-
-def _numbers_in(function: Any) -> Iterator[Any]:
-    """The numbers and comparisons in a function's code, and the values that it refers to.
-
-    Unlike its bytecode, these are the same under every version of Python.
-    """
-    if isinstance(function, partial):
-        yield from _attributes("", [function.args, function.keywords], set())
-        function = function.func
-    function = function.forward if isinstance(function, nn.Module) else function
-    if not isinstance(function := getattr(function, "__func__", function), FunctionType):
-        return
-    for step in dis.get_instructions(function):
-        if step.opname == "COMPARE_OP" or (
-            step.opname in ("LOAD_CONST", "LOAD_SMALL_INT") and isinstance(step.argval, Number)
-        ):
-            yield step.argval
-    referred = inspect.getclosurevars(function)
-    values = {**referred.globals, **referred.nonlocals}
-    plain = [values[name] for name in sorted(values) if not callable(values[name])]
-    yield from _attributes("", [plain, function.__defaults__, function.__kwdefaults__], set())
-
-
-def _attributes(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, str]]:
-    """The numbers, text and arrays that an object holds, except under names that start with _."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        value = torch.from_numpy(value.astype(np.float64))
-    if isinstance(value, Tensor):
-        if value.layout == torch.strided and not value.is_complex():
-            yield path, _digest(value)
-    elif value is None or isinstance(value, str | bool):
-        yield path, _short(repr(value))
-    elif isinstance(value, Number):
-        yield path, str(value).removesuffix(".0")
-    elif id(value) not in seen:
-        seen = seen | {id(value)}
-        if isinstance(value, list | tuple):
-            parts = [text for each in value for _, text in _attributes(path, each, seen)]
-            yield path, _short(f"[{', '.join(parts)}]")
-        elif isinstance(value, Mapping):
-            for key, each in value.items():
-                yield from _attributes(f"{path}[{key!r}]", each, seen)
-        elif isinstance(value, MethodType):
-            yield from _attributes(path, value.__self__, seen)
-        elif callable(value) and not isinstance(value, FunctionType | type):
-            members = dict(getattr(value, "__dict__", {}))
-            if isinstance(value, nn.Module):
-                for kind in (value._parameters, value._buffers, value._modules):
-                    members |= dict(kind.items())
-                members.pop("training", None)
-            for name, each in members.items():
-                if not name.startswith("_"):
-                    yield from _attributes(f"{path}.{name}", each, seen)
-
-
-def _short(text: str) -> str:
-    return text if len(text) <= _LONGEST_TEXT else _digest_text(text)
-
-
-def _digest_text(text: str) -> str:
-    return _DIGEST + hashlib.sha256(text.encode()).hexdigest()
-
-
-def _digest(tensor: Tensor) -> str:
-    """Of the shape and the values, whatever their type, device or layout in memory."""
-    digest = hashlib.sha256(str(tuple(tensor.shape)).encode())
-    tensor = torch.atleast_1d(tensor.detach())
-    if tensor.numel():
-        for block in tensor.split(max(1, _NUMBERS_AT_ONCE // tensor[0].numel())):
-            values = block.cpu().double().numpy()
-            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
-    return _DIGEST + digest.hexdigest()

@@ -28,12 +28,13 @@ N_DATASETS, LATE = 60, 57  # only the data sets from LATE on are treated
 TREATED = (torch.arange(N_DATASETS) >= LATE).double()
 
 
-def run(folder, effect=1.0, cap=99.0, call=torchflimo.batch_infer, **options):
+def run(folder, effect=1.0, cap=99.0, spare_summary=False, call=torchflimo.batch_infer, **options):
     def trial(theta, R, treated):
         return quantiles.normal(R, (theta[:, 0] + effect * treated)[:, None, None], 1.0)
 
     def summary(y):
-        return y.clamp(max=cap).mean(-1, keepdim=True)
+        parts = [y.clamp(max=cap).mean(-1), y.median(-1).values]
+        return torch.stack(parts[: 1 + spare_summary], -1)
 
     data = torch.linspace(0, 2, 20).double() + 40 * TREATED[:, None]
     data[-1, 0] = 90
@@ -60,15 +61,20 @@ def test_a_change_that_only_late_rows_show_is_refused(options, tmp_path):
     assert run(tmp_path, compile=False, **options).theta.equal(first.theta)
 
 
-def test_a_chunk_of_an_old_release_is_judged_by_its_loss(tmp_path):
-    first = run(tmp_path, chunk_size=10)
+@pytest.mark.parametrize("spare_summary", [False, True])
+def test_a_chunk_of_an_old_release_is_judged_by_its_loss(spare_summary, tmp_path):
+    first = run(tmp_path, spare_summary=spare_summary, chunk_size=10)
     for path in tmp_path.glob("chunk-*"):
         archive = _archive.read_archive(path)
         del archive.tensors["sketch"]
         _archive.write_archive(path, archive)
-    assert run(tmp_path).theta.equal(first.theta)
-    with pytest.raises(ValueError, match=f"summary return for data set {LATE}"):
-        run(tmp_path, effect=2.0)
+    assert run(tmp_path, spare_summary=spare_summary).theta.equal(first.theta)
+    with (
+        pytest.warns(UserWarning, match=f"number {LATE}, fit the present model far worse")
+        if spare_summary
+        else pytest.raises(ValueError, match=f"summary return for data set {LATE}")
+    ):
+        run(tmp_path, effect=3.0, spare_summary=spare_summary)
 
 
 def test_rounding_in_a_chaotic_model_is_no_change(tmp_path):

@@ -49,7 +49,7 @@ class Checkpoint:
             probes = {f"probe{index}": each for index, each in enumerate(current.probes.values())}
             self._write(MANIFEST, Archive("checkpoint", content, probes, current_versions()))
         self._begun_by = None if stored.by_this_release else stored.version
-        self._witness = Witness(job)
+        self._witness, self._in_doubt = Witness(job), list[int]()
         self._versions = {**current_versions(), "platform": current.platform}
 
     def note_other_release(self, remaining: int) -> None:
@@ -77,6 +77,12 @@ class Checkpoint:
                 yield span, chunk
             else:
                 unreadable.append(name)
+        if self._in_doubt:
+            warn(
+                f"In the checkpoint {self.folder}, the stored estimates of some data sets, such as "
+                f"number {self._in_doubt[0]}, fit the present model far worse than they did. If "
+                "you have changed the simulator or its summary, name a new folder."
+            )
         for name in unreadable:
             (self.folder / name).unlink(missing_ok=True)
         if unreadable:
@@ -119,6 +125,10 @@ class Checkpoint:
             return
         if sketch is None:
             changed = self._witness.no_longer_fitted(span, chunk)
+            # With spare summaries the loss depends on the weights, which are not stored.
+            if engine.plan.n_summaries > engine.settings.n_free:
+                self._in_doubt += changed.tolist()
+                return
         else:
             tolerance = rounding_tolerance(engine, archive.versions == self._versions)
             changed = self._witness.changed(span, chunk, sketch, tolerance)

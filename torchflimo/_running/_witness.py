@@ -69,10 +69,12 @@ class Witness:
             "estimate" not in chunk
             or not settings.distance.simulates_weights
             or settings.penalty is not None
+            or settings.reduce != "mean"
             or settings.observed
         ):
             return datasets[:0]
-        rows = (chunk["status"][:, 0] == Status.CONVERGED).nonzero()[:, 0]
+        sound = (chunk["status"][:, 0] == Status.CONVERGED) & chunk["weights_settled"]
+        rows = sound.nonzero()[:, 0]
         rows = rows[:: max(1, -(-len(rows) // _REFITTED_ROWS))]
         if not len(rows):
             return rows

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import as_tensor
 from .._planning import FAR_FROM_NORMAL
 from .._uniforms import Stream, check_count, resolve_seed, row_keys, uniforms
 from ._result import Result, check_level
@@ -51,14 +51,14 @@ class Draws(Result):
 
     def quantile(self, level: float | Sequence[float]) -> Tensor:
         """(D, p) the weighted quantile of each parameter; (L, D, p) for a sequence of L levels."""
-        levels = as_tensor(level, "level").to("cpu", torch.float64)
-        if levels.ndim > 1 or not levels.numel():
+        levels = np.asarray(level.tolist() if isinstance(level, Tensor) else level)
+        if levels.ndim > 1 or not levels.size or levels.dtype.kind not in "fiu":
             raise ValueError(f"level must be a number or a flat sequence of them, not {level!r}.")
         for each in levels.reshape(-1).tolist():
             check_level(each)
         theta, order = self.theta.mT.sort(-1)  # (D, p, n_samples)
         mass = self.weights[..., None, :].expand_as(theta).gather(-1, order).cumsum(-1)
-        shares = levels.to(mass.dtype).to(mass.device) * mass[..., -1:]  # (D, p, L)
+        shares = mass.new_tensor(levels.tolist()) * mass[..., -1:]  # (D, p, L)
         # A data set without weights has NaN, which sorts past the end.
         index = torch.searchsorted(mass.contiguous(), shares.contiguous())
         found = theta.gather(-1, index.clamp(max=theta.shape[-1] - 1)).movedim(-1, 0)

@@ -16,6 +16,7 @@ from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from .._solvers import value_gradient_hessian, wide_slopes
+from ._conditioned import conditioned
 from ._given_covariance import given_scatter
 from ._rows import where
 
@@ -72,10 +73,11 @@ def _steady_slopes(engine: Engine, whitened: Landscape, x: Tensor, slopes_of: Ca
     """(B, q, m) from more simulations than the landscape's own."""
     noise = share(engine.pilot.noise(_N_SIM_FOR_SLOPES), len(x))
     resolution = torch.full_like(whitened.resolution, engine.plan.resolution(_N_SIM_FOR_SLOPES))
-    steady = replace(whitened, noise=noise, resolution=resolution)
+    steady = conditioned(engine, replace(whitened, noise=noise, resolution=resolution), None)
     size = max(1, engine.plan.rows_at_once * engine.plan.n_sim // _N_SIM_FOR_SLOPES)
     blocks = torch.arange(len(x), device=x.device).split(size)
-    return torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
+    slopes = torch.cat([slopes_of(steady.take(rows), x[rows])[1] for rows in blocks])
+    return slopes[..., : whitened.observed.shape[1]]
 
 
 def influence_matrix(

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
 from .._planning import Engine
 from .._solvers import Status, Stopping
+from ._conditioned import conditioned
 from ._minimisation import N_SIM_FOR_SCALES, Minimum, continue_rows, solve
 from ._rows import put, where
 
@@ -57,7 +58,10 @@ def descend(engine: Engine, landscape: Landscape, x: Tensor, reweigh: bool) -> D
     scatter = engine.pilot.scatter(landscape, x, full=False, n_sim=N_SIM_FOR_SCALES)
     # No weights can move an exact match, so where one is expected the first descent is the last.
     expects_root = plan.strategy.expects_root(plan.n_summaries, q)
+    landscape = conditioned(engine, landscape, plan.n_sim)
     first = landscape if expects_root else sketch(engine, landscape)
+    if first is not landscape:
+        first = conditioned(engine, first, N_SIM_FOR_SKETCH)
     minimum = solve(engine, first.whitened(weights_from(engine, scatter)), x, loosely(engine))
     # Against the scales of a start that is far too large, any small summaries seem to match.
     size = landscape.observed.abs()

@@ -14,13 +14,14 @@ from ._model import Context, Model, Process
 from ._noise import Prepared, share, take_noise
 from ._pilot import Pilot, concatenate
 from ._samples import OVERLAP
-from ._simulations import Moments, Simulations, centre
+from ._simulations import LEAST_FINITE_SHARE, Moments, Simulations, centre
 from ._smoothness import N_PROBES, Smoothness, probe_smoothness, typical_points
 from ._space import Space
 from ._unit_simulations import UnitSimulations
 from ._weights import Scatter, Weights, inverse_covariance
 
 __all__ = [
+    "LEAST_FINITE_SHARE",
     "MOST_ATTEMPTS",
     "N_PROBES",
     "OVERLAP",

@@ -28,6 +28,7 @@ _UNMATCHED = 4.0  # squared standard deviations between summaries that ought to 
 _PRESSURE = 2.0  # standard errors; chance pulls less far past a limit that holds the truth
 _SPLIT = 0.86  # of the variance; a uniform variable has 0.75, and a point on a circle 0.81
 _LOST, _MANY_LOST, _MOSTLY_LOST = 0.001, 0.1, 0.5  # shares of the simulations
+_NOISY = 1 / 3  # of the variance, due to simulation; it widens an interval by over a fifth
 _FEW_KEPT = 20  # simulations in a landscape, whose mean then jumps as one more is left out
 _FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 
@@ -152,6 +153,18 @@ def _on_intervals(fit: Estimates) -> Iterator[Remark]:
     )
     unknown = fit.stderr.isnan().any(1) & fit.converged.any(1)
     yield Remark(unknown, "No standard errors{where}: simulations there are not finite.")
+    if fit.simulation_stderr is not None:
+        share = (fit.simulation_stderr / fit.stderr).square()
+        most = "up to " * (share.numel() > 1)
+        noisy = share > _NOISY if fit.refined is None else (share > _NOISY) & ~fit.refined[:, None]
+        yield Remark(
+            noisy,
+            lambda: (
+                f"Simulation noise is {most}{float(share[noisy].max()):.0%} of the variance of "
+                "{names}. Raise n_sim for narrower intervals."
+            ),
+            doubt=False,
+        )
     if fit.nonlinearity is not None:
         rough = fit.nonlinearity > _NONLINEAR  # all that an older result has
         if fit.far_loss is not None and fit.misfit_dof is not None:

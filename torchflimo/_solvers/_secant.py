@@ -185,7 +185,7 @@ def _judge(
     outcome = torch.where(local & ~blocked, int(Status.CONVERGED), int(Status.STALLED))
     outcome = outcome.masked_fill(flat & (loss != 0), int(Status.FLAT))
     raised = (_DAMPING_FACTOR * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
-    least_gain = gain.fmin(state.least_gain).where(settled & ~fell, gain.where(settled, torch.inf))
+    least_gain = gain.where(settled, torch.inf).fmin(state.least_gain.where(~fell, torch.inf))
     return state._replace(
         x=per_row(accepted, trial, state.x),
         loss=loss,

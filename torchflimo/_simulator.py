@@ -1,6 +1,7 @@
 """The base class of simulators."""
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 from ._hooks import Hook
 
 Noise = Tensor | tuple[Tensor, ...]
+# What a simulator that runs one simulation at a time calls after each, to show its progress.
+ON_SIMULATION: ContextVar[Callable[[], Any]] = ContextVar("on_simulation", default=lambda: None)
 
 
 class Simulator(nn.Module):
@@ -59,3 +62,18 @@ class Simulator(nn.Module):
         It serves for fitting unless the call gives its own `summary` or `R`.
         """
         return None
+
+
+def for_call(
+    simulator: Any,
+    bounds: Mapping[str, tuple[float, float]],
+    context: Mapping[str, Tensor],
+    theta: Tensor | None = None,
+) -> Any:
+    """The simulator that a call works with, given its context (D, ...) and any theta (D, p).
+
+    That is the user's own, unless `model` made it: a function's `n_draw` may depend on the context.
+    """
+    if not hasattr(simulator, "_for_call"):
+        return simulator
+    return simulator._for_call(bounds, context, theta)

@@ -123,16 +123,16 @@ def _opaque(
     traced: Callable[..., Tensor], function: Callable[..., Tensor]
 ) -> Callable[..., Tensor]:
     name = f"torchflimo::{function.__name__.strip('_')}"
+    # `torch.library.custom_op` would import torch.compile on first use, which takes seconds.
+    torch.library.define(name, "(Tensor[] tensors) -> Tensor")
+    torch.library.impl(name, "default", lambda tensors: function(*tensors).contiguous())
+    operator = getattr(torch.ops.torchflimo, name.partition("::")[2]).default
 
-    @torch.library.custom_op(name, mutates_args=(), schema="(Tensor[] tensors) -> Tensor")
-    def operator(tensors: list[Tensor]) -> Tensor:
-        return function(*tensors).contiguous()
-
-    @operator.register_fake
+    @torch.library.register_fake(name)
     def _(tensors: list[Tensor]) -> Tensor:
         return tensors[0].new_empty(torch.broadcast_shapes(*(t.shape for t in tensors)))
 
-    @operator.register_vmap
+    @torch.library.register_vmap(name)
     def _(_: object, axes: tuple[list[int | None]], tensors: list[Tensor]) -> tuple[Tensor, int]:
         leading = [
             t[None] if axis is None else t.movedim(axis, 0)

@@ -1,0 +1,132 @@
+"""Running a function on real numbers, one simulation at a time. This is the truth."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from ._errors import RefusalError, fails_one_simulation
+from ._function import Function
+from ._private_copy import PrivateCopy
+from ._stand_ins import RealStandIns
+from ._streams import Streams
+from ._torch_mode import RealMode
+from ._watch import SUPPLY, alone
+
+# A simulation's streams are keyed by the leading bits of a few uniforms, which are the same in
+# either precision and on every device.
+N_KEYS, _KEY_BITS = 3, 20
+_CONFIRMATIONS = 3  # runs in which a shared generator must move, since other threads use it too
+
+Outcome = np.ndarray | Exception  # the data (*event), or why the simulation failed
+
+
+class RealRuns:
+    """With `tensors`, the parameters and the context arrive as tensors.
+
+    Attributes:
+        used: the most uniforms that a simulation of the last call took in order.
+    """
+
+    def __init__(self, function: Function, tensors: bool) -> None:
+        self._function, self.tensors, self.used = function, tensors, 0
+        self._streams = Streams()
+        self._mode = RealMode(self._streams)
+        stand_ins = RealStandIns(self._streams)
+        copies = PrivateCopy(stand_ins)
+        self._copy, self._watch = copies.of(function.function, function.name), copies.watch
+        self._generators = function.generators(stand_ins.rng, stand_ins.legacy)
+
+    @property
+    def met_torch(self) -> bool:
+        return self._mode.met_torch
+
+    def run(
+        self,
+        theta: np.ndarray,
+        R: np.ndarray,
+        context: Mapping[str, np.ndarray],
+        in_order: bool,
+        tick: Callable[[], Any] = lambda: None,
+    ) -> list[Outcome]:
+        """From theta (B, p), R (B, n_sim, n_draw) and context (B, ...) each: B * n_sim outcomes.
+
+        `tick` is called after each.
+        """
+        keys = (R[..., :N_KEYS] * 2**_KEY_BITS).astype("<u4")
+        self.used = 0
+
+        def simulate(row: int, sim: int) -> Outcome:
+            self._streams.start(keys[row, sim].tobytes(), R[row, sim] if in_order else None)
+            return self.call_users(theta[row], {name: x[row] for name, x in context.items()})
+
+        places, outcomes = list(np.ndindex(R.shape[:2])), []
+        states = self._watch.states()
+        with np.errstate(all="ignore"):
+            try:
+                for place in places:
+                    outcomes.append(simulate(*place))
+                    tick()
+            except Exception:
+                self._watch.refuse_changes()  # which may be why it raised
+                raise
+            self._watch.refuse_changes()
+            for name in self._watch.moved(states):
+                if alone() or any(self._draws_from(name, simulate, place) for place in places):
+                    raise self._watch.refuse_drawing(name, states)
+        return outcomes
+
+    def _draws_from(self, name: str, simulate: Callable[..., Outcome], place: tuple) -> bool:
+        for _ in range(_CONFIRMATIONS):
+            states = {name: self._watch.states()[name]}
+            simulate(*place)
+            if not self._watch.moved(states):
+                return False
+        return True
+
+    def call_users(self, theta: np.ndarray, context: dict[str, Any]) -> Outcome:
+        """One simulation, from theta (p,) and one data set's context. It may overwrite them."""
+        own = (lambda x: torch.from_numpy(np.array(x))) if self.tensors else np.copy
+        args, named = self._function.arguments(own(theta))
+        for name, value in context.items():
+            named[name] = own(value) if self.tensors or value.ndim else value
+        try:
+            with self._mode:
+                returned = self._copy(*args, **named, **self._generators)
+        except Exception as error:
+            if fails_one_simulation(error):
+                return error
+            error.add_note(f"{self._function.name} was simulating at theta = {theta.tolist()}.")
+            raise
+        self.used = max(self.used, self._streams.used)
+        return self._function.real_data(returned)
+
+
+def refuse_unless_repeated(first: Outcome, second: Outcome) -> None:
+    """From two runs with the same parameters and uniforms."""
+    if isinstance(first, Exception) and isinstance(second, Exception):
+        return
+    alike = type(first) is type(second) and np.shape(first) == np.shape(second)  # type: ignore[arg-type]
+    # Libraries may round differently from call to call, as their threads and alignment vary.
+    if not (alike and np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)):  # type: ignore[arg-type]
+        raise RefusalError(
+            "The function gave different data from the same parameters and uniforms, so it keeps a "
+            f"state or has randomness of its own, as compiled code may. {SUPPLY}; compiled code "
+            "can be seeded in each call with rng.integers(2**32)."
+        )
+
+
+def stacked(outcomes: list[Outcome], event: tuple[int, ...]) -> np.ndarray:
+    """(n, *event), with NaN for the simulations that failed."""
+    y = np.full((len(outcomes), *event), np.nan)
+    for position, outcome in enumerate(outcomes):
+        if isinstance(outcome, np.ndarray):
+            if outcome.shape == event:
+                y[position] = outcome
+            elif outcome.ndim or not np.isnan(outcome):
+                raise RefusalError(
+                    f"The function returned data of shape {event}, and then of shape "
+                    f"{outcome.shape}. Return one shape: record at fixed times, or count in bins."
+                )
+    return y

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         infer,
         infer_population,
         load,
+        model,
         sample,
         simulate,
     )
@@ -46,6 +47,7 @@ __all__ = [
     "io",
     "learn_summary",
     "load",
+    "model",
     "plot",
     "quantiles",
     "run_steps",

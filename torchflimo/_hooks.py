@@ -55,7 +55,8 @@ class Hook:
 
     def __init__(self, function: Callable, n_arguments: int) -> None:
         self.function = function
-        parameters = _parameters(function.forward if isinstance(function, nn.Module) else function)
+        by_forward = isinstance(function, nn.Module) and not hasattr(function, "__signature__")
+        parameters = _parameters(function.forward if by_forward else function)  # type: ignore[attr-defined]
         named = [
             parameter
             for position, parameter in enumerate(parameters)

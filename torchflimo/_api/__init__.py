@@ -4,6 +4,7 @@ from ._check_simulator import check_simulator
 from ._infer import batch_infer, infer
 from ._jobs import plan_job, run_fit
 from ._load import load
+from ._model import model
 from ._population import infer_population, plan_population, run_population
 from ._sample import batch_sample, sample
 from ._simulate import simulate
@@ -15,6 +16,7 @@ __all__ = [
     "infer",
     "infer_population",
     "load",
+    "model",
     "plan_job",
     "plan_population",
     "run_fit",

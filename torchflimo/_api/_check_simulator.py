@@ -25,6 +25,7 @@ from .._planning import (
     resolve_settings,
     warn_of_constants,
 )
+from .._simulator import for_call
 from .._uniforms import Stream, probe_uniforms
 from ._simulate import simulate
 
@@ -55,10 +56,11 @@ def check_simulator(
     """
     options = {"bounds": bounds, "n_draw": n_draw, "device": device, "dtype": dtype}
     settings = resolve_settings(simulator, data, {**options, "summary": summary, "method": "auto"})
-    model = build_model(simulator, settings)
-    objective = build_objective(model, settings)
     inputs = read_inputs([0.0] if data is None else data, context, init, None, settings, True)
     inputs = inputs.to(settings.device, settings.dtype)
+    simulator = for_call(simulator, settings.bounds, inputs.context, inputs.init)
+    model = build_model(simulator, settings)
+    objective = build_objective(model, settings)
     model.check_context(inputs.context)
     if data is None:
         theta = objective.space.to_theta(objective.space.interior)[None]

@@ -16,6 +16,7 @@ from .._landscape import (
     simulate_samples,
 )
 from .._planning import build_model, check_inside, read_context, read_theta, resolve_settings
+from .._simulator import for_call
 from .._uniforms import Stream, check_count, row_keys
 from .._warnings import warn
 
@@ -65,7 +66,7 @@ def simulate(
         raise ValueError(f"theta has {len(theta)} rows, but n_datasets is {n_datasets}.")
     theta = theta.expand(n_datasets, -1)
     inputs = read_context(context, n_datasets, dtype, data=table)
-    model = build_model(simulator, settings)
+    model = build_model(for_call(simulator, settings.bounds, inputs, theta), settings)
     model.check_context(inputs)
     refuse_too_many_uniforms(1, model.raw.n_draw, theta)
 

@@ -24,6 +24,8 @@ class Choice(NamedTuple):
 
 def find_kernel(process: Process, theta: Tensor, context: Context) -> Choice:
     """The kernel that does most of the work, traced at theta (B, p) with context to match."""
+    if process.obstacle is not None:
+        return Choice(None, process.obstacle)
     if process.n_draw > _MOST_DRAWS:
         return Choice(None, f"one simulation takes more than {_MOST_DRAWS:,} uniforms")
     obstacle = None

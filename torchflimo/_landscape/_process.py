@@ -22,6 +22,8 @@ class Process:
     ) -> None:
         self.name = getattr(simulator, "__name__", type(simulator).__name__)
         self.n_draw = n_draw
+        # Why it runs one simulation at a time, if it is a function that does.
+        self.obstacle: str | None = getattr(simulator, "_obstacle", None)
         inherited = getattr(type(simulator), "forward", None)
         staged = hasattr(simulator, "simulate") and (
             inherited in (Simulator.forward, nn.Module.forward) or not callable(simulator)

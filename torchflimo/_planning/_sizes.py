@@ -28,6 +28,7 @@ _DRAW_COPIES_ALIVE = 32  # of those, for several starts and the solver's state
 _CPU_DATA = 2**23  # numbers
 _DATA_COPIES_ALIVE = 32  # room left for the temporaries of a summary and a guess
 _MOST_CPU_DRAWS = 2**16  # beyond it, the solver's state leaves the cache
+_ROWS_ON_NUMBERS = 2  # where each takes seconds, so that progress, workers and checkpoints see them
 
 
 def batch_sizes(
@@ -61,6 +62,8 @@ def batch_sizes(
             f"{free * gigabytes:,.0f} GB. Lower n_sim ({n_sim:,}), n_cov ({n_cov:,}) or "
             f"n_draw ({n_draw:,}), or pass uncertainty=False."
         )
+    if simulations.process.obstacle is not None:
+        return _ROWS_ON_NUMBERS, max(_LEAST_PILOT_SIMULATIONS, int(_CPU_PILOT_TENSOR / largest))
     if (kept := simulations.numbers_kept) is not None:
         noise, state = n_sim * (kept + m * (settings.reduce == "median")), max(matrices, _LEAST_ROW)
         if on_cpu:

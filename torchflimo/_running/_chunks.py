@@ -5,15 +5,12 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from .._devices import free_memory, own_torch_state
 from .._planning import Engine
 from ._backlog import Backlog, ChunkedJob, RefutedChunkError, Results, Span, attempt
 from ._checkpoint import Checkpoint
 from ._executors import Pool, run_on_pool
-
-_SECONDS_BEFORE_PROGRESS = 2.0
+from ._progress import progress
 
 
 @own_torch_state()
@@ -67,10 +64,10 @@ def _chunks(
     """The other chunks, as they finish."""
     backlog = Backlog(job.total, job.engine.settings.chunk_size or job.size, left_out)
     chunks = _run_here(job, backlog) if pool is None else run_on_pool(job, backlog, pool)
-    with closing(chunks), _progress_bar(job, backlog) as bar:
+    with closing(chunks), progress(job, backlog) as advance:
         for span, chunk in chunks:
             yield span, chunk
-            bar.update(span.length)
+            advance(span.length)
 
 
 def _run_here(job: ChunkedJob, backlog: Backlog) -> Generator[tuple[Span, Results]]:
@@ -92,32 +89,6 @@ def _gather(results: Results, chunk: Results, span: Span, job: ChunkedJob) -> No
         if name not in results:
             results[name] = values.new_empty(job.total, *values.shape[1:], device=device)
         results[name][span.start : span.stop] = values.to(device)
-
-
-def _progress_bar(job: ChunkedJob, backlog: Backlog) -> Any:
-    """By default it appears on a terminal or in a notebook, once the work proves long."""
-    settings = job.engine.settings
-    one_chunk = len(backlog) <= backlog.size and settings.executor is None
-    if settings.progress is False or (settings.progress is None and one_chunk):
-        return _Silent()
-    return tqdm(
-        total=job.total,
-        initial=job.total - len(backlog),
-        unit=f" {job.unit}",
-        delay=0.0 if settings.progress else _SECONDS_BEFORE_PROGRESS,
-        disable=False if settings.progress else None,
-    )
-
-
-class _Silent:
-    def __enter__(self) -> "_Silent":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-    def update(self, count: int) -> None:
-        pass
 
 
 def refuse_if_too_large(numbers: int, engine: Engine, remedy: str) -> None:

@@ -11,6 +11,7 @@ from .._generators import OwnGenerators
 from .._landscape import DataSampler, Space, concatenate, fastest_data, simulate_datasets
 from .._planning import Settings, build_model, read_context
 from .._priors import Prior, draw_prior, typical_of_prior
+from .._simulator import for_call
 from ..summaries import Squash
 
 _MOST_ROUNDS = 1000  # of drawing again, for a constraint or a given event that seldom holds
@@ -60,7 +61,7 @@ class Source:
             name: place(value, settings.device, settings.dtype)
             for name, value in read_context(context, self.n_contexts).items()
         }
-        self.model = build_model(simulator, settings)
+        self.model = build_model(for_call(simulator, settings.bounds, self.context), settings)
         self.model.check_context(self.context)
 
     def draw(self, count: int) -> Examples:

@@ -1,6 +1,6 @@
 """Every law that is drawn through a quantile, against the sampler that it stands in for."""
 
-import random  # noqa: F401  (the draws use it)
+import random
 
 import numpy as np
 import pytest
@@ -67,7 +67,8 @@ random.paretovariate(6 * a)
 [stats.invgamma.rvs(6 * a), stats.beta.rvs(a, 2), stats.t.rvs(6 * a), stats.f.rvs(4 * a, 20)]
 [np.arctan(stats.cauchy.rvs(a)), stats.laplace.rvs(a), stats.logistic.rvs(a), stats.gumbel_r.rvs(a)]
 [stats.weibull_min.rvs(a), stats.pareto.rvs(6 * a), stats.rayleigh.rvs(a), stats.randint.rvs(1, 4)]
-[stats.bernoulli.rvs(a / 5), stats.binom.rvs(9, a / 5), stats.poisson.rvs(a, 2), stats.geom.rvs(a / 5)]
+[stats.bernoulli.rvs(a / 5), stats.binom.rvs(9, a / 5), stats.poisson.rvs(a, 2)]
+stats.geom.rvs(a / 5)
 [stats.nbinom.rvs(a, 0.3), *stats.multivariate_normal.rvs([0, 1], [[2, a / 2], [a / 2, 1]])]
 """
 # Each gives its draws along the first axis, for n = 1 here and n = N from PyTorch.
@@ -109,7 +110,11 @@ def assert_same_law(ours, theirs):
     for a, b in ((np.round(a, 5), np.round(b, 5)) for a, b in columns):
         assert stats.ks_2samp(a, b, method="asymp").pvalue > ALPHA
         low, centre, high = np.quantile(np.append(a, b), [0.02, 0.5, 0.98])
-        for feature in (lambda x, c=centre: abs(x - c), lambda x, c=low: x < c, lambda x, c=high: x > c):
+        for feature in (
+            lambda x, c=centre: abs(x - c),
+            lambda x, c=low: x < c,
+            lambda x, c=high: x > c,
+        ):
             first, second = 1.0 * feature(a), 1.0 * feature(b)
             error = np.append(first, second).std() * np.sqrt(1 / len(a) + 1 / len(b))
             assert abs(first.mean() - second.mean()) <= stats.norm.isf(ALPHA / 2) * error
@@ -136,7 +141,9 @@ def test_numpy_python_and_scipy(draw):
     n = N_ON_NUMBERS if "stats" in draw else N
     theirs = np.array([function(1.5, rng) for _ in range(n)], float).reshape(n, -1)
     assert_same_law(simulated(function, N, None), theirs)
-    on_numbers = simulated(lambda a, rng: function(a, rng) if a > 0 else 0, N_ON_NUMBERS, "branches")
+    on_numbers = simulated(
+        lambda a, rng: function(a, rng) if a > 0 else 0, N_ON_NUMBERS, "branches"
+    )
     assert_same_law(on_numbers, theirs)
 
 

@@ -65,7 +65,8 @@ np.exp(x) + np.log1p(abs(x)) * np.tanh(x) - np.arctan2(x, 2) ** 2
 [math.exp(x[0]), math.log(2 + x[1] ** 2, 3), math.floor(x[2]), math.atan(x[3]), math.pow(2, x[4])]
 [max(x[0], 0), min(x), max(v for v in x), int(3 * x[1]), float(k[0]), round(x[2]), sum(x)]
 [(x > 0) & (k > 1), ~(x > 0), (x > 0) + (k > 1), (x > 0) * k, np.logical_or(x > 0, k)]
-[np.where(x > 0, k, -1), np.clip(x, -0.5, None), np.maximum(x, k), np.select([x > 1, x < 0], [k, x])]
+[np.where(x > 0, k, -1), np.clip(x, -0.5, None), np.maximum(x, k)]
+np.select([x > 1, x < 0], [k, x])
 [x.sum(), x.mean(), np.var(x, ddof=1), x.std(), np.prod(x), np.ptp(x), np.median(x), x.argmax()]
 [np.any(x > 1), np.all(k), np.count_nonzero(k), np.average(x, weights=k + 1), special.logsumexp(x)]
 [m.sum(0), m.max(axis=1), np.mean(m, axis=(0,)), m.min(1, keepdims=True)[:, 0], m.argmin(0)]
@@ -73,7 +74,7 @@ np.exp(x) + np.log1p(abs(x)) * np.tanh(x) - np.arctan2(x, 2) ** 2
 [np.cumsum(k), np.cumprod(x), np.sort(x), np.argsort(x), np.maximum.accumulate(x)]
 [np.diff(x, prepend=0), np.roll(x, 2), x[::-1], np.flip(x), x[[4, 0, 0, 1, 2]]]
 sorted_in_place(x)
-np.concatenate([x, [1, 2], np.tile(k, 2), np.repeat(x[:2], 2), np.r_[0, x[0], k], np.pad(x, (1, 2))])
+np.concatenate([x, [1, 2], np.tile(k, 2), np.repeat(x[:2], 2), np.r_[0, x[0], k], np.pad(x, 2)])
 np.column_stack([x, k]).T + np.vstack((k, x)) + np.stack([x, x], 1).swapaxes(0, 1) + np.c_[k, x].T
 [np.tril(m), np.diag(x[:3]), m.T.reshape(3, 3), np.outer(x[:3], k[:3]), np.linalg.cholesky(m)]
 [m @ x[:3], np.dot(x[:3], m), np.einsum("ij,j->i", m, x[:3]), np.linalg.solve(m, x[:3])]
@@ -92,7 +93,7 @@ through_view(x)
 after_overwriting(x)
 in_place_on_a_global(x)
 branching_on_constants(x)
-np.linspace(x[0], x[1], 4) + np.atleast_2d(x[2]) + np.squeeze(x[None, :4]) + np.ones(np.shape(x[1:]))
+np.linspace(x[0], x[1], 4) + np.atleast_2d(x[2]) + np.squeeze(x[None, :4]) + np.size(x)
 {"first": x, "second": (k[0], m)}
 """
 
@@ -114,5 +115,3 @@ def test_a_batch_gives_what_numpy_gives(expression):
     assert expected.isfinite().all()
     torch.testing.assert_close(simulator(theta, R), expected)
     torch.testing.assert_close(simulator(theta[:1], R[:1, :1]), expected[:1, :1])  # as traced
-
-

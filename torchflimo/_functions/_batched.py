@@ -48,7 +48,7 @@ class BatchedRuns:
                 stack.enter_context(torch.autograd.graph.saved_tensors_hooks(torch.clone, _same))
             if n_rows * n_sim == 1:  # the tracer cannot see the quantiles through vmap
                 return simulate(R[0, 0], *(each[0] for each in rows))[None, None]
-            # An operator that vmap has no rule for is merely slow, and a kernel mostly runs instead.
+            # An operator without a rule for vmap is merely slow, and mostly a kernel runs instead.
             _functorch._set_vmap_fallback_warning_enabled(False)
             stack.callback(_functorch._set_vmap_fallback_warning_enabled, True)
             repeated = [each.repeat_interleave(n_sim, 0) for each in rows]

@@ -54,7 +54,7 @@ class Function:
             if each.default is each.empty and each.name not in context:
                 raise ValueError(
                     f"{self.name} needs {each.name!r}. If that is a parameter, give it bounds. "
-                    f"Otherwise pass context={{{each.name!r}: ...}}, with an entry for each data set."
+                    f"Otherwise pass context={{{each.name!r}: ...}}, one for each data set."
                 )
 
     def generators(self, rng: Any, legacy: Any) -> dict[str, Any]:

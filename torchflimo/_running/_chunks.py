@@ -3,7 +3,6 @@
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
 
 from .._devices import free_memory, own_torch_state
 from .._planning import Engine

@@ -1,4 +1,4 @@
-"""Time torchflimo against its first release and against its peers. Use a quiet machine."""
+"""Time torchflimo against its last release and against its peers. Use a quiet machine."""
 
 import argparse
 import sys
@@ -13,11 +13,11 @@ from command_line import parse
 # imported late, because every measuring process imports this file and chooses its own torchflimo.
 STANDARD = (
     *("machine", "default_calls", "octiles", "wright_fisher", "first_call", "scaling"),
-    *("refined", "blowflies"),
+    *("coupled", "pooling", "lengths"),
 )
 BY_NAME_ONLY = (
     *("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan", "reading"),
-    *("gpu_kernels", "gpu_launches"),
+    *("gpu_kernels", "gpu_launches", "release_defaults", "release_solvers"),
 )
 
 

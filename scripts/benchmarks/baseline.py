@@ -1,4 +1,4 @@
-"""Release 0.1.0, unpacked from this repository's history to be timed beside the present code."""
+"""The last release, unpacked from this repository's history to be timed beside the present code."""
 
 import io
 import subprocess
@@ -6,19 +6,19 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-COMMIT, NAME = "8c988a4", "0.1.0"
+COMMIT, NAME = "1982571", "0.2.0"
 ROOT = Path(__file__).resolve().parents[2]
 
 
 def unpack() -> Path:
-    """The folder with the release's package, laid out as installed, its examples and README."""
+    """The folder with the release's package, laid out as installed, and its examples."""
     folder = ROOT / "build" / f"baseline-{COMMIT}"
     if not folder.exists():
         folder.parent.mkdir(exist_ok=True)
         # Moved into place only when whole, so that an interrupted run leaves nothing behind.
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             tree = Path(scratch, "tree")
-            _archive("torchflimo", "simulators", "examples", "README.md").extractall(tree)
+            _archive("torchflimo", "simulators", "examples").extractall(tree)
             (tree / "simulators").rename(tree / "torchflimo" / "simulators")
             try:
                 tree.rename(folder)

@@ -1,23 +1,30 @@
-"""One call on release 0.1.0 and on the present code, each in its own process, one after the other.
+"""Timing a workload, also on the last release and on the present code, each in its own process.
 
-Both get the same data and the same cores. Both take the examples and the README's model from the
-release's source, so that no gain can come from rewriting a simulator.
+Both get the same data and the same cores. Both take the examples from the release's source, so
+that no gain can come from rewriting a simulator.
 """
 
 import statistics
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from . import baseline, workloads
-from .measuring import Timing, median_timed, new_process
+import torchflimo
+from torchflimo._planning import Engine
 
-_BATCH_PATIENCE, _SINGLE_PATIENCE = 2.0, 0.3  # seconds of repeats behind a median
+from . import baseline, workloads
+from .contestants import with_torchflimo
+from .measuring import Timing, median_timed, new_process
+from .tasks import octiles
+
+_BATCH_PATIENCE, _SINGLE_PATIENCE = 1.0, 0.2  # seconds of repeats behind a median
 _QUICK_OPTIONS = {"max_iter": 1, "n_starts": 1, "uncertainty": False, "distance": "euclidean"}
 
 
@@ -28,6 +35,7 @@ class Outcome:
     stderr: np.ndarray  # (D, p)
     converged: float  # the share of data sets
     backend: str
+    auditing: float  # of those seconds
 
 
 @dataclass(frozen=True)
@@ -65,88 +73,116 @@ class Task:
     data: np.ndarray  # (D, *event)
     device: str
     quick: bool
+    options: dict[str, Any]
+
+    def first(self, n_datasets: int) -> "Task":
+        return replace(self, data=self.data[:n_datasets])
+
+    @property
+    def all_options(self) -> dict[str, Any]:
+        return self.options | (_QUICK_OPTIONS if self.quick else {})
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """No fit is refined."""
+
     old: Executor
     new: Executor
     source: Path
     device: str
     quick: bool
 
-    def batch(self, name: str, n_datasets: int) -> Pair:
-        """One default `batch_infer`."""
-        task = self._task(name, n_datasets)
-        return Pair(*(side.submit(_time_batch, task).result() for side in (self.old, self.new)))
+    def batch(self, name: str, n_datasets: int, **options: Any) -> Pair:
+        """One `batch_infer`."""
+        return self._both(time_batch, self._task(name, n_datasets, options))
 
-    def singles(self, name: str, n_datasets: int, slow: bool = False) -> tuple[Pair, Pair | None]:
-        """`infer` on each data set: without refinement, and with it where the code has it.
+    def singles(self, name: str, n_datasets: int) -> Pair:
+        """`infer` on each data set."""
+        return self._both(time_singles, self._task(name, n_datasets, {}))
 
-        Both pairs hold the release's default fit. If `slow`, only the present code's unrefined fit
-        is rehearsed: the release has nothing to compile.
-        """
-        task = self._task(name, n_datasets)
-        old = self.old.submit(_time_singles, task, False, not slow).result()
-        plain = Pair(old, self.new.submit(_time_singles, task, False, True).result())
-        if not workloads.CAN_REFINE:
-            return plain, None
-        return plain, Pair(old, self.new.submit(_time_singles, task, True, not slow).result())
+    def race_fit(self) -> Pair:
+        """One data set of the octile race."""
+        return self._both(_time_race_fit, self.device)
 
-    def _task(self, name: str, n_datasets: int) -> Task:
+    def eager_simulation(self, name: str) -> float:
+        """The seconds that the release takes to simulate one data set."""
+        return self.old.submit(_time_simulation, name, self.source).result()
+
+    def _both(self, function: Callable[[Any], Outcome], argument: Any) -> Pair:
+        return Pair(*(side.submit(function, argument).result() for side in (self.old, self.new)))
+
+    def _task(self, name: str, n_datasets: int, options: dict[str, Any]) -> Task:
         data = workloads.load(name, self.source).simulate(n_datasets)
-        return Task(name, self.source, data, self.device, self.quick)
+        return Task(name, self.source, data, self.device, self.quick, options | {"refine": False})
 
 
 @contextmanager
 def against_baseline(device: str, quick: bool) -> Iterator[Comparison]:
     source = baseline.unpack()
     with new_process(source) as old, new_process() as new:
-        for side in (old, new):  # so that neither starts up while the other is timed
-            side.submit(_wake).result()
+        for waking in [side.submit(_wake) for side in (old, new)]:
+            waking.result()  # so that neither starts up while the other is timed
         yield Comparison(old, new, source, device, quick)
-
-
-def one_fit_row(name: str, plain: Pair, refined: Pair | None) -> dict[str, object]:
-    row = {"Model": name} | plain.cells()
-    if refined:
-        row |= {
-            "Refined, ms per fit": 1e3 * refined.new.seconds,
-            "Refined, times quicker": refined.speed_up,
-        }
-    return row
 
 
 def _wake() -> None:
     """Receiving this function makes a process import its module, and so torchflimo."""
 
 
-def _time_batch(task: Task) -> Outcome:
+def time_batch(task: Task) -> Outcome:
     workload = workloads.load(task.name, task.source)
-    options = _QUICK_OPTIONS if task.quick else {}
-    workload.batch_call(task.data[:2], task.device, **options)()
-    call = workload.batch_call(task.data, task.device, **options)
-    return _outcome([median_timed(call, 0.0 if task.quick else _BATCH_PATIENCE)], len(task.data))
+    call = workload.batch_call(task.data, task.device, **task.all_options)
+    return _time([call], len(task.data), 0.0 if task.quick else _BATCH_PATIENCE)
 
 
-def _time_singles(task: Task, refine: bool, rehearse: bool) -> Outcome:
+def time_singles(task: Task) -> Outcome:
     workload = workloads.load(task.name, task.source)
-    options: dict[str, Any] = {"refine": refine} if workloads.CAN_REFINE else {}
-    if task.quick and not refine:
-        options |= _QUICK_OPTIONS
-    calls: list[Callable] = [workload.single_call(y, task.device, **options) for y in task.data]
-    if rehearse:
-        calls[0]()
-    patience = 0.0 if task.quick else _SINGLE_PATIENCE
-    return _outcome([median_timed(call, patience) for call in calls], len(task.data))
+    calls = [workload.single_call(y, task.device, **task.all_options) for y in task.data]
+    return _time(calls, len(task.data), 0.0 if task.quick else _SINGLE_PATIENCE)
 
 
-def _outcome(timings: list[Timing], n_datasets: int) -> Outcome:
+def _time_race_fit(device: str) -> Outcome:
+    return _time([with_torchflimo.octiles(octiles.draw(1, seed=0), device).fit], 1, _BATCH_PATIENCE)
+
+
+def _time_simulation(name: str, source: Path) -> float:
+    workload = workloads.load(name, source)
+    return median_timed(lambda: workload.simulate(1), _SINGLE_PATIENCE).seconds
+
+
+def _time(calls: list[Callable[[], torchflimo.Fit]], n_datasets: int, patience: float) -> Outcome:
+    """Each call is made once first, to compile what it needs."""
+    timings: list[Timing] = []
+    auditing = 0.0
+    for call in calls:
+        call()
+        with _audit_clock() as audits:
+            timings.append(
+                median_timed(lambda call=call: (audits.append(0.0), call())[1], patience)
+            )
+        auditing += statistics.median(audits)
     fits = [timing.result for timing in timings]
     return Outcome(
         sum(timing.seconds for timing in timings) / n_datasets,
         np.vstack([fit.estimate.cpu().numpy() for fit in fits]),
         np.vstack([fit.stderr.cpu().numpy() for fit in fits]),
         statistics.mean(float(fit.converged.double().mean()) for fit in fits),
-        ", ".join(sorted({workloads.backend(fit) for fit in fits})),
+        ", ".join(sorted({fit.settings["backend"] for fit in fits})),
+        auditing / n_datasets,
     )
+
+
+@contextmanager
+def _audit_clock() -> Iterator[list[float]]:
+    """A list, to whose last entry the seconds of each audit are added. The release has none."""
+    seconds: list[float] = []
+    audit = getattr(Engine, "audit", None)
+
+    def timed_audit(*arguments: Any) -> None:
+        start = time.perf_counter()
+        audit(*arguments)
+        seconds[-1] += time.perf_counter() - start
+
+    with mock.patch.object(Engine, "audit", timed_audit, create=True):
+        yield seconds

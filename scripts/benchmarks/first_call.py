@@ -9,7 +9,7 @@ from report import Report, show_progress
 from . import baseline
 from .measuring import in_child, median_timed, timed
 from .targets import Target
-from .workloads import BUNDLED, README, backend, load
+from .workloads import BUNDLED, GAMMA, load
 
 _PATIENCE = 0.5  # seconds of later calls
 
@@ -19,7 +19,7 @@ def run(report: Report, device: str) -> list[Target]:
     if report.quick:
         sources = {"Normal(100)": baseline.ROOT}
     else:
-        sources[README] = baseline.unpack()
+        sources[GAMMA] = baseline.ROOT
         for path in sorted((baseline.ROOT / "examples").glob("*.py")):
             if "TRUTH" in runpy.run_path(str(path)):
                 sources[f"examples/{path.name}"] = baseline.ROOT
@@ -41,7 +41,7 @@ def _measure(name: str, source: Path, data: np.ndarray, device: str) -> dict[str
     first, later = timed(call), median_timed(call, _PATIENCE)
     return {
         "Model": name,
-        "Backend": backend(first.result),
+        "Backend": first.result.settings["backend"],
         "First call, s": first.seconds,
         "Later call, s": later.seconds,
         "Extra, s": first.seconds - later.seconds,

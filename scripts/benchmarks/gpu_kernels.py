@@ -9,14 +9,14 @@ from report import Report, show_progress
 from . import baseline
 from .measuring import in_child
 from .targets import Target
-from .workloads import BUNDLED, README, load
+from .workloads import BUNDLED, GAMMA, load
 
 CARDS = ("sm_80", "sm_90")  # A100 and H100
 
 
 def run(report: Report, device: str) -> list[Target]:
     examples = [f"examples/{path.name}" for path in sorted(baseline.ROOT.glob("examples/*.py"))]
-    names = ["Normal(100)"] if report.quick else [*BUNDLED, README, *examples]
+    names = ["Normal(100)"] if report.quick else [*BUNDLED, GAMMA, *examples]
     rows = in_child(compile_fits, names, CARDS[:1] if report.quick else CARDS)
     report.table("gpu-kernels", rows)
     slowest = max(row.get("Slowest, s", 0) for row in rows)

@@ -23,7 +23,9 @@ def run(report: Report, device: str) -> list[Target]:
         show_progress(rows[-1])
     report.table("gpu-launches", rows)
     most, least = max(row["Launches"] for row in rows), min(row["Chunk"] for row in rows)
+    first = rows[0]["Launches"]
     return [
+        Target("Launches of a first batch of g-and-k fits", first, 2000, 1000, at_most=True),
         Target("Launches of a first call, at most", most, 5000, 1000, at_most=True),
         Target("Data sets in a chunk, at least", least, 100_000),
     ]

@@ -9,11 +9,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Generic, TypeVar
+from unittest import mock
 
 import psutil
 
@@ -34,6 +35,18 @@ def n_cores() -> int:
     process = psutil.Process()
     available = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None
     return int(os.environ.get("OMP_NUM_THREADS") or len(available or ()) or psutil.cpu_count())
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Processes that start meanwhile have one thread, and where the system allows it one core."""
+    process = psutil.Process()
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, OMP_NUM_THREADS="1"))
+        if hasattr(process, "cpu_affinity"):
+            stack.callback(process.cpu_affinity, cores := process.cpu_affinity())
+            process.cpu_affinity(cores[:1])
+        yield
 
 
 def timed(call: Callable[[], T], patience: float = 0.0) -> Timing[T]:

@@ -30,10 +30,10 @@ def run(report: Report, device: str) -> list[Target]:
     ours = laps[OURS.name]
     targets = [Target("Octiles: % solved", 100 * ours.solved, 99.9)]
     if jax := laps.get(JAX.name):
-        targets.append(speed_up("Octiles: times quicker than JAX's Newton", ours, jax, 2.5, 6))
+        targets.append(speed_up("Octiles: times quicker than JAX's Newton", ours, jax, 4, 8))
     if numba := laps.get(NUMBA.name):
         ratio = ours.microseconds / numba.microseconds
-        targets.append(Target("Octiles: time over the Numba kernel's", ratio, 5, 2, at_most=True))
+        targets.append(Target("Octiles: time over the Numba kernel's", ratio, 3, 1.5, at_most=True))
     return targets
 
 

@@ -15,12 +15,12 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from report import show, show_progress
+from report import Report, show, show_progress
 
-from .measuring import in_child, peak_memory, resident_bytes, timed
+from .measuring import in_child, one_core, peak_memory, resident_bytes, timed
 from .targets import Target
 
-_PATIENCE = 3.0  # seconds of repeats behind a warm time, so that a call of a second has several
+_PATIENCE = 2.0  # seconds of repeats behind a warm time, so that a short call has several
 _LARGEST_REHEARSAL = 10_000  # data sets; beyond, one call is long enough to time
 
 
@@ -84,6 +84,28 @@ def race(
         entries[contestant.name] = in_child(compete, task, contestant, sizes, device, cold=cold)
         show_progress(standings(entries, sizes[-1])[-1])
     return entries
+
+
+def duel(
+    task: str,
+    ours: Contestant,
+    peer: Contestant,
+    size: int,
+    report: Report,
+    device: str,
+    marks: tuple[float, float],
+) -> list[Target]:
+    """A race of two on one core, with its table. `marks` are for the peer's time over ours."""
+    with one_core():
+        entries = race(task, [ours, peer], [size], device, cold=not report.quick)
+    report.table(f"{task}-race", standings(entries, size))
+    show_chunks(entries, size)
+    laps = {name: entry.laps[size] for name, entry in entries.items()}
+    targets = [Target(f"{name}: % solved", 100 * lap.solved, 99) for name, lap in laps.items()]
+    if peer.name in laps:
+        title = f"The {task} race: times quicker than {peer.name}"
+        targets.append(speed_up(title, laps[ours.name], laps[peer.name], *marks))
+    return targets
 
 
 def compete(task_name: str, contestant: Contestant, sizes: Sequence[int], device: str) -> Entry:

@@ -1,10 +1,8 @@
-"""Models with typical parameters, and their default calls. It works with release 0.1.0 too."""
+"""Models with typical parameters, and their default calls. It works with the last release too."""
 
-import ast
-import inspect
 import runpy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,11 @@ from torchflimo.simulators import GAndK, HighDimNormal, Normal, Ricker, WrightFi
 
 import torchflimo
 
-README, BLOWFLIES, EPIDEMIC = "The README's gamma model", "Blowflies", "Three-rate epidemic"
-CAN_REFINE = "refine" in inspect.signature(torchflimo.batch_infer).parameters
+from . import models
+
+GAMMA, OCTILES = "A gamma sample of 200", "GAndK(1000), octiles"
+REGRESSION, CONVOLVED = "Poisson regression, 100 coefficients", "A series with a small CNN"
+BLOWFLIES, EPIDEMIC = "Blowflies", "Three-rate epidemic"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Workload:
     model: torchflimo.Simulator
     truth: Sequence[float] | Mapping[str, float]
     sample_sizes: tuple[int, ...] = ()  # of a Wright-Fisher series
+    options: Mapping[str, Any] = field(default_factory=dict)  # that belong to the model
 
     def simulate(self, n_datasets: int) -> np.ndarray:
         """Raw data (D, *event)."""
@@ -46,6 +48,7 @@ class Workload:
     def _call(
         self, entry: Callable, data: np.ndarray, batch: tuple[int, ...], device: str, options: dict
     ) -> Callable[[], torchflimo.Fit]:
+        options = {**self.options, **options}
         placed, context = torch.as_tensor(data, device=device), self._context(batch, device)
 
         def fit() -> torchflimo.Fit:
@@ -76,33 +79,30 @@ BUNDLED: dict[str, Callable[[], Workload]] = {
 }
 
 
-def load(name: str, source: Path) -> Workload:
-    """A workload by its name. The README, and an example's path, lie in the folder `source`."""
-    if name in BUNDLED:
-        return BUNDLED[name]()
-    if name == README:
-        return Workload(_only_simulator(_readme_definitions(source / "README.md")), [2.0, 1.5])
-    if name in (BLOWFLIES, EPIDEMIC):
-        from experiments.trial import models  # here, lest its imports shorten a first call
+def _convolved() -> Workload:
+    model = models.Autoregression(100)
+    return Workload(model, [0.5, 1.0], options={"summary": models.convolutional_summary(model)})
 
-        model = models.Blowflies() if name == BLOWFLIES else models.Epidemic()
+
+_OWN: dict[str, Callable[[], Workload]] = {
+    GAMMA: lambda: Workload(models.GammaSample(), [2.0, 1.5]),
+    OCTILES: lambda: Workload(GAndK(1000, "octiles"), [3, 1, 2, 0.5]),
+    REGRESSION: lambda: Workload(models.PoissonRegression(100), [0.5, -0.5] * 50),
+    CONVOLVED: _convolved,
+}
+
+
+def load(name: str, source: Path) -> Workload:
+    """A workload by its name. An example's path lies in the folder `source`."""
+    if name in BUNDLED | _OWN:
+        return (BUNDLED | _OWN)[name]()
+    if name in (BLOWFLIES, EPIDEMIC):
+        from experiments.trial import models as trial  # here, lest its imports shorten a first call
+
+        model = trial.Blowflies() if name == BLOWFLIES else trial.Epidemic()
         return Workload(model, model.truth)
     script = runpy.run_path(str(source / name))
     return Workload(_only_simulator(script), script["TRUTH"])
-
-
-def backend(fit: torchflimo.Fit) -> str:
-    return fit.settings.get("backend", "eager")  # release 0.1.0 has no other by default
-
-
-def _readme_definitions(page: Path) -> dict[str, Any]:
-    """Run the imports and classes of the first example, without its fit."""
-    tree = ast.parse(page.read_text("utf-8").split("```python\n")[1].split("```")[0])
-    kinds = (ast.Import, ast.ImportFrom, ast.ClassDef)
-    tree.body = [statement for statement in tree.body if isinstance(statement, kinds)]
-    names: dict[str, Any] = {"__name__": "readme"}
-    exec(compile(tree, page, "exec"), names)
-    return names
 
 
 def _only_simulator(names: Mapping[str, Any]) -> torchflimo.Simulator:

@@ -5,13 +5,12 @@ import math
 import benchmark
 import pytest
 import report
-import torch
 from benchmarks import baseline, default_calls, workloads
 from benchmarks.contestants import with_torchflimo
 from benchmarks.measuring import new_process
 from benchmarks.racing import Lap, speed_up
 from benchmarks.targets import Target
-from benchmarks.tasks import wright_fisher
+from benchmarks.tasks import coupled, pooling, wright_fisher
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +29,10 @@ def page(tmp_path, monkeypatch):
     return path
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="release 0.1.0 needs PyTorch 2.13")
 def test_default_calls_run_on_the_release_and_on_the_present_code(release, capsys):
-    benchmark.main(["default-calls", "--quick"])
+    benchmark.main(["release-defaults", "--quick"])
     output = capsys.readouterr().out
-    assert output.count(f"| {workloads.README} |") == 2  # in a batch, and alone
+    assert output.count(f"| {workloads.GAMMA} |") == 2  # in a batch, and alone
     assert "geometric mean" in output
 
 
@@ -43,17 +41,20 @@ def test_a_process_that_misses_the_release_measures_nothing(tmp_path):
         child.submit(math.sqrt, 4).result()
 
 
-@pytest.mark.parametrize("name", [*default_calls.BATCHES, workloads.BLOWFLIES, workloads.EPIDEMIC])
+@pytest.mark.parametrize(
+    "name", [*default_calls.BATCHES, workloads.BLOWFLIES, workloads.EPIDEMIC, workloads.CONVOLVED]
+)
 def test_a_workload_simulates(name, release):
     first, second = workloads.load(name, release).simulate(2)
     assert (first != second).any()
 
 
-def test_our_plain_locus_solves_the_judges_problem():
-    problem = wright_fisher.draw(5, seed=0)
-    theta = with_torchflimo.wright_fisher(problem, "cpu")()
-    assert wright_fisher.solved(problem, theta).all()
-    assert not wright_fisher.solved(problem, theta + 0.01).any()
+@pytest.mark.parametrize("task", [wright_fisher, coupled, pooling])
+def test_our_contestant_solves_the_judges_problem(task):
+    problem = task.draw(5, seed=0)
+    theta = getattr(with_torchflimo, task.__name__.rpartition(".")[2])(problem, "cpu")()
+    assert task.solved(problem, theta).all()
+    assert not task.solved(problem, theta + 0.01).any()
 
 
 @pytest.mark.parametrize(("best", "flagged"), [(1, True), (8, False), (64, True)])

@@ -14,7 +14,9 @@ import lineax
 import numpy as np
 import optimistix
 from benchmarks.measuring import n_cores
+from benchmarks.tasks import coupled as chain
 from benchmarks.tasks import octiles as gk
+from benchmarks.tasks import pooling as pooled
 from benchmarks.tasks import wright_fisher as wf
 from jax import Array
 from scipy.special import ndtri
@@ -35,6 +37,14 @@ def wright_fisher(problem: wf.Problem, device: str, chunk: int) -> Callable[[], 
     drift = scores[: wf.N_GENERATIONS].reshape(wf.N_SAMPLES, wf.INTERVAL, wf.N_SIM)
     shared = (drift, scores[wf.N_GENERATIONS :])
     return _spread(_fit_locus, (problem.frequencies,), shared, device, chunk)
+
+
+def coupled(problem: chain.Problem, device: str, chunk: int) -> Callable[[], np.ndarray]:
+    return _spread(_fit_chain, (ndtri(problem.uniforms), problem.data), (), device, chunk)
+
+
+def pooling(problem: pooled.Problem, device: str, chunk: int) -> Callable[[], np.ndarray]:
+    return _spread(_fit_pooled, (ndtri(problem.uniforms), problem.data), (), device, chunk)
 
 
 def _spread(
@@ -80,6 +90,29 @@ def _octile_residual(theta: Array, inputs: Sequence[Array]) -> Array:
     spread = e6 - e2
     measures = (e4, spread, (e6 + e2 - 2 * e4) / spread, (e7 - e5 + e3 - e1) / spread)
     return jnp.stack([measure.mean() for measure in measures]) / observed - 1
+
+
+def _fit_chain(*inputs: Array) -> Array:
+    solver = optimistix.LBFGS(7e-5, 7e-5, history_length=3)  # a longer one is slower here
+    start = jnp.zeros(chain.N_PARAMETERS)
+    return optimistix.minimise(_chain_loss, solver, start, inputs, throw=False).value
+
+
+def _chain_loss(theta: Array, inputs: Sequence[Array]) -> Array:
+    scores, data = inputs
+    return jnp.square(chain.values(theta[None], scores, jnp).mean(0) - data).sum()
+
+
+def _fit_pooled(scores: Array, data: Array) -> Array:
+    inputs, solver = (scores, pooled.summarise(data, jnp)), optimistix.Newton(1e-2, 1e-2)
+    return optimistix.root_find(
+        _pooled_residual, solver, jnp.array(pooled.START), inputs, max_steps=20, throw=False
+    ).value
+
+
+def _pooled_residual(theta: Array, inputs: Sequence[Array]) -> Array:
+    scores, observed = inputs
+    return pooled.summarise(theta[0] + theta[1] * scores, jnp).mean(0) - observed
 
 
 def _fit_locus(*inputs: Array) -> Array:

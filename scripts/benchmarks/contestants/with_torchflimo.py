@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
+from benchmarks.tasks import coupled as chain
 from benchmarks.tasks import octiles as gk
+from benchmarks.tasks import pooling as pooled
 from benchmarks.tasks import wright_fisher as wf
-from benchmarks.workloads import backend
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchflimo
 from torchflimo import quantiles
@@ -55,6 +57,31 @@ class Locus(torchflimo.Simulator):
         return torch.stack(seen, -1)
 
 
+class Coupled(torchflimo.Simulator):
+    bounds = dict.fromkeys("w", ([-np.inf] * chain.N_PARAMETERS, np.inf))
+    n_draw = chain.N_PARAMETERS
+
+    def forward(self, theta: Tensor, R: Tensor) -> Tensor:
+        return chain.values(theta[:, None], quantiles.normal(R), torch)
+
+
+class Pooling(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(*pair).double() for pair in pairwise(pooled.WIDTHS))
+        for layer, (weight, bias) in zip(self.layers, pooled.LAYERS, strict=True):
+            layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+
+    def forward(self, y: Tensor) -> Tensor:
+        each, hidden, last = self.layers
+        moments = torch.stack([y.mean(-1), (y * y).mean(-1)], -1)
+        return last(hidden(each(y[..., None]).tanh().mean(-2)).tanh()) + moments
+
+
+def _normal_sample(theta: Tensor, R: Tensor) -> Tensor:
+    return quantiles.normal(R, theta[:, :1, None], theta[:, 1:, None])
+
+
 def _resample(x: Tensor, score: Tensor, size: int) -> Tensor:
     return (x + (x * (1 - x) * (1 / size)).clamp(min=wf.LEAST_VARIANCE).sqrt() * score).clamp(0, 1)
 
@@ -75,15 +102,28 @@ def wright_fisher(problem: wf.Problem, device: str, **options: Any) -> Callable[
     return _Solver(Locus(), data[:, 1:], R=R, xtol=2e-3, **options)
 
 
+def coupled(problem: chain.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:
+    data, R = (torch.as_tensor(each, device=device) for each in (problem.data, problem.uniforms))
+    options |= {"init": np.zeros(chain.N_PARAMETERS), "distance": "euclidean", "n_starts": 1}
+    return _Solver(Coupled(), data, R=R[:, None], method="l-bfgs", xtol=1e-2, **options)
+
+
+def pooling(problem: pooled.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:
+    data, R = (torch.as_tensor(each, device=device) for each in (problem.data, problem.uniforms))
+    options |= {"bounds": pooled.BOUNDS, "n_draw": pooled.N_OBS, "summary": Pooling()}
+    options |= {"init": pooled.START, "distance": "euclidean", "n_starts": 1}
+    return _Solver(_normal_sample, data, R=R[:, None], xtol=1e-3, **options)
+
+
 class _Solver:
     """It does the peers' work: their tolerances, and no standard errors."""
 
-    def __init__(self, model: torchflimo.Simulator, data: Tensor, **options: Any) -> None:
-        options |= {"method": "gauss-newton", "uncertainty": False, "progress": False}
+    def __init__(self, model: Callable, data: Tensor, **options: Any) -> None:
+        options = {"method": "gauss-newton", "uncertainty": False, "progress": False} | options
         self.fit = partial(torchflimo.batch_infer, model, data, **options)
         self.backend = ""
 
     def __call__(self) -> np.ndarray:
         fit = self.fit()
-        self.backend = backend(fit)
+        self.backend = fit.settings["backend"]
         return fit.estimate.cpu().numpy()

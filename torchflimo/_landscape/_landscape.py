@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import run_fused
-from .._solvers import LinearParts, Problem
+from .._solvers import LinearParts, Problem, plus
 from ._distances import Distance
 from ._model import Context, Process
 from ._noise import Prepared, take_noise
@@ -21,6 +21,8 @@ from ._weights import Weights
 _WHITENED_NOISE_SIZE = 8.0  # a summary's terms are larger than its standard deviation
 # A kernel's derivatives, and a solver's step, grow with the parameters; so does compiling them.
 _MOST_DIFFERENTIATED, _MOST_FUSED = 32, 12
+
+_MOST_BY_FORWARD_MODE = 6  # parameters; a gradient by reverse mode costs about as many tangents
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,38 @@ class Landscape(Problem):
         simulated = self.simulated(x[:, None])[:, 0]
         distance = self.objective.distance.between(simulated, self.observed, self.weights)
         return distance if self.penalty is None else distance + self.penalty(x)
+
+    def value_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        simulations = self.objective.simulations
+        if not simulations.has_jacobian:
+            return super().value_gradient(x)
+        if not simulations.has_gradient or x.shape[1] <= _MOST_BY_FORWARD_MODE:
+            return plus(self._by_forward_mode(x)[:2], self.penalty, x)
+        mean = self.simulated(x[:, None])[:, 0]
+        loss, cotangent = self.objective.distance.slope(mean, self.observed, self.weights)
+        return plus((loss, self._backwards(simulations.pull_back, x, cotangent)), self.penalty, x)
+
+    def value_gradient_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        simulations = self.objective.simulations
+        if not simulations.has_jacobian:
+            return super().value_gradient_hessian(x)
+        loss, gradient, cotangent, both = self._by_forward_mode(x)
+        hessian = self.objective.distance.bend(both[:, 0], self.observed, self.weights, both[:, 1:])
+        hessian += self._backwards(simulations.curvature, x, cotangent)
+        return plus((loss, gradient, hessian), self.penalty, x)
+
+    def _by_forward_mode(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The distance (B,), its gradients in x (B, q) and in the mean (B, m), and the slopes."""
+        both = self._mean_and_slopes(x)
+        loss, cotangent = self.objective.distance.slope(both[:, 0], self.observed, self.weights)
+        return loss, (both[:, 1:] * cotangent[:, None]).sum(-1), cotangent, both
+
+    def _backwards(self, derivative: Callable, x: Tensor, cotangent: Tensor) -> Tensor:
+        """`pull_back` or `curvature` at x (B, q)."""
+        columns = tuple(self.objective.space.free_columns)
+        return self.objective.where_feasible(
+            lambda theta: derivative(theta, self.noise, self.context, columns, cotangent), x
+        )
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q) -> the residual (B, m) and its slopes (B, q, m)."""

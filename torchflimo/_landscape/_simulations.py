@@ -32,6 +32,7 @@ class Simulations:
     backend = "eager"
     obstacle: str | None = None  # a sentence on why some or all of the process is in no kernel
     has_jacobian = False
+    has_gradient = False  # `pull_back` and `curvature` work; else PyTorch differentiates `mean`
     sums_moments = False  # without holding the summaries, so that any number of rows may go at once
     numbers_kept: int | None = None  # for each simulation, if that is all the memory that it takes
 
@@ -92,6 +93,28 @@ class Simulations:
         self, theta: Tensor, noise: Prepared, context: Context, columns: tuple[int, ...]
     ) -> Tensor:
         """(B, 1 + q, m): the mean, then its derivative in each of these columns of theta."""
+        raise NotImplementedError
+
+    def pull_back(
+        self,
+        theta: Tensor,
+        noise: Prepared,
+        context: Context,
+        columns: tuple[int, ...],
+        cotangent: Tensor,
+    ) -> Tensor:
+        """(B, q): the gradient in these columns of the mean dotted with the cotangent (B, m)."""
+        raise NotImplementedError
+
+    def curvature(
+        self,
+        theta: Tensor,
+        noise: Prepared,
+        context: Context,
+        columns: tuple[int, ...],
+        cotangent: Tensor,
+    ) -> Tensor:
+        """(B, q, q): the Hessian of the same product."""
         raise NotImplementedError
 
     def _stacks(self, n_points: int) -> bool:

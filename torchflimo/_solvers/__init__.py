@@ -1,7 +1,7 @@
 """Minimisers of batched functions on a box. They know no statistics."""
 
 from ._box import ROUNDING
-from ._derivatives import value_gradient_hessian
+from ._derivatives import plus, value_gradient, value_gradient_hessian
 from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
 from ._methods import BY_DIFFERENCES, Method, find_method
@@ -22,8 +22,10 @@ __all__ = [
     "find_method",
     "fine_slopes",
     "from_scale",
+    "plus",
     "succeeded",
     "to_scale",
+    "value_gradient",
     "value_gradient_hessian",
     "wide_slopes",
 ]

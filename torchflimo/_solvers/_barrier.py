@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._box import typical_size
+from ._derivatives import plus
 from ._differences import wide_slopes
 from ._gauss_newton import gauss_newton
 from ._linear import per_row
@@ -170,6 +171,12 @@ class _Barrier(Problem):
 
     def loss(self, x: Tensor) -> Tensor:
         return self._problem.loss(x) + self._barrier(x)
+
+    def value_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return plus(self._problem.value_gradient(x), self._barrier, x)
+
+    def value_gradient_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return plus(self._problem.value_gradient_hessian(x), self._barrier, x)
 
     def residual(self, x: Tensor) -> Tensor:
         return self._problem.residual(x)

@@ -13,10 +13,12 @@ def typical_size(x: Tensor, origin: Tensor, lower: Tensor, upper: Tensor) -> Ten
     return size.where(size > 0, 1.0).minimum(upper - lower)
 
 
-def tolerance(x: Tensor, origin: Tensor, xtol: float) -> Tensor:
+def tolerance(x: Tensor, origin: Tensor, xtol: float | Tensor) -> Tensor:
     """The move (B, p) that is too small to matter, also where the minimum is at zero."""
     info = torch.finfo(x.dtype)
-    return max(xtol, ROUNDING * info.eps) * x.abs() + info.eps * (x - origin).abs() + info.tiny**0.5
+    least = ROUNDING * info.eps
+    share = xtol.clamp(min=least) if isinstance(xtol, Tensor) else max(xtol, least)
+    return share * x.abs() + info.eps * (x - origin).abs() + info.tiny**0.5
 
 
 def inward(x: Tensor, move: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

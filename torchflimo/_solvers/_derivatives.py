@@ -1,6 +1,10 @@
-"""Exact derivatives of a batched function. Rows are independent, so their sum is differentiated."""
+"""Derivatives of a batched function by PyTorch, for problems. Solvers ask a problem for them.
+
+Rows are independent, so their sum is differentiated.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +29,16 @@ def value_gradient_hessian(
         gradient = _gradient(value, x, create_graph=True)
         hessian = [_gradient(column, x, retain_graph=True) for column in gradient.unbind(-1)]
     return value.detach(), gradient.detach(), torch.stack(hessian, 1)
+
+
+def plus(
+    derivatives: tuple[Tensor, ...], function: Callable[[Tensor], Tensor] | None, x: Tensor
+) -> Any:
+    """A value and its derivatives at x (B, p), with those of this function added."""
+    if function is None:
+        return derivatives
+    own = (value_gradient if len(derivatives) == 2 else value_gradient_hessian)(function, x)
+    return tuple(first + second for first, second in zip(derivatives, own, strict=True))
 
 
 def _gradient(

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._derivatives import value_gradient_hessian
 from ._differences import (
     first_fine_spacing,
     forward_slopes,
@@ -102,7 +101,7 @@ class GaussNewton:
             residuals = problem.stencil(state.trial, moved)
             slopes = forward_slopes(residuals, state.trial, moved)
             advance, linear = _advance, [residuals[:, 0], slopes]
-        penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.trial)
+        penalty = problem.penalty_derivatives(state.trial)
         return problem.run(
             advance,
             state,

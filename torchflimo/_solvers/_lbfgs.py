@@ -1,16 +1,13 @@
 """The limited-memory BFGS direction, in time and memory linear in p.
 
 The inverse Hessian is a diagonal h, corrected by the last steps s and changes of gradient y. The
-diagonal h = |s| / |y|, with norms over those pairs, follows each variable's own units. The two
-loops of the usual recursion are two triangular solves with the matrix of the products s_i'y_j.
+diagonal h = |s| / |y|, with norms over those pairs, follows each variable's own units.
 """
 
 import torch
 from torch import Tensor
 
-from .._linear_algebra import solve_triangular
-from ._derivatives import value_gradient
-from ._line_search import Direction, State
+from ._line_search import Direction, Evaluation, State
 from ._problem import Problem
 
 _N_PAIRS = 10  # Nocedal and Wright (2006, section 7.2) advise 3 to 20
@@ -32,29 +29,28 @@ class LBFGS:
     def default_max_iter(self, p: int) -> int:
         return 500 + 20 * min(p, 100)
 
-    def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        loss, gradient = value_gradient(problem.loss, x)
-        info = torch.finfo(x.dtype)
+    def evaluate(self, problem: Problem, x: Tensor) -> Evaluation:
+        return problem.value_gradient(x)
+
+    def first_memory(self, at: Evaluation, size: Tensor, width: Tensor) -> Tensor:
+        (loss, gradient), info = at, torch.finfo(size.dtype)
         # The first step moves each variable by a part of its size: less if the loss is steep in
         # it, and more if it is so near zero that the loss would not notice.
         least, most = _FIRST_STEP
         whole = (loss[:, None] / gradient).abs().nan_to_num(info.max)
-        noticed = (info.eps**0.5 * whole).minimum(
-            most * (problem.upper - problem.lower).clamp(max=1)
-        )
+        noticed = (info.eps**0.5 * whole).minimum(most * width.clamp(max=1))
         step = whole.clamp(least * size, most * size).maximum(noticed)
         level = (step * gradient).abs().amax(-1, keepdim=True)
         level = level.where(level > 0, 1.0)
         diagonal = (step / gradient.abs().maximum(_LEAST_SLOPE * level / step)).clamp(
             max=info.max**_OVERFLOW_POWER
         )
-        pairs = x.new_zeros(len(x), 2 * _N_PAIRS, x.shape[1])
-        return loss, gradient, torch.cat([diagonal[:, None], pairs], 1)
+        pairs = size.new_zeros(len(size), 2 * _N_PAIRS, size.shape[1])
+        return torch.cat([diagonal[:, None], pairs], 1)
 
-    def visit(self, problem: Problem, trial: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
-        loss, gradient = value_gradient(problem.loss, trial)
+    def learn(self, state: State, at_trial: Evaluation, rows: Tensor) -> Tensor:
         diagonal, steps, changes = state.memory.split([1, _N_PAIRS, _N_PAIRS], 1)
-        step, change = (trial - state.x)[:, None], (gradient - state.gradient)[:, None]
+        step, change = (state.trial - state.x)[:, None], (at_trial[1] - state.gradient)[:, None]
         curvature = (step * change).sum(-1, keepdim=True)
         steps = torch.cat([steps[:, 1:], step * curvature.rsqrt()], 1)
         changes = torch.cat([changes[:, 1:], change * curvature.rsqrt()], 1)
@@ -62,33 +58,28 @@ class LBFGS:
         # A variable whose gradient never changes is linear as far as it has gone.
         diagonal = (_LINEAR_GROWTH * diagonal).where(ratio.isinf() & (step != 0), diagonal)
         diagonal = ratio.where((ratio > 0) & (ratio < torch.inf), diagonal)
+        curved = (curvature > torch.finfo(curvature.dtype).tiny) & (curvature < torch.inf)
         memory = torch.cat([diagonal, steps, changes], 1)
-        return (
-            loss,
-            gradient,
-            memory.where(curvature > torch.finfo(curvature.dtype).tiny, state.memory),
-        )
+        return memory.where(curved & rows[:, None, None], state.memory)
 
     def diagonal(self, memory: Tensor) -> Tensor:
         return 1 / memory[:, 0]
 
     def direction(self, memory: Tensor, gradient: Tensor, free: Tensor, size: Tensor) -> Direction:
-        diagonal, steps, changes = (memory * free[:, None]).split([1, _N_PAIRS, _N_PAIRS], 1)
-        products = steps @ changes.mT  # (B, k, k)
-        curvatures = products.diagonal(dim1=1, dim2=2)[:, None]  # (B, 1, k)
+        """By the two-loop recursion (Nocedal and Wright 2006, algorithm 7.4)."""
+        diagonal, steps, changes = memory.split([1, _N_PAIRS, _N_PAIRS], 1)
+        changes, gradient = changes.where(free[:, None], 0.0), gradient.where(free, 0.0)
+        curvatures = (steps * changes).sum(-1, keepdim=True)  # (B, k, 1)
         # A pair that owes its curvature to variables now held says little about the others.
         usable = curvatures > _LEAST_FREE_CURVATURE
-        upper = products.where(
-            usable & usable.mT, torch.diag_embed(torch.ones_like(curvatures[:, 0]))
-        )
-        gradient = gradient.where(free, 0.0)[:, None]
-        first = _solve(upper.mT, (gradient @ steps.mT) * usable, upper=False)
-        partial = diagonal * (gradient - first @ changes)
-        second = _solve(upper, (first * curvatures - partial @ changes.mT) * usable, upper=True)
-        move = -(partial + second @ steps)
-        return Direction(move[:, 0], -(gradient * move).sum((1, 2)), usable.any(-1)[:, 0])
-
-
-def _solve(triangle: Tensor, row: Tensor, upper: bool) -> Tensor:
-    """The z (B, 1, k) with z @ triangle (B, k, k) = row (B, 1, k)."""
-    return solve_triangular(triangle, row, upper=upper, left=False)
+        weights = (1 / curvatures).where(usable, 0.0)
+        pairs = list(zip(steps.unbind(1), changes.unbind(1), weights.unbind(1), strict=True))
+        move, shares = -gradient, []
+        for step, change, weight in reversed(pairs):
+            shares.append(weight * (step * move).sum(-1, keepdim=True))
+            move = move - shares[-1] * change
+        move = diagonal[:, 0] * move
+        for step, change, weight in pairs:
+            move = move + (shares.pop() - weight * (change * move).sum(-1, keepdim=True)) * step
+        move = move.where(free, 0.0)
+        return Direction(move, -(gradient * move).sum(-1), usable.any(1)[:, 0])

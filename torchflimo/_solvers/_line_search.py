@@ -1,4 +1,4 @@
-"""LineSearch on a box along the directions of a curvature model, which Newton and L-BFGS supply.
+"""A line search on a box, along the directions that Newton or L-BFGS supplies.
 
 The trial point is clamp(x + t d). Variables that the gradient presses against a near bound go
 straight to it, and the model moves the others (Bertsekas's projected Newton method). An iteration
@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 
 from ._box import ROUNDING, inward, off_bounds, room, tolerance, typical_size
-from ._derivatives import value_gradient
 from ._loop import Stopping, running_status
 from ._problem import Problem
 from ._status import RUNNING, Status
 
-_GOLDEN_ANGLE = 2.39996  # its multiples never line up
+_GOLDEN_SECTION = 0.381966  # its multiples never line up
 # The tests of a step: sufficient decrease and curvature (Nocedal and Wright 2006, section 3.1),
 # and the approximate Wolfe condition of Hager and Zhang (2005).
 _ARMIJO, _WOLFE, _APPROXIMATE_WOLFE = 1e-4, 0.9, 0.8
@@ -46,20 +45,37 @@ class Direction(NamedTuple):
     convex: Tensor  # (B,): the model has seen that the loss curves upwards
 
 
+class Box(NamedTuple):
+    """What a step needs of the problem and the stopping rule."""
+
+    lower: Tensor  # (p,)
+    upper: Tensor  # (p,)
+    magnitude: Tensor  # (B,)
+    ftol: Tensor  # ()
+    xtol: Tensor  # ()
+
+
+# The loss (B,), its gradient (B, p), and any higher derivative.
+Evaluation = tuple[Tensor, ...]
+
+
 class Curvature(Protocol):
-    """What is known of the second derivatives, held in a `memory` tensor (B, ...)."""
+    """What is known of the second derivatives, held in a `memory` tensor (B, ...).
+
+    All that follows `evaluate` is a pure function of tensors, and runs inside a step's kernel.
+    """
 
     patience: int  # successive idle iterations that end a row
 
     def default_max_iter(self, p: int) -> int: ...
 
-    def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss (B,), gradient (B, p) and memory at x (B, p)."""
+    def evaluate(self, problem: Problem, x: Tensor) -> Evaluation: ...
 
-    def visit(
-        self, problem: Problem, trial: Tensor, state: "State"
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss (B,) and gradient (B, p) at the trial (B, p), and the memory it leads to."""
+    def first_memory(self, at: Evaluation, size: Tensor, width: Tensor) -> Tensor:
+        """For variables of this size (B, p), in a box of this width (p,)."""
+
+    def learn(self, state: "State", at_trial: Evaluation, rows: Tensor) -> Tensor:
+        """The memory, after these rows (B,) have taken in the trial."""
 
     def diagonal(self, memory: Tensor) -> Tensor:
         """The size (B, p) of the Hessian's diagonal."""
@@ -79,6 +95,7 @@ class State(NamedTuple):
     upper: Tensor  # (B, p)
     move: Tensor  # (B, p)
     reach: Tensor  # (B, p), how far each variable may go along the move
+    trial: Tensor  # (B, p)
     gain: Tensor  # (B,)
     settled: Tensor  # (B,): the model expects nothing more
     length: Tensor  # (B,) t
@@ -93,20 +110,66 @@ class LineSearch:
         return self.curvature.default_max_iter(p)
 
     def start(self, problem: Problem, x: Tensor, stopping: Stopping) -> State:
-        lower, upper = problem.lower.expand_as(x), problem.upper.expand_as(x)
-        defined = _finite(*value_gradient(problem.loss, x))
-        x = x.where(defined[:, None], off_bounds(x, lower, upper))
-        loss, gradient, memory = self.curvature.start(problem, x, typical_size(x, x, lower, upper))
-        status = running_status(loss).where(_finite(loss, gradient, memory), Status.NON_FINITE)
-        unset = torch.zeros_like(loss)
-        state = State(x, loss, status, gradient, memory, x, lower, upper, x, x, *[unset] * 4)
-        return self._aim(problem, state, torch.ones_like(loss), stopping)
+        """From an infinite loss, the start is a trial like any other."""
+        lower, upper = problem.lower, problem.upper
+        at_start = self.curvature.evaluate(problem, x)
+        # The one read on the host: a second evaluation is seldom needed.
+        undefined = ~_finite(*at_start[:2])
+        if undefined.any():
+            x = off_bounds(x, lower, upper).where(undefined[:, None], x)
+            at_start = self.curvature.evaluate(problem, x)
+        state = problem.run(self._first_state, at_start, x, lower=lower, upper=upper)
+        return self._judge(problem, state, at_start, stopping)
 
     def step(self, problem: Problem, state: State, stopping: Stopping) -> State:
-        eps = torch.finfo(state.x.dtype).eps
-        trial = _trial(state)
-        loss, gradient, memory = self.curvature.visit(problem, trial, state)
-        finite = _finite(loss, gradient, memory)
+        return self._judge(problem, state, self.curvature.evaluate(problem, state.trial), stopping)
+
+    def _judge(
+        self, problem: Problem, state: State, at_trial: Evaluation, stopping: Stopping
+    ) -> State:
+        return problem.run(
+            self._advance,
+            state,
+            at_trial,
+            problem.magnitude,
+            lower=problem.lower,
+            upper=problem.upper,
+            tolerances=stopping.tolerances(problem.lower),
+        )
+
+    def _first_state(self, at: Evaluation, x: Tensor, lower: Tensor, upper: Tensor) -> State:
+        zero, still = torch.zeros_like(at[0]), torch.zeros_like(x)
+        return State(
+            x=x,
+            loss=zero + torch.inf,
+            status=running_status(zero),
+            gradient=at[1],
+            memory=self.curvature.first_memory(at, typical_size(x, x, lower, upper), upper - lower),
+            origin=x,
+            lower=lower.expand_as(x),
+            upper=upper.expand_as(x),
+            move=still,
+            reach=still,
+            trial=x,
+            gain=zero,
+            settled=zero.bool(),
+            length=zero,
+            idle=zero,
+        )
+
+    def _advance(
+        self,
+        state: State,
+        at_trial: Evaluation,
+        magnitude: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+        tolerances: Tensor,
+    ) -> State:
+        """Judge the trial, and propose the next."""
+        box = Box(lower, upper, magnitude, *tolerances.unbind())
+        eps, trial, (loss, gradient) = torch.finfo(magnitude.dtype).eps, state.trial, at_trial[:2]
+        finite = _finite(*at_trial)
         taken = trial - state.x
         arrived = ((trial == state.lower) | (trial == state.upper)) & (taken != 0)
         slope, end_slope = (state.gradient * taken).sum(-1), (gradient * taken).sum(-1)
@@ -118,31 +181,31 @@ class LineSearch:
         idle = torch.where(accepted & (steep | ~state.settled), 0, state.idle + (accepted | failed))
 
         x = trial.where(accepted[:, None], state.x)
-        lower, upper, retry = _narrow(problem, state, x, trial, arrived & ~finite[:, None])
-        learnt = (accepted | (failed & finite)).view(-1, *[1] * (memory.ndim - 1))
+        lower, upper, retry = _narrow(box, state, x, trial, arrived & ~finite[:, None])
         moved = state._replace(
             x=x,
             loss=loss.where(accepted, state.loss),
             gradient=gradient.where(accepted[:, None], state.gradient),
-            memory=memory.where(learnt, state.memory),
+            memory=self.curvature.learn(state, at_trial, accepted | (failed & finite)),
             lower=lower,
             upper=upper,
             idle=idle,
         )
         concave = steep & (end_slope <= slope)
         length = (_EXPANSION * state.length).clamp(min=1).where(concave, 1.0)
-        aimed = self._aim(problem, moved, length, stopping)
+        aimed = self._aim(box, moved, length)
         shorter = _shorter(state, slope, rise.where(finite, torch.nan))
         fresh = accepted | failed | retry
-        outcome = _outcome(problem, aimed, state, gradient)
-        return aimed._replace(
+        outcome = _outcome(box, aimed, state, gradient)
+        state = aimed._replace(
             status=outcome.where(idle >= self.curvature.patience, RUNNING),
             move=aimed.move.where(fresh[:, None], state.move),
             reach=aimed.reach.where(fresh[:, None], state.reach),
             length=aimed.length.where(fresh, shorter),
         )
+        return state._replace(trial=_trial(state))
 
-    def _aim(self, problem: Problem, state: State, length: Tensor, stopping: Stopping) -> State:
+    def _aim(self, box: Box, state: State, length: Tensor) -> State:
         """The state with a new direction, to be tried first at about this length (B,)."""
         x, gradient, lower, upper = state.x, state.gradient, state.lower, state.upper
         eps = torch.finfo(x.dtype).eps
@@ -155,11 +218,10 @@ class LineSearch:
 
         move, gain, convex = self.curvature.direction(state.memory, gradient, ~held, roomy)
         gain = gain - (gradient * landing).sum(-1)
-        negligible = stopping.ftol * state.loss.abs() + _rounding(problem, state.loss)
-        small = (gain <= negligible) | _within(state, move + landing, stopping.xtol)
+        negligible = box.ftol * state.loss.abs() + _rounding(box, state.loss)
+        small = (gain <= negligible) | _within(state, move + landing, box.xtol)
         settled = small & (convex | held.all(-1))
-        blocked = (room(x, move, lower, upper) == 0) & (move != 0)
-        move = self.curvature.direction(state.memory, gradient, ~held & ~blocked, roomy).move
+        move = move.where(room(x, move, lower, upper) != 0, 0.0)
         # Curvature met at a singularity can hide a slope, so the last step does without it.
         last = settled & (state.idle == self.curvature.patience - 1)
         move = _steepest(gradient.where(~held, 0.0), size, _CHECK_GAIN * negligible).where(
@@ -173,7 +235,7 @@ class LineSearch:
         stretch = (least / move.abs()).amin(-1, keepdim=True)
         move = move * stretch.nan_to_num(posinf=1.0).clamp(min=1)
         longest = ((_LONGEST_MOVE * size).minimum(upper - lower) / move.abs()).amin(-1)
-        reach = _reach(problem, state, move, size, settled)
+        reach = _reach(box, state, move, size, settled)
         return state._replace(
             move=move, reach=reach, gain=gain, settled=settled, length=length.minimum(longest)
         )
@@ -189,18 +251,19 @@ def _look_around(state: State, move: Tensor, size: Tensor) -> Tensor:
     """The move (B, p). Without any slope, only a look around tells a minimum from a plateau."""
     x, turn = state.x, state.idle[:, None] + 1
     level = ((state.gradient == 0) & (move == 0)).all(-1, keepdim=True)
-    pattern = (_GOLDEN_ANGLE * turn * torch.ones_like(x).cumsum(-1)).cos()
+    places = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
+    pattern = 2 * (_GOLDEN_SECTION * turn * places).frac() - 1
     look = inward(x, _FIRST_LOOK * 10**turn * pattern * size, state.lower, state.upper) - x
     return look.where(level, move)
 
 
-def _reach(problem: Problem, state: State, move: Tensor, size: Tensor, settled: Tensor) -> Tensor:
+def _reach(box: Box, state: State, move: Tensor, size: Tensor, settled: Tensor) -> Tensor:
     """How far (B, p) each variable may go.
 
     Models often degenerate on a bound, so it is approached before it is touched.
     """
     distance = room(state.x, move, state.lower, state.upper)
-    hair = room(state.x, move, problem.lower, problem.upper) - distance
+    hair = room(state.x, move, box.lower, box.upper) - distance
     near = (_TOUCH_HAIRS * hair).where(hair > 0, _TOUCH_SHARE * size)
     return distance.where((distance <= near) | settled[:, None], _APPROACH * distance)
 
@@ -217,14 +280,14 @@ def _finite(*tensors: Tensor) -> Tensor:
     return torch.stack([(0 * t[..., None]).flatten(1).sum(1) for t in tensors]).sum(0) == 0
 
 
-def _rounding(problem: Problem, loss: Tensor) -> Tensor:
+def _rounding(box: Box, loss: Tensor) -> Tensor:
     """The rounding error (B,) of a loss (B,), which does not vanish with it."""
     eps = torch.finfo(loss.dtype).eps
-    error = ROUNDING * eps * problem.magnitude
+    error = ROUNDING * eps * box.magnitude
     return eps * loss.abs() + error * (error + loss.abs().sqrt())
 
 
-def _within(state: State, move: Tensor, xtol: float) -> Tensor:
+def _within(state: State, move: Tensor, xtol: float | Tensor) -> Tensor:
     return (move.abs() <= tolerance(state.x, state.origin, xtol)).all(-1)
 
 
@@ -253,7 +316,7 @@ def _shorter(state: State, slope: Tensor, rise: Tensor) -> Tensor:
 
 
 def _narrow(
-    problem: Problem, state: State, x: Tensor, trial: Tensor, undefined: Tensor
+    box: Box, state: State, x: Tensor, trial: Tensor, undefined: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The box (B, p) kept a hair off the bounds where a trial was `undefined` (B, p).
 
@@ -262,18 +325,18 @@ def _narrow(
     eps = torch.finfo(x.dtype).eps
     hair = eps**_HAIR_POWER * (state.origin - trial).abs() + 2 * eps * trial.abs()
     hair = hair.minimum((x - trial).abs())
-    low, high = undefined & (trial == problem.lower), undefined & (trial == problem.upper)
-    lower = state.lower.where(x <= state.x, problem.lower)
-    upper = state.upper.where(x >= state.x, problem.upper)
+    low, high = undefined & (trial == box.lower), undefined & (trial == box.upper)
+    lower = state.lower.where(x <= state.x, box.lower)
+    upper = state.upper.where(x >= state.x, box.upper)
     lower, upper = (trial + hair).where(low, lower), (trial - hair).where(high, upper)
     return lower.minimum(x), upper.maximum(x), ((low | high) & (hair > 0)).any(-1)
 
 
-def _outcome(problem: Problem, state: State, before: State, trial_gradient: Tensor) -> Tensor:
+def _outcome(box: Box, state: State, before: State, trial_gradient: Tensor) -> Tensor:
     """The status (B,) of a row that ends here."""
     eps = torch.finfo(state.x.dtype).eps
     loss = state.loss
-    noise = eps**0.5 * loss.abs() + _NOISE_IN_ROUNDINGS * _rounding(problem, loss)
+    noise = eps**0.5 * loss.abs() + _NOISE_IN_ROUNDINGS * _rounding(box, loss)
     found = before.settled | state.settled | (state.gain <= noise)
     flat = ((before.gradient == 0) & (trial_gradient == 0)).all(-1) & (loss != 0)
     on_bound = ((state.x == state.lower) | (state.x == state.upper)).any(-1)

@@ -8,9 +8,9 @@ negative curvature is added, which leaves a saddle even where the gradient is ze
 import torch
 from torch import Tensor
 
-from ._derivatives import value_gradient_hessian
-from ._line_search import Direction, State
-from ._linear import solve_positive
+from .._linear_algebra import solve_triangular
+from ._line_search import Direction, Evaluation, State
+from ._linear import per_row, solve_positive
 from ._problem import Problem
 
 _SHIFT_MARGIN = 1.1  # keeps a shifted matrix clear of singular
@@ -29,11 +29,14 @@ class Newton:
     def default_max_iter(self, p: int) -> int:
         return 200 + 10 * p
 
-    def start(self, problem: Problem, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return value_gradient_hessian(problem.loss, x)
+    def evaluate(self, problem: Problem, x: Tensor) -> Evaluation:
+        return problem.value_gradient_hessian(x)
 
-    def visit(self, problem: Problem, trial: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
-        return value_gradient_hessian(problem.loss, trial)
+    def first_memory(self, at: Evaluation, size: Tensor, width: Tensor) -> Tensor:
+        return at[2]
+
+    def learn(self, state: State, at_trial: Evaluation, rows: Tensor) -> Tensor:
+        return per_row(rows, at_trial[2], state.memory)
 
     def diagonal(self, memory: Tensor) -> Tensor:
         return memory.diagonal(dim1=1, dim2=2).abs()
@@ -57,7 +60,7 @@ class Newton:
         step = solve_positive(matrix + 2 * shift * identity, -gradient * unit)
         gain = -(gradient * unit * step).sum(-1)
 
-        lowest = _lowest_eigenvector(matrix + _SHIFT_MARGIN * shift * identity)
+        lowest = _lowest_eigenvector(matrix + _SHIFT_MARGIN * shift * identity, identity)
         concavity = -(lowest[:, None] * matrix * lowest[:, :, None]).sum((1, 2))
         escape = lowest * unit
         slope = (gradient * escape).sum(-1)
@@ -82,15 +85,17 @@ def _least_shift(matrix: Tensor, identity: Tensor) -> Tensor:
     return shift
 
 
-def _lowest_eigenvector(matrix: Tensor) -> Tensor:
+def _lowest_eigenvector(matrix: Tensor, identity: Tensor) -> Tensor:
     """Nearly the unit eigenvector (B, p) of the least eigenvalue of a positive matrix (B, p, p).
 
     By repeated squaring of the inverse: an eigendecomposition would wait for the host.
     """
-    power = torch.linalg.inv_ex(matrix).inverse
+    root = solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
+    power = root.mT @ root
     for _ in range(_N_SQUARINGS):
         power = power / power.abs().amax((1, 2), keepdim=True)
         power = power @ power
     longest = power.diagonal(dim1=1, dim2=2).argmax(-1)[:, None, None]
-    vector = power.take_along_dim(longest, 1)[:, 0]
+    places = torch.arange(len(identity), device=identity.device)[:, None]
+    vector = power.where(places == longest, 0.0).sum(1)
     return (vector / vector.norm(dim=-1, keepdim=True)).nan_to_num(0.0)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ._derivatives import value_gradient, value_gradient_hessian
+
 
 class LinearParts(NamedTuple):
     """A residual and its slopes, short of the last operations, which a step's kernel then makes."""
@@ -72,6 +74,18 @@ class Problem(ABC):
         """The loss (B,) at x (B, p), given the residual (B, m) there."""
         squares = residual.square().sum(-1)
         return squares if self.penalty is None else squares + self.penalty(x)
+
+    def value_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss (B,) and its gradient (B, p); by PyTorch, unless a problem knows better."""
+        return value_gradient(self.loss, x)
+
+    def value_gradient_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `value_gradient`, with the Hessian (B, p, p)."""
+        return value_gradient_hessian(self.loss, x)
+
+    def penalty_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The same three for the penalty, if there is one."""
+        return None if self.penalty is None else value_gradient_hessian(self.penalty, x)
 
     def residuals(self, points: Tensor) -> Tensor:
         """Several points a row: (B, K, p) -> (B, K, m)."""

@@ -15,6 +15,7 @@ from .._landscape import (
     find_kernel,
     move_kernel,
 )
+from .._solvers import find_method
 from .._warnings import warn
 from ._settings import Settings
 
@@ -31,14 +32,31 @@ def keep_probe(theta: Tensor, context: Context) -> Probe:
 
 
 def choose_simulations(
-    objective: Objective, probe: Probe, settings: Settings, needs_gradient: bool
+    objective: Objective, probe: Probe, settings: Settings, obstacle: str | None
 ) -> Simulations:
     """With `compile=True`, it warns of whatever stays eager."""
     if settings.compile is False:
         return objective.simulations
-    if needs_gradient:
-        return _settle(objective, settings, None, "its solver takes gradients from PyTorch")
+    if obstacle is not None:
+        return _settle(objective, settings, None, obstacle)
     return _settle(objective, settings, *find_kernel(objective.process, *_placed(probe, settings)))
+
+
+def gradient_obstacle(
+    method: str, simulations: Simulations, settings: Settings, rough: bool
+) -> str | None:
+    """Why this method must take its gradients from PyTorch, though there is a kernel."""
+    if simulations.backend == Simulations.backend or not find_method(method).needs_gradient:
+        return None
+    forward_will_do = method == "l-bfgs" and settings.n_free <= 32
+    causes = {
+        "is not one of ours": method.startswith("torchmin:"),
+        "needs the gradient of a median": settings.reduce == "median",
+        "needs a gradient on a rough landscape": rough,  # the user may have supplied a surrogate
+        "needs derivatives that its kernel lacks": not simulations.has_jacobian
+        or not (simulations.has_gradient or forward_will_do),
+    }
+    return next((f"method={method!r} {cause}" for cause, holds in causes.items() if holds), None)
 
 
 def move_simulations(on_host: Simulations, objective: Objective, settings: Settings) -> Simulations:

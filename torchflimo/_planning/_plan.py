@@ -13,7 +13,7 @@ import torch
 
 from .._landscape import DryRun, Model, Objective, Smoothness, typical_points
 from .._solvers import Stopping, find_method
-from ._backend import Probe, choose_simulations, keep_probe, of_datasets
+from ._backend import Probe, choose_simulations, gradient_obstacle, keep_probe, of_datasets
 from ._inputs import Inputs
 from ._probing import check_functions, check_model, probe_landscape, probe_points, warn_of_constants
 from ._settings import Settings
@@ -82,21 +82,22 @@ def make_plan(
     *,
     for_draws: bool,
     earlier: Mapping[str, Any],
+    obstacle: str | None = None,
 ) -> tuple[Plan, Objective]:
     """Check the simulator against the data, and choose whatever the settings leave open.
 
     It also returns the objective, with its kernel if there is one.
     `earlier` may hold the method and the uncertainty that another release chose for this run.
+    With an `obstacle`, no kernel is tried.
     """
     stopping = choose_stopping(settings)
     x, context = probe_points(model, objective, inputs, settings)
     theta = objective.space.to_theta(typical_points(objective, x)[0])
     probe, eager = keep_probe(theta, context), objective
-    by_gradient = _expects_gradients(earlier.get("method") or settings.method, settings.n_free)
-    objective = replace(eager, simulations=choose_simulations(eager, probe, settings, by_gradient))
+    objective = replace(eager, simulations=choose_simulations(eager, probe, settings, obstacle))
     dry_run = check_model(model, theta, context, inputs, objective.simulations)
     check_functions(objective, theta, dry_run.n_summaries)
-    if dry_run.constant:
+    if dry_run.constant and obstacle is None:  # else it has warned already
         warn_of_constants(objective, dry_run.constant, x, context)
 
     rough, smoothness = _assumed_roughness(settings), None
@@ -114,15 +115,18 @@ def make_plan(
             smoothness = smoothness._replace(rough=True)
         rough = smoothness.rough if rough is None else rough
     method = earlier.get("method") or choose_method(settings, smoothness, objective.process.name)
-    if find_method(method).needs_gradient:
-        objective = eager
+    simulations = of_datasets(objective, settings).simulations
+    if obstacle := gradient_obstacle(method, simulations, settings, rough):
+        return make_plan(
+            model, eager, inputs, settings, for_draws=for_draws, earlier=earlier, obstacle=obstacle
+        )
     m = dry_run.n_summaries
     n_cov, full_covariance = choose_n_cov(settings, m)
     n_sim = choose_n_sim(settings, m, full_covariance)
     uncertainty = earlier.get("uncertainty", settings.uncertainty)
     if uncertainty is None:
         uncertainty = settings.n_free <= _MOST_PARAMETERS_WITH_UNCERTAINTY
-    rows, simulations = batch_sizes(
+    rows, at_once = batch_sizes(
         dry_run,
         settings,
         simulations=objective.simulations,
@@ -147,20 +151,13 @@ def make_plan(
         dry_run=dry_run,
         stepwise=dry_run.stepwise,
         rows_at_once=rows,
-        simulations_at_once=simulations,
+        simulations_at_once=at_once,
         lone_row=len(inputs) * settings.n_restarts == 1 and rows >= _LEAST_ROOM_TO_STACK,
         backend=objective.simulations.backend,
         obstacle=objective.simulations.obstacle,
         probe=probe,
     )
     return plan, objective
-
-
-def _expects_gradients(method: str, n_free: int) -> bool:
-    """Before the landscape is probed: whether the solver will want automatic differentiation."""
-    if method == "auto":
-        return n_free > _MOST_PARAMETERS_BY_DIFFERENCES
-    return find_method(method).needs_gradient
 
 
 def choose_n_sim(settings: Settings, m: int, full_covariance: bool) -> int:

@@ -1,7 +1,7 @@
 """From arguments to a planned job, and from a job to a `Fit`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,9 @@ from .._fitting import blank_fit, chunk_fitter
 from .._hooks import GAPS, OwnSummary
 from .._planning import (
     Engine,
+    Inputs,
     Job,
+    Settings,
     datasets_at_once,
     match_summaries,
     read_inputs,
@@ -57,14 +59,29 @@ def plan_job(
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
     settings = replace(settings, **earlier) if earlier else settings
-    settings, inputs = choose_summaries(simulator, settings, inputs, for_draws, around)
-    planned_gaps = GAPS in inputs.context
     distance = options.get("distance")
     if distance is None:
         distance = getattr(simulator, "defaults", {}).get("distance")
-    plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=planned)
-    job = match_summaries(Job(plan(settings, inputs), inputs), data, distance)
-    engine, inputs = screen(job, single=single)
+    named = partial(match_summaries, data=data, distance=distance)
+    return plan_inputs(simulator, settings, inputs, named, single, for_draws, planned, around)
+
+
+@own_torch_state()
+def plan_inputs(
+    simulator: Any,
+    settings: Settings,
+    inputs: Inputs,
+    named: Callable[[Job], Job] = lambda job: job,
+    single: bool = False,
+    for_draws: bool = False,
+    earlier: Mapping[str, Any] | None = None,
+    around: Tensor | None = None,
+) -> Job:
+    """The rest of `plan_job`, once the arguments are read. `named` orders labelled summaries."""
+    settings, inputs = choose_summaries(simulator, settings, inputs, for_draws, around)
+    planned_gaps = GAPS in inputs.context
+    plan = partial(Engine.for_inputs, simulator, for_draws=for_draws, earlier=earlier or {})
+    engine, inputs = screen(named(Job(plan(settings, inputs), inputs)), single=single)
     if GAPS in inputs.context and not planned_gaps:
         # The kernel must make the gaps too. A shortcut cannot, and a stated n_draw rules it out.
         engine = plan(replace(engine.settings, n_draw=engine.model.raw.n_draw), inputs)

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._compression import choose_summaries, is_automatic
 from .._devices import own_torch_state
-from .._planning import Job, MismatchError, Observed
-from .._population import Design, Structure, fit_population, read_structure, usable_datasets
+from .._planning import Inputs, Job, MismatchError, Observed, Settings, read_inputs, resolve_settings
+from .._population import Design, Usable, cloud_around, fit_population, read_structure, usable_datasets, with_values
 from .._results import Population, report_population
-from .._uniforms import check_count
-from ._jobs import plan_job, record_settings, run_fit
+from .._uniforms import check_count, resolve_seed
+from ._jobs import plan_inputs, plan_job, record_settings, run_fit
 
-_MOST_FITTED_ALONE = 100  # their median then starts the fit within a tenth of their scatter
+_MOST_FITTED_ALONE = 40  # as many as a plot shows; their median is within a fifth of their scatter
 # Options of `batch_infer` that a study cannot honour: a value that asks for nothing, and why.
 _ONE_SOLVER = "a study has a solver of its own"
 _OWN_WEIGHTS = "a study weighs the mean summaries by their simulated covariance"
@@ -64,50 +66,61 @@ def infer_population(
             DataFrame for each parameter.
         scale: by name, "log" (the default where the lower bound is 0 or more), "linear" (the
             default otherwise) or "logit".
-        options: those of `batch_infer` for the model (context, summary, bounds, n_draw, given,
-            init) and for running it (seed, device, dtype, compile, chunk_size, progress, executor).
-            `n_sim` raises the simulations behind each data set's weights, and `max_iter` bounds
-            the rounds of simulated studies (12). Any other is refused.
+        options: those of `batch_infer` for the model (context, summary, units, bounds, n_draw,
+            given, init) and for running it (seed, device, dtype, compile, chunk_size, progress,
+            executor). `n_sim` raises the simulations behind each data set's weights, and
+            `max_iter` bounds the rounds of simulated studies (12). Any other is refused.
     """
-    job = plan_population(simulator, data, options)
-    labelled = data.summaries if isinstance(data, Observed) else data
-    bounds, n_datasets = job.engine.settings.bounds, len(job.inputs)
-    structure = read_structure(bounds, shared, scale, covariates, n_datasets, labelled)
-    return run_population(job, structure, options.get("max_iter"))
-
-
-def plan_population(simulator: Any, data: Any, options: Mapping[str, Any]) -> Job:
-    """The job of the data sets' separate fits, from which the study starts."""
-    _refuse_options(simulator, options)
-    if options.get("max_iter") is not None:
-        check_count("max_iter", options["max_iter"])
-    quick = {"max_iter": None, "n_restarts": 1, "refine": False, "uncertainty": False}
-    job = plan_job(simulator, data, {**options, **quick}, single=False)
-    if not job.engine.plan.full_covariance:
-        raise ValueError(
-            f"{job.engine.plan.n_summaries:,} summaries are too many for a study to weigh. Pass a "
-            "summary= that gives fewer."
-        )
-    return job
+    return run_population(simulator, data, (shared, scale, covariates), options)
 
 
 @own_torch_state()
-def run_population(job: Job, structure: Structure, rounds: int | None) -> Population:
+def run_population(
+    simulator: Any,
+    data: Any,
+    arguments: tuple[Any, Any, Any],
+    options: Mapping[str, Any],
+    index: Any = None,
+    vet: Callable[[Tensor], None] = lambda rows: None,
+) -> Population:
+    """`arguments` are shared, scale and covariates.
+
+    A front end may label the data sets with an `index`, and `vet` the positions of the usable ones.
+    """
+    _refuse_options(simulator, options)
+    if (rounds := options.get("max_iter")) is not None:
+        check_count("max_iter", rounds)
+    options = {name: value for name, value in options.items() if name not in _REFUSED}
+    options |= {"max_iter": None, "n_restarts": 1, "refine": False, "uncertainty": False}
+    options["seed"] = resolve_seed(options.get("seed", 0))
+    common = {name: value for name, value in options.items() if name not in ("context", "init")}
+    settings = resolve_settings(simulator, data, common)
+    inputs = read_inputs(data, options.get("context"), options.get("init"), None, settings, False)
+    labelled = data.summaries if isinstance(data, Observed) else data
+    structure = read_structure(settings.bounds, *arguments, len(inputs), labelled)
+    present = inputs.data.reshape(len(inputs), -1).isfinite().any(1).nonzero()[:, 0].cpu()
+    Design(structure, present)  # its errors should not wait for any fit
+
+    unpooled = None
+    if not settings.observed and is_automatic(simulator, settings):
+        quiet = replace(settings, progress=False)
+        unpooled = _fit_alone(inputs, present, partial(plan_inputs, simulator, quiet))
+        job = _with_common_summaries(simulator, settings, inputs, unpooled)
+    else:
+        job = plan_job(simulator, data, options, single=False)
+    if not job.engine.plan.full_covariance:
+        raise ValueError(
+            f"{job.engine.plan.n_summaries:,} summaries are too many for a study to weigh. Pass "
+            "summary='auto', or a summary that gives fewer."
+        )
     usable = usable_datasets(job)
+    vet(usable.rows)
     design = Design(structure, usable.rows)
-    unpooled = _fit_alone(job, usable.rows)
-    job = job._replace(engine=job.engine.as_run)
-    alone = job.engine.objective.space.to_free(unpooled)
-    try:
-        findings = fit_population(job, usable, design, alone, rounds)
-    except MismatchError as error:
-        job = job._replace(engine=job.engine.without_kernel(job.inputs, str(error), begun=False))
-        findings = fit_population(job, usable, design, alone, rounds)
-    settings = {
-        name: value for name, value in record_settings(job.engine).items() if name not in _REFUSED
-    }
-    settings |= {"max_iter": rounds, "n_sim": findings.n_sim}
-    return report_population(job, findings, usable.rows, unpooled, settings)
+    if unpooled is None:
+        engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))
+        unpooled = _fit_alone(job.inputs, usable.rows, partial(Job, engine))
+    job = Job(job.engine.as_run, job.inputs if index is None else replace(job.inputs, index=index))
+    return _fit_together(job, usable, design, unpooled, rounds)
 
 
 def _refuse_options(simulator: Any, options: Mapping[str, Any]) -> None:
@@ -119,13 +132,36 @@ def _refuse_options(simulator: Any, options: Mapping[str, Any]) -> None:
             raise ValueError(f"infer_population cannot honour {name}: {reason}. Leave it out.")
 
 
-def _fit_alone(job: Job, usable: Tensor) -> Tensor:
+def _fit_alone(inputs: Inputs, rows: Tensor, plan: Callable[[Inputs], Job]) -> Tensor:
     """(D, p) the separate estimates of some of these data sets (B,), and NaN for the others."""
-    engine, inputs = job
-    count = min(len(usable), _MOST_FITTED_ALONE)
-    rows = usable[torch.arange(count, device="cpu") * len(usable) // count]
-    some = inputs.map(lambda tensor: tensor[rows.to(tensor.device)])
-    quiet = replace(engine, settings=replace(engine.settings, progress=False))
-    estimate = run_fit(Job(quiet, some)).estimate
+    count = min(len(rows), _MOST_FITTED_ALONE)
+    rows = rows[torch.arange(count, device="cpu") * len(rows) // count]
+    estimate = run_fit(plan(inputs.map(lambda tensor: tensor[rows.to(tensor.device)]))).estimate
     unpooled = estimate.new_full((len(inputs), estimate.shape[1]), math.nan)
     return unpooled.index_copy(0, rows.to(estimate.device), estimate)
+
+
+def _with_common_summaries(
+    simulator: Any, settings: Settings, inputs: Inputs, unpooled: Tensor
+) -> Job:
+    """Automatic summaries around the population, the same for the data sets and their copies."""
+    cloud = cloud_around(unpooled, settings.bounds, settings.seed)
+    if settings.units:
+        return plan_inputs(simulator, settings, inputs, around=cloud)
+    settings, inputs = choose_summaries(simulator, settings, inputs, False, cloud)
+    summary = with_values(settings.summary, inputs.data[0].numel())
+    return plan_inputs(simulator, replace(settings, summary=summary), inputs)
+
+
+def _fit_together(
+    job: Job, usable: Usable, design: Design, unpooled: Tensor, rounds: int | None
+) -> Population:
+    alone = job.engine.objective.space.to_free(unpooled)
+    try:
+        findings = fit_population(job, usable, design, alone, rounds)
+    except MismatchError as error:
+        job = job._replace(engine=job.engine.without_kernel(job.inputs, str(error), begun=False))
+        findings = fit_population(job, usable, design, alone, rounds)
+    recorded = record_settings(job.engine) | {"max_iter": rounds, "n_sim": findings.n_sim}
+    settings = {name: value for name, value in recorded.items() if name not in _REFUSED}
+    return report_population(job, findings, usable.rows, unpooled, settings)

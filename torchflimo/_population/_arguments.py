@@ -9,7 +9,7 @@ from torch import Tensor
 from .._devices import as_tensor, is_pandas
 from .._landscape import vector_columns
 from .._planning import aligned
-from ._scales import SCALES
+from ._scales import SCALES, default_scale
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -66,7 +66,7 @@ def _by_parameter(given: Any, bounds: Bounds, argument: str, example: str) -> di
 def _scale(name: str, kind: Any, ends: tuple[float, float]) -> str:
     lower, upper = ends
     if kind is None:
-        return "log" if lower >= 0 else "linear"
+        return default_scale(lower)
     if kind not in SCALES:
         raise ValueError(f"The scale of {name} must be one of {SCALES}, not {kind!r}.")
     if (kind != "linear" and lower < 0) or (kind == "logit" and upper > 1):

@@ -8,7 +8,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._uniforms import Stream
 from ._design import Design
+from ._locating import locate
 from ._scores import Equations, equations, inverse
 from ._steps import overshoot, project
 from ._study import Study
@@ -19,8 +21,6 @@ _NEAR = 0.02  # a step's squared length, in one data set's standard errors
 _NEAR_IN_A_STUDY = 0.5  # the same, in those of the study
 _LEAST_KEPT = 0.1  # of a variance in a step, since the modes are sought within it
 _RIDGE = 1e-4  # keeps a step from running along what the data do not identify
-_MAD_TO_SD = 1.4826
-_WIDEST_START = 2.0  # spread, in the scale's units: estimates on a bound exaggerate it
 _WIDEST_REACH = 0.3  # in the scale's units
 _WIDEST_SHARE = 0.125  # of the bounds
 _MOST_GROWTH = 4.0  # of the reach in a pass: a short difference on a staircase shows no slope
@@ -28,10 +28,11 @@ _SMOOTH_STEP = 0.25  # of the reach; a rough landscape needs all of it to rise a
 # Simulations. The weights lose a share m / n of the information, and the slopes about as much.
 _LEAST_N_SIM, _N_SIM_A_SUMMARY = 64, 8
 _SMOOTH_N_SLOPE = 16
+_FEWER_UNITS = 4  # for a slope than for a mean
 _N_SURVEYED = 64
-# The normal score of a covariance is noisy for counts, so it is used only if the means hold
-# under this share of the information.
-_SHARE_IN_MEANS = 0.1
+_N_COPIES_SURVEYED = 512
+_GAIN = 0.7  # an estimate's variance with the score of the covariance, over that without
+_HARDLY_IN_MEANS = 0.02  # at so small a ratio, the means hold nothing but simulation noise
 _SINGULAR = 1e-8  # an eigenvalue of the information, scaled to a unit diagonal
 
 
@@ -66,17 +67,9 @@ def fit_working_model(study: Study, alone: Tensor) -> tuple[Tensor, Working, Equ
 
 
 def _start(study: Study, alone: Tensor) -> tuple[Tensor, Tensor]:
-    """eta (k,) from medians, which a wild data set cannot move; and each spread (q,)."""
-    design, space = study.design, study.engine.objective.space
-    u = design.scales.forward(alone)
-    centre = design.scales.forward(space.centre().cpu().double())
-    # Most estimates may lie on a bound, as with counts that are mostly zero.
-    for theta in (alone.nanmean(0), alone.nanmedian(0).values):
-        candidate = design.scales.forward(theta)
-        centre = candidate.where((candidate > design.lower) & (candidate < design.upper), centre)
-    spread = _MAD_TO_SD * (u.where(u.isfinite(), math.nan) - centre).abs().nanmedian(0).values
-    guess = design.scales.unit.where(design.scales.unit.isfinite(), centre.abs() + 1) / 2
-    spread = spread.where(spread > 0, guess).minimum(_WIDEST_START * design.scales.unit)
+    """eta (k,), and the spread (q,) of each parameter's estimates."""
+    design = study.design
+    centre, spread = locate(alone, study.engine.objective.space, design.kinds)
     eta = torch.zeros_like(design.X[0])
     eta[design.intercepts], eta[design.n :] = centre, spread[design.pooled].square()
     return eta, spread
@@ -90,17 +83,36 @@ def _survey(study: Study, mean: Tensor, spread: Tensor) -> Working:
     if "n_sim" in settings.explicit:
         n_sim = max(n_sim, plan.n_sim)
     n_slope = max(_LEAST_N_SIM, n_sim // 2) if plan.rough else _SMOOTH_N_SLOPE
+    if settings.units:  # the plan's units are as many as the largest sample needs
+        n_sim, n_slope = plan.n_sim, plan.n_sim // _FEWER_UNITS
     working = Working(0 * spread, spread, spread, tuple(range(q)), n_sim, n_slope)
     working = _with_reach(study, working, spread)
     rows = torch.linspace(0, len(mean) - 1, min(len(mean), _N_SURVEYED), device="cpu").long()
     for _ in range(2):
         scored = study.observed(working, mean, rows)
         working = _resized(study, working, scored)
-    whole, from_means = (each.nansum(0) for each in (scored.information, scored.from_means))
-    size = whole.diagonal()
-    in_means = inverse(from_means + _SINGULAR * size.diag()).diagonal()
-    noisy = _SHARE_IN_MEANS * in_means > inverse(whole + _SINGULAR * size.diag()).diagonal()
-    return working._replace(noisy=tuple(noisy.nonzero()[:, 0].tolist()))
+    return working._replace(noisy=_shown_in_the_noise(study, working, mean, rows, scored))
+
+
+def _shown_in_the_noise(
+    study: Study, working: Working, mean: Tensor, rows: Tensor, scored: Scored
+) -> tuple[int, ...]:
+    """The parameters whose estimates gain from the score of the summaries' covariance.
+
+    Its slope is the information that normal summaries would give, but for counts or heavy tails it
+    varies more than that. So its variance is simulated.
+    """
+    whole, from_means = (each.nanmean(0) for each in (scored.information, scored.from_means))
+    ridge = _SINGULAR * whole.diagonal().diag()
+    with_noise, without = inverse(whole + ridge), inverse(from_means + ridge).diagonal()
+    share = with_noise.diagonal() / without  # of the variance, if the summaries were normal
+    if ((share > _HARDLY_IN_MEANS) & (share < _GAIN)).any():
+        laws = torch.cat([mean[rows], mean.new_zeros(len(rows), study.design.r)], 1)[:, None]
+        keys = study.keys(Stream.STARTS, rows, math.ceil(_N_COPIES_SURVEYED / len(rows)))
+        scores = study.simulated(working, mean, rows, laws, keys).score.flatten(0, 2)
+        simulated = (scores @ with_noise).square().nanmean(0) / without
+        share = share.where(share <= _HARDLY_IN_MEANS, share.fmax(simulated))
+    return tuple((share < _GAIN).nonzero()[:, 0].tolist())
 
 
 def _resized(study: Study, working: Working, scored: Scored) -> Working:

@@ -9,6 +9,10 @@ from torch import Tensor
 SCALES = ("log", "linear", "logit")
 
 
+def default_scale(lower_bound: float) -> str:
+    return "log" if lower_bound >= 0 else "linear"
+
+
 class Scales:
     """One scale for each entry of the last axis, for tensors like this one."""
 

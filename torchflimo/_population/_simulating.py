@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._landscape import Context, Prepared, concatenate, share
+from .._landscape import Context, Prepared, UnitSimulations, concatenate, share
 from .._planning import Engine
 from .._uniforms import Stream, row_keys, subkeys, uniforms
 from ._scales import Scales
 
 _MOST_SOBOL_DRAWS = 1000  # beyond it, the points take long to make and are no more even
-_ATTEMPTS = (1, 8, 64, 512)  # simulations of a copy, in turn, until one meets `given`
+_CONTEXT_AT_ONCE = 2**20  # numbers, beyond what the plan allows for summaries
+ATTEMPTS = (1, 8, 64, 512)  # simulations of a copy, in turn, until one meets `given`
 
 
 class Known(NamedTuple):
@@ -22,14 +23,24 @@ class Known(NamedTuple):
     context: Context  # each (B, ...)
     covariance: Tensor | None  # (B, m, m) of the summaries, if the user gave it
 
-    def take(self, rows: Tensor | slice) -> Self:
-        covariance = None if self.covariance is None else self.covariance[rows]
-        return type(self)({name: each[rows] for name, each in self.context.items()}, covariance)
+    def take(self, rows: Tensor) -> Self:
+        """What all rows share is still not copied."""
+        return self._map(
+            lambda each: (
+                each[:1].expand(len(rows), *each.shape[1:]) if each.stride(0) == 0 else each[rows]
+            )
+        )
 
     def to(self, device: torch.device) -> Self:
-        context = {name: each.to(device) for name, each in self.context.items()}
-        covariance = None if self.covariance is None else self.covariance.to(device)
-        return type(self)(context, covariance)
+        return self._map(lambda each: each.to(device))
+
+    def width(self) -> int:
+        """The numbers in a row."""
+        return sum(each.shape[1:].numel() for each in self.context.values())
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        covariance = None if self.covariance is None else function(self.covariance)
+        return type(self)({name: function(each) for name, each in self.context.items()}, covariance)
 
 
 class Simulating:
@@ -37,7 +48,10 @@ class Simulating:
 
     def __init__(self, engine: Engine, kinds: tuple[str, ...]) -> None:
         self.engine, self.space = engine, engine.objective.space
-        self.simulations = engine.objective.simulations
+        simulations = engine.objective.simulations
+        self.simulations = (
+            simulations.units if isinstance(simulations, UnitSimulations) else simulations
+        )
         self.scales = Scales(kinds, self.space.lower)
         self.lower, self.upper = map(self.scales.forward, (self.space.lower, self.space.upper))
         self._noises: dict[int, Prepared] = {}
@@ -61,11 +75,14 @@ class Simulating:
     def moments(self, u: Tensor, known: Known, n_sim: int) -> tuple[Tensor, Tensor]:
         """Like `means`, with the covariances (B, K, m, m)."""
         if known.covariance is not None:
-            return self.means(u, known, n_sim), known.covariance[:, None].expand(
-                *u.shape[:2], -1, -1
-            )
+            covariances = known.covariance[:, None].expand(*u.shape[:2], -1, -1)
+            return self.means(u, known, n_sim), covariances
         found = self._at_points(self.simulations.moments, u, known, n_sim)
         return found.mean.unflatten(0, u.shape[:2]), found.covariance.unflatten(0, u.shape[:2])
+
+    def unseen_variance(self, u: Tensor, known: Known, n_sim: int) -> Tensor | float:
+        """(B, m) what n_sim simulations may miss, given points (B, K, q) across the population."""
+        return 0.0
 
     def copies(self, u: Tensor, known: Known, keys: Tensor, n_sim: int) -> Tensor:
         """The summaries (B, m) of a data set for each key (B,), at u (B, q).
@@ -78,8 +95,8 @@ class Simulating:
             return centre + (torch.linalg.cholesky_ex(known.covariance).L @ errors)[..., 0]
         theta, rows = self.theta(u), torch.arange(len(u), device=u.device)
         summaries = u.new_full((len(u), self.engine.plan.n_summaries), math.nan)
-        for attempt, count in enumerate(_ATTEMPTS, 1):
-            for part in rows.split(self._rows_at_once(count, holds_summaries=True)):
+        for attempt, count in enumerate(ATTEMPTS, 1):
+            for part in rows.split(self._rows_at_once(count, known)):
                 noise = self.simulations.draw(subkeys(keys[part], attempt), count)
                 tried = self.simulations.each(theta[part], noise, known.take(part).context)
                 first = tried.isfinite().all(-1).long().argmax(1)
@@ -95,7 +112,7 @@ class Simulating:
             self._noises[n_sim] = self.simulations.prepare(R)
         theta = self.theta(u).flatten(0, 1)
         owners = torch.arange(len(u), device=u.device).repeat_interleave(u.shape[1])
-        size = self._rows_at_once(n_sim, holds_summaries=not self.simulations.sums_moments)
+        size = self._rows_at_once(n_sim, known, summed=self.simulations.sums_moments)
         return concatenate(
             [
                 reduce(points, share(self._noises[n_sim], len(points)), known.take(rows).context)
@@ -103,8 +120,11 @@ class Simulating:
             ]
         )
 
-    def _rows_at_once(self, n_sim: int, *, holds_summaries: bool) -> int:
+    def _rows_at_once(self, n_sim: int, known: Known, summed: bool = False) -> int:
+        """With `summed`, a kernel keeps no single simulation."""
         plan = self.engine.plan
-        if not holds_summaries:
-            return plan.simulations_at_once
-        return max(1, min(plan.simulations_at_once, plan.rows_at_once * plan.n_sim) // n_sim)
+        rows = plan.simulations_at_once
+        if not summed:
+            rows = min(rows, plan.rows_at_once * plan.n_sim) // n_sim
+        room = plan.simulations_at_once * plan.n_summaries + _CONTEXT_AT_ONCE
+        return max(1, min(rows, room // (known.width() + plan.n_summaries)))

@@ -16,7 +16,8 @@ from .._running import ChunkedJob, Results, run_chunks
 from .._solvers import Status
 from .._uniforms import Stream, row_keys, subkeys, uniforms
 from ._design import Design
-from ._simulating import Known, Simulating
+from ._simulating import Known
+from ._units import simulating_for
 from ._working import Scored, Working, score_datasets
 
 # Numbers in the matrices of a chunk's rows. On a CPU, more would leave the cache.
@@ -49,10 +50,18 @@ def usable_datasets(job: Job) -> Usable:
         for start in range(0, len(inputs), size)
     ]
     summaries = torch.cat([part.summaries for part in parts])
-    context = {name: torch.cat([part.context[name] for part in parts]) for name in parts[0].context}
+    context = {name: _joined([part.context[name] for part in parts]) for name in parts[0].context}
     covariance = None if inputs.covariance is None else inputs.covariance.to(summaries)
     rows = summaries.isfinite().all(1).nonzero()[:, 0]
     return Usable(rows.cpu(), summaries[rows], Known(context, covariance).take(rows))
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Along the first axis, without copying what is one row for all."""
+    first = parts[0]
+    if first.stride(0) == 0 and all(each.data_ptr() == first.data_ptr() for each in parts):
+        return first[:1].expand(sum(map(len, parts)), *first.shape[1:])
+    return torch.cat(parts)
 
 
 class Study:
@@ -96,7 +105,7 @@ class Study:
 
     def audit(self, u: Tensor) -> None:
         """Compare the kernel with the user's own code at each data set's answer (D, q)."""
-        simulating = Simulating(self.engine, self.design.kinds)
+        simulating = simulating_for(self.engine, self.design.kinds)
         theta = simulating.theta(u.to(simulating.space.lower))
         for rows in torch.arange(len(u), device=theta.device).split(_AUDITED_AT_ONCE):
             status = torch.full_like(rows, Status.CONVERGED)
@@ -117,6 +126,7 @@ class Study:
     ) -> Results:
         settings, m = self.engine.settings, self.engine.plan.n_summaries
         row = max(_LEAST_ROW, m * m * (2 + 4 * len(working.noisy)) + 4 * m * mean.shape[1])
+        row += self._usable.known.width()
         room = _CPU_MATRICES if settings.device.type == "cpu" else _GPU_MATRICES
 
         def arguments(start: int, stop: int) -> tuple[Any, ...]:
@@ -155,7 +165,7 @@ class _Chunks:
     """What a process does with a chunk."""
 
     def __init__(self, kinds: tuple[str, ...], engine: Engine) -> None:
-        self._simulating = Simulating(engine, kinds)
+        self._simulating = simulating_for(engine, kinds)
 
     @torch.no_grad()
     def __call__(

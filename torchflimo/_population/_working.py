@@ -14,7 +14,9 @@ from torch import Tensor
 from .._linear_algebra import solve_triangular
 from ._simulating import Known, Simulating
 
-_N_STARTS, _N_SIM_FOR_STARTS = 32, 8
+_N_STARTS = 32
+_LEAST_SIM_A_START, _STARTS_A_COVARIANCE = 8, 16  # the latter cost as much as one covariance
+_FLOOR = 0.01  # of a summary's variance at the population's centre
 _START_WIDTH = 1.5  # of the population's spread, so that its tails have starts too
 _MOST_STEPS, _FULL_STEPS = 8, 4  # towards a mode; later ones are halved, to end a cycle
 _ROUNDING = 1000  # machine epsilons: a summary that varies by less is constant
@@ -97,7 +99,8 @@ def _start(
     z = z * (working.variance > 0)
     points = mean[:, None] + _START_WIDTH * working.variance.sqrt() * z  # (D, K, q)
     points = points.clamp(simulating.lower, simulating.upper)
-    simulated = simulating.means(points, known, _N_SIM_FOR_STARTS) - centre.nan_to_num(0.0)
+    n_sim = max(_LEAST_SIM_A_START, working.n_sim // _STARTS_A_COVARIANCE)
+    simulated = simulating.means(points, known, n_sim) - centre.nan_to_num(0.0)
     between = simulated.square().nanmean(1)
     variance = variance.where(varies, between.where(between > 0, 1.0))
     sd = variance.sqrt()[:, None]
@@ -105,7 +108,7 @@ def _start(
     misfit = simulated.square().sum(-1)[:, None] - 2 * observed @ simulated.mT  # (D, C, K)
     cost = (misfit + (_START_WIDTH**2 - 1) * z.square().sum(1)) / 2
     weights = (-cost).nan_to_num(torch.finfo(cost.dtype).min).softmax(-1)
-    return weights @ points, variance / working.n_sim
+    return weights @ points, _FLOOR * variance + simulating.unseen_variance(points, known, working.n_sim)
 
 
 def _linearise(simulating: Simulating, working: Working, anchor: Tensor, known: Known) -> _Linear:

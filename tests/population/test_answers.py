@@ -180,3 +180,34 @@ def test_the_units_of_the_data_do_not_matter(groups, fitted, unit):
     bounds = {"mean": (-20 * unit, 20 * unit), "sigma": (0.05 * unit, 20 * unit)}
     fit = infer_population(Groups(), groups.data * unit, shared=["sigma"], bounds=bounds)
     assert ((fit.estimate / unit - fitted.estimate).abs() < fitted.stderr / 4).all()
+
+
+@pytest.mark.parametrize(("case", "structure"), [(DRUG, "normal values"), (COUNTS, "sample")])
+def test_automatic_summaries_come_near_the_exact_likelihood(case, structure):
+    study = case.study(0)
+    fit = case.fit(study, summary="auto")
+    estimate, stderr = on_scales(fit)
+    assert fit.settings["structure"] == structure
+    assert (abs(estimate - study.exact()) < APART * stderr).all()
+
+
+def test_automatic_summaries_skip_gaps_and_leave_out_an_empty_data_set():
+    y = GROUPS.study(0, 100).data
+    y[::2, -1] = y[5] = np.nan
+    with pytest.warns(UserWarning, match=r"invalid: 1 data set \[index 5\]"):
+        fit = infer_population(Groups(), y, shared=["sigma"], summary="auto")
+    assert_near_truth(fit, GROUPS.truth)
+    assert fit.each.stderr[0, 0] > fit.each.stderr[1, 0]
+
+
+@pytest.mark.parametrize("sizes", [(5, 30), (2000, 3000)])
+def test_samples_of_units_give_a_shared_shape_nearly_as_well_as_the_likelihood(sizes):
+    def wait(theta, R):
+        return theta[:, 1:] * (-R[..., 0].log()) ** (1 / theta[:, :1])
+
+    rng, bounds = np.random.default_rng(0), {"shape": (0.2, 20), "scale": (0.01, 100)}
+    data = [np.exp(0.4 * rng.normal()) * rng.weibull(2, n) for n in rng.integers(*sizes, 30)]
+    fit = infer_population(wait, data, shared=["shape"], units=True, bounds=bounds, n_draw=1)
+    assert_near_truth(fit, {"shape": 2.0, "scale": 1.0, "sd(scale)": 0.4})
+    exact = 2 * math.sqrt(6 / math.pi**2 / sum(map(len, data)))
+    assert fit.stderr[0] < 1.15 * (1 + SLOPE_ERROR) * exact

@@ -9,10 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compression import choose_summaries, is_automatic
+from .._compression import choose_summaries
 from .._devices import own_torch_state
-from .._planning import Inputs, Job, MismatchError, Observed, Settings, read_inputs, resolve_settings
-from .._population import Design, Usable, cloud_around, fit_population, read_structure, usable_datasets, with_values
+from .._planning import (
+    Inputs,
+    Job,
+    MismatchError,
+    Observed,
+    Settings,
+    read_inputs,
+    resolve_settings,
+)
+from .._population import (
+    Design,
+    Usable,
+    cloud_around,
+    fit_population,
+    read_structure,
+    usable_datasets,
+    with_values,
+)
 from .._results import Population, report_population
 from .._uniforms import check_count, resolve_seed
 from ._jobs import plan_inputs, plan_job, record_settings, run_fit
@@ -132,6 +148,14 @@ def _refuse_options(simulator: Any, options: Mapping[str, Any]) -> None:
             raise ValueError(f"infer_population cannot honour {name}: {reason}. Leave it out.")
 
 
+def is_automatic(simulator: Any, settings: Settings) -> bool:
+    summary = getattr(simulator, "summary", None) if settings.summary is None else settings.summary
+    return isinstance(summary, str) or (summary is None and settings.units)
+
+
+plan_population = None
+
+
 def _fit_alone(inputs: Inputs, rows: Tensor, plan: Callable[[Inputs], Job]) -> Tensor:
     """(D, p) the separate estimates of some of these data sets (B,), and NaN for the others."""
     count = min(len(rows), _MOST_FITTED_ALONE)
@@ -149,8 +173,7 @@ def _with_common_summaries(
     if settings.units:
         return plan_inputs(simulator, settings, inputs, around=cloud)
     settings, inputs = choose_summaries(simulator, settings, inputs, False, cloud)
-    summary = with_values(settings.summary, inputs.data[0].numel())
-    return plan_inputs(simulator, replace(settings, summary=summary), inputs)
+    return plan_inputs(simulator, with_values(simulator, settings, inputs, cloud), inputs)
 
 
 def _fit_together(

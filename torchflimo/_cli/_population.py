@@ -2,17 +2,16 @@
 
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from .. import Population
-from .._api import plan_population, run_population
-from .._planning import Job
-from .._population import read_structure, usable_datasets
+from .._api import run_population
 from ..io import write_table
 from ._data import Datasets, Group
 from ._messages import say
@@ -59,12 +58,10 @@ def _fit(model: Model, datasets: Datasets, fitting: FitOptions, running: RunOpti
     options["init"] = read_values(fitting.init, "--init") or None
     shared = [name.strip() for entry in fitting.shared for name in entry.split(",")]
     with execution(running) as how:
-        engine, inputs = plan_population(group.simulator, group.data, options | how)
-        job = Job(engine, replace(inputs, index=pd.Index(datasets.names, name="dataset")))
-        if len(datasets.groups) > 1:
-            _refuse_unless_gaps_are_skipped(model, datasets, job)
-        structure = read_structure(engine.settings.bounds, shared, None, None, len(inputs), None)
-        return run_population(job, structure, fitting.max_iter)
+        index = pd.Index(datasets.names, name="dataset")
+        vet = partial(_refuse_unless_gaps_are_skipped, model, datasets)
+        arguments = (shared, None, None)
+        return run_population(group.simulator, group.data, arguments, options | how, index, vet)
 
 
 def _write(datasets: Datasets, result: Population, output: OutputOptions) -> None:
@@ -102,9 +99,9 @@ def _one_group(datasets: Datasets) -> Group:
     return Group(np.arange(count), longest.simulator, data.reshape(count, *longest.data.shape[1:]))
 
 
-def _refuse_unless_gaps_are_skipped(model: Model, datasets: Datasets, job: Job) -> None:
-    shorter = np.concatenate([group.rows for group in datasets.groups[1:]])
-    if not np.isin(shorter, usable_datasets(job).rows.numpy()).any():
+def _refuse_unless_gaps_are_skipped(model: Model, datasets: Datasets, usable: Tensor) -> None:
+    shorter = [group.rows for group in datasets.groups[1:]]
+    if shorter and not np.isin(np.concatenate(shorter), usable.numpy()).any():
         raise ValueError(
             f"The data sets differ in length, and the summary of {model.name} does not skip what "
             "the shorter ones lack. For --population, give them one length, or write the summary "

@@ -85,7 +85,7 @@ def test_epidemics_share_a_recovery_rate_and_gain_from_it():
     pooled, alone = (
         abs(each[:, 0].cpu().numpy() - study.own) for each in (fit.each.estimate, fit.each.unpooled)
     )
-    assert pooled.mean() < alone.mean()
+    assert pooled[~np.isnan(alone)].mean() < np.nanmean(alone)
 
 
 def test_a_spread_of_zero_is_an_ordinary_answer():

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._landscape import OVERLAP
 from .._uniforms import Stream
 from ._design import Design
 from ._locating import locate
@@ -28,6 +29,7 @@ _SMOOTH_STEP = 0.25  # of the reach; a rough landscape needs all of it to rise a
 # Simulations. The weights lose a share m / n of the information, and the slopes about as much.
 _LEAST_N_SIM, _N_SIM_A_SUMMARY = 64, 8
 _SMOOTH_N_SLOPE = 16
+_MOST_UNITS = 2**14  # up to it, as many as a sample has, so that its rare units are seen
 _FEWER_UNITS = 4  # for a slope than for a mean
 _N_SURVEYED = 64
 _N_COPIES_SURVEYED = 512
@@ -77,14 +79,7 @@ def _start(study: Study, alone: Tensor) -> tuple[Tensor, Tensor]:
 
 def _survey(study: Study, mean: Tensor, spread: Tensor) -> Working:
     """Size the differences, and find the parameters that show only in the noise."""
-    plan, settings, q = study.engine.plan, study.engine.settings, study.design.q
-    n_sim = 2 ** math.ceil(math.log2(max(_LEAST_N_SIM, _N_SIM_A_SUMMARY * plan.n_summaries)))
-    n_sim *= 1 + (settings.given is not None)
-    if "n_sim" in settings.explicit:
-        n_sim = max(n_sim, plan.n_sim)
-    n_slope = max(_LEAST_N_SIM, n_sim // 2) if plan.rough else _SMOOTH_N_SLOPE
-    if settings.units:  # the plan's units are as many as the largest sample needs
-        n_sim, n_slope = plan.n_sim, plan.n_sim // _FEWER_UNITS
+    q, (n_sim, n_slope) = study.design.q, _simulations(study)
     working = Working(0 * spread, spread, spread, tuple(range(q)), n_sim, n_slope)
     working = _with_reach(study, working, spread)
     rows = torch.linspace(0, len(mean) - 1, min(len(mean), _N_SURVEYED), device="cpu").long()
@@ -92,6 +87,24 @@ def _survey(study: Study, mean: Tensor, spread: Tensor) -> Working:
         scored = study.observed(working, mean, rows)
         working = _resized(study, working, scored)
     return working._replace(noisy=_shown_in_the_noise(study, working, mean, rows, scored))
+
+
+def _simulations(study: Study) -> tuple[int, int]:
+    """How many lie behind a covariance, and behind each end of a difference."""
+    plan, settings = study.engine.plan, study.engine.settings
+    if settings.units:
+        largest = float((1 / study.known.context[OVERLAP]).nan_to_num(0.0, 0.0).max())
+        n_units = max(plan.n_sim, _power_of_two(min(largest, _MOST_UNITS)))
+        return n_units, n_units // _FEWER_UNITS
+    n_sim = _power_of_two(max(_LEAST_N_SIM, _N_SIM_A_SUMMARY * plan.n_summaries))
+    n_sim *= 1 + (settings.given is not None)
+    if "n_sim" in settings.explicit:
+        n_sim = max(n_sim, plan.n_sim)
+    return n_sim, max(_LEAST_N_SIM, n_sim // 2) if plan.rough else _SMOOTH_N_SLOPE
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(max(1, least)))
 
 
 def _shown_in_the_noise(

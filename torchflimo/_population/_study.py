@@ -70,7 +70,7 @@ class Study:
     def __init__(self, job: Job, usable: Usable, design: Design, bar: Any) -> None:
         self.engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))
         self.design, self.bar = design, bar
-        self._inputs, self._usable = job.inputs, usable
+        self._inputs, self._summaries, self.known = job.inputs, usable.summaries, usable.known
         self._runner: Callable[[Engine], Callable[..., Results]] = partial(_Chunks, design.kinds)
         if self.engine.settings.executor is None:  # one keeps its uniforms for all passes
             chunks = self._runner(self.engine)
@@ -79,8 +79,7 @@ class Study:
     def observed(self, working: Working, mean: Tensor, rows: Tensor | None = None) -> Scored:
         """The scores of all data sets, or of these (B,), under population means (D, q)."""
         rows = torch.arange(len(mean), device="cpu") if rows is None else rows
-        summaries = self._usable.summaries
-        return Scored(**self._run(working, mean, rows, 1, lambda at: summaries[rows[at]]))
+        return Scored(**self._run(working, mean, rows, 1, lambda at: self._summaries[rows[at]]))
 
     def simulated(
         self, working: Working, mean: Tensor, rows: Tensor, laws: Tensor, keys: Tensor
@@ -109,7 +108,7 @@ class Study:
         theta = simulating.theta(u.to(simulating.space.lower))
         for rows in torch.arange(len(u), device=theta.device).split(_AUDITED_AT_ONCE):
             status = torch.full_like(rows, Status.CONVERGED)
-            self.engine.audit(theta[rows], status, self._usable.known.context, rows)
+            self.engine.audit(theta[rows], status, self.known.context, rows)
 
     def keys(self, stream: Stream, positions: Tensor, count: int = 1) -> Tensor:
         """(B, count) for these positions (B,)."""
@@ -126,13 +125,13 @@ class Study:
     ) -> Results:
         settings, m = self.engine.settings, self.engine.plan.n_summaries
         row = max(_LEAST_ROW, m * m * (2 + 4 * len(working.noisy)) + 4 * m * mean.shape[1])
-        row += self._usable.known.width()
+        row += self.known.width()
         room = _CPU_MATRICES if settings.device.type == "cpu" else _GPU_MATRICES
 
         def arguments(start: int, stop: int) -> tuple[Any, ...]:
             self.bar.update(stop - start)
             at = slice(start, stop)
-            known = self._usable.known.take(rows[at])
+            known = self.known.take(rows[at])
             return working, mean[rows[at]], known, source(at)
 
         self.bar.total += len(rows)

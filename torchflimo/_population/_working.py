@@ -108,9 +108,8 @@ def _start(
     misfit = simulated.square().sum(-1)[:, None] - 2 * observed @ simulated.mT  # (D, C, K)
     cost = (misfit + (_START_WIDTH**2 - 1) * z.square().sum(1)) / 2
     weights = (-cost).nan_to_num(torch.finfo(cost.dtype).min).softmax(-1)
-    return weights @ points, _FLOOR * variance + simulating.unseen_variance(
-        points, known, working.n_sim
-    )
+    floor = _FLOOR * variance + simulating.unseen_variance(points, known, working.n_sim)
+    return weights @ points, floor
 
 
 def _linearise(simulating: Simulating, working: Working, anchor: Tensor, known: Known) -> _Linear:

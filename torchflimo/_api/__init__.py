@@ -5,7 +5,7 @@ from ._infer import batch_infer, infer
 from ._jobs import plan_job, run_fit
 from ._load import load
 from ._model import model
-from ._population import infer_population, plan_population, run_population
+from ._population import infer_population, run_population
 from ._sample import batch_sample, sample
 from ._simulate import simulate
 
@@ -18,7 +18,6 @@ __all__ = [
     "load",
     "model",
     "plan_job",
-    "plan_population",
     "run_fit",
     "run_population",
     "sample",

@@ -153,9 +153,6 @@ def is_automatic(simulator: Any, settings: Settings) -> bool:
     return isinstance(summary, str) or (summary is None and settings.units)
 
 
-plan_population = None
-
-
 def _fit_alone(inputs: Inputs, rows: Tensor, plan: Callable[[Inputs], Job]) -> Tensor:
     """(D, p) the separate estimates of some of these data sets (B,), and NaN for the others."""
     count = min(len(rows), _MOST_FITTED_ALONE)

@@ -1,6 +1,6 @@
 """`model`: an ordinary function as a simulator."""
 
-import functools
+from types import FunctionType
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -35,7 +35,7 @@ def model(
             "model needs the parameters' ranges, as in @torchflimo.model(bounds={'rate': (0, 10)})."
         )
     if function is None:
-        return functools.partial(model, bounds=bounds, summary=summary, takes=takes)
+        return lambda function: model(_renamed(function), bounds, summary=summary, takes=takes)
     if isinstance(function, type | Simulator) or not callable(function):
         raise TypeError(f"model takes a function of one simulation, not {repr(function)[:60]}.")
     from .._functions import Function, FunctionSimulator  # it imports SciPy, which is slow
@@ -45,3 +45,17 @@ def model(
     columns |= vector_columns(resolved)
     own = {str(name): columns[str(name)] for name in bounds}
     return FunctionSimulator(Function(function, own, takes), resolved, summary)
+
+
+def _renamed(function: Any) -> Any:
+    """The simulator takes a decorated function's name, under which pickle would look for it."""
+    if not isinstance(function, FunctionType):
+        return function
+    if function.__globals__.get(function.__name__) is function:  # it keeps its name after all
+        return function
+    parts = function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    twin = FunctionType(function.__code__, *parts)
+    twin.__kwdefaults__, twin.__doc__ = function.__kwdefaults__, function.__doc__
+    twin.__qualname__ = f"{function.__qualname__}.function"
+    vars(twin).update(vars(function))
+    return twin

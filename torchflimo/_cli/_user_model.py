@@ -1,4 +1,4 @@
-"""Loading my_model.py:ClassName."""
+"""Loading my_model.py:NAME."""
 
 import sys
 from contextlib import suppress
@@ -7,10 +7,11 @@ from types import ModuleType
 from typing import Any
 
 MODULE_PREFIX = "_torchflimo_user_"
+_NO_MODEL = "Define a subclass of torchflimo.Simulator, or a function under @torchflimo.model."
 
 
 def load_user_model(path: Path, name: str) -> Any:
-    """Run the file as a module, and return its class or instance of that name."""
+    """Run the file as a module, and return its class or simulator of that name."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Give a model as my_model.py:ClassName.")
     try:
@@ -29,13 +30,16 @@ def load_user_model(path: Path, name: str) -> Any:
 
         cloudpickle.register_pickle_by_value(module)  # Workers cannot import it.
     if not callable(getattr(module, name, None)) or not name:
+        from .._simulator import Simulator
+
         own = [
             each
             for each, value in vars(module).items()
-            if isinstance(value, type) and value.__module__ == module.__name__
+            if (isinstance(value, type) and value.__module__ == module.__name__)
+            or isinstance(value, Simulator)
         ]
         raise ValueError(
             (f"{path} defines no class {name!r}. " if name else f"Name a class of {path}. ")
-            + (f"Try {path}:{own[-1]}." if own else "Define a subclass of torchflimo.Simulator.")
+            + (f"Try {path}:{own[-1]}." if own else _NO_MODEL)
         )
     return getattr(module, name)

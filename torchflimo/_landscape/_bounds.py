@@ -17,7 +17,8 @@ def resolve_bounds(own: Any, given: Any) -> Bounds:
     if own is None and given is None:
         raise ValueError(
             "The parameters are unknown. Give the simulator an attribute `bounds`, or pass "
-            "bounds={'name': (lower, upper), ...}."
+            "bounds={'name': (lower, upper), ...}. For an ordinary function of one simulation, "
+            "pass torchflimo.model(function, bounds)."
         )
     for bounds in (own, given):
         if bounds is not None and not isinstance(bounds, Mapping):

@@ -25,6 +25,7 @@ nav:
       - tutorials/selection.md
       - tutorials/many-data-sets.md
   - Guides:
+      - functions.md
       - simulators.md
       - real-models.md
       - summaries-and-solvers.md

@@ -26,6 +26,7 @@ from .._planning import (
 )
 from .._results import Fit
 from .._running import ChunkedJob, earlier_choices, recorded_seed, refuse_if_too_large, run_chunks
+from .._simulator import for_call
 
 
 @own_torch_state()
@@ -56,6 +57,7 @@ def plan_job(
         options["refine"] = False
     settings = resolve_settings(simulator, data, options, refine=refine)
     inputs = read_inputs(data, context, init, R, settings, single)
+    simulator = for_call(simulator, settings.bounds, inputs.context, inputs.init)
     earlier = earlier_choices(simulator, settings)
     planned = {name: earlier.pop(name) for name in earlier.keys() & {"method", "uncertainty"}}
     settings = replace(settings, **earlier) if earlier else settings
@@ -130,7 +132,7 @@ def record_settings(engine: Engine) -> dict[str, Any]:
         "n_sim": engine.plan.n_sim,
         "n_cov": engine.plan.n_cov,
         "n_draw": model.raw.n_draw,
-        "backend": engine.plan.backend,
+        "backend": engine.plan.backend if model.fitted.obstacle is None else "python",
         "obstacle": engine.plan.obstacle,
     }
     if isinstance(summary := engine.settings.summary, OwnSummary):

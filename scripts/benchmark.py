@@ -17,7 +17,7 @@ STANDARD = (
 )
 BY_NAME_ONLY = (
     *("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan", "reading"),
-    *("gpu_kernels", "gpu_launches", "release_defaults", "release_solvers"),
+    *("gpu_kernels", "gpu_launches", "functions", "release_defaults", "release_solvers"),
 )
 
 

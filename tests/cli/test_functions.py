@@ -26,9 +26,9 @@ def test_a_function_is_checked_simulated_and_fitted(run):
     Path("own.py").write_text(SOURCE)
     assert "passed" in run("check own.py:lifetimes").out
     assert run("simulate own.py:lifetimes rate=2 --n-datasets 2 --out data.csv").status == 0
-    table = run("fit own.py:lifetimes data.csv").table
+    table = run("fit own.py:lifetimes data.csv --out -").table
     exact = 1 / pd.read_csv("data.csv").groupby("dataset")["value"].mean().to_numpy()
-    assert (abs(table["estimate"] - exact) < exact / 50**0.5).all()
+    assert (abs(table["rate"] - exact) < exact / 50**0.5).all()
 
 
 def test_mistakes_with_functions_are_named(run):

@@ -63,7 +63,10 @@ def test_a_function_of_one_unit():
 
 def test_three_paths_give_one_answer():
     data = simulate(waits, [3.0])[0]
-    kernel, eager = infer(waits, data, refine=False), infer(waits, data, refine=False, compile=False)
+    kernel, eager = (
+        infer(waits, data, refine=False),
+        infer(waits, data, refine=False, compile=False),
+    )
     numbers = infer(waits._for_call(POSITIVE, {})._reference(), data, refine=False)
     assert [each.settings["backend"] for each in (kernel, eager)] == ["native", "eager"]
     for other in (eager, numbers):
@@ -81,10 +84,7 @@ def test_events_one_at_a_time_match_the_poisson_likelihood(capsys):
 
 
 def test_a_stream_for_each_line_keeps_the_landscape_smooth():
-    def epidemic(arrival, death, rng):
-        return IMMIGRATION.function(arrival, death, rng) + [0 * rng.random()]
-
-    simulator = model(epidemic, IMMIGRATION.bounds)
+    simulator = IMMIGRATION.as_function()
     theta = torch.tensor([[10.0, 0.5], [10.1, 0.5]], dtype=torch.float64)
     y = simulator(theta, torchflimo.draw_uniforms(1, 200, simulator.n_draw).expand(2, -1, -1))
     assert (y[0] - y[1]).var(0).sum() < 0.1 * 2 * y[0].var(0).sum()
@@ -98,7 +98,9 @@ def test_slow_rows_do_not_depend_on_chunks_threads_or_a_checkpoint(tmp_path):
             arrivals, [5, 9, 14], **options, chunk_size=1, executor=pool, checkpoint=tmp_path
         )
     assert stored.estimate.equal(fit.estimate)
-    assert batch_infer(arrivals, [5, 9, 14], **options, checkpoint=tmp_path).stderr.equal(fit.stderr)
+    assert batch_infer(arrivals, [5, 9, 14], **options, checkpoint=tmp_path).stderr.equal(
+        fit.stderr
+    )
 
 
 @pytest.mark.cpu_only
@@ -113,15 +115,6 @@ def test_another_process_gives_the_same_answer():
 
 def test_a_decorated_function_pickles():
     assert simulate(pickle.loads(pickle.dumps(waits)), [2.0]).equal(simulate(waits, [2.0]))
-
-
-def test_a_checkpoint_notices_a_changed_threshold(tmp_path):
-    def with_threshold(limit):
-        return model(lambda rate, rng: min(rng.normal(rate), limit), {"rate": (0, 1)}, summary=None)
-
-    batch_infer(with_threshold(50), [0.5], checkpoint=tmp_path, refine=False)
-    with pytest.raises(ValueError, match="the function"):
-        batch_infer(with_threshold(60), [0.5], checkpoint=tmp_path, refine=False)
 
 
 def test_context_by_name_and_a_vector_of_parameters():

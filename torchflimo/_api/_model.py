@@ -1,7 +1,7 @@
 """`model`: an ordinary function as a simulator."""
 
-from types import FunctionType
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any
 
 from .._landscape import resolve_bounds, vector_columns

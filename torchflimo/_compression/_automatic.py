@@ -18,7 +18,7 @@ from .._planning import Engine, Inputs, Settings, datasets_at_once
 from .._running import ChunkedJob, Results, run_chunks
 from .._solvers import Status
 from ._auxiliary import calibrate
-from ._building import PVALUE, RIVAL, RIVAL_GAP, SETTLED, START, Builder, repeated
+from ._building import CLOUD, PVALUE, RIVAL, RIVAL_GAP, SETTLED, START, Builder, repeated
 from ._compressing import FINAL, Compressor, compression_of
 from ._pool import Pool
 from ._summaries import BROAD_DESIGN, CENTRE, WEIGHTS, Broad, Compressed, Statistics
@@ -140,7 +140,7 @@ def _blank(pool: Pool, first: Inputs, settings: Settings) -> Results:
     y = torch.zeros_like(like)[:, None, None].expand(1, 1 + q, 2, *like.shape[1:])
     constants = calibrate(pool, y, first.context, (1.0,))
     m = pool(like[:, None], {**first.context, **constants}).shape[-1]
-    unknown = {START: (p,), PVALUE: (), RIVAL: (p,), RIVAL_GAP: ()}
+    unknown = {START: (p,), CLOUD: (q, q), PVALUE: (), RIVAL: (p,), RIVAL_GAP: ()}
     return {
         **constants,
         **{name: like.new_full((1, *shape), math.nan) for name, shape in unknown.items()},

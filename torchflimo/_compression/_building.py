@@ -2,16 +2,15 @@
 
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from .._estimation import Search, linearise, ridge_inverse, where
-from .._landscape import Context
+from .._estimation import Search, linearise, ridge_inverse, take, where
+from .._landscape import Context, Landscape, Scatter
 from .._planning import Engine, Inputs, Observations
 from .._running import Results
 from .._solvers import Status
@@ -21,7 +20,8 @@ from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of
 from ._pool import Pool
 
 # What a row learns beside its constants, with the shapes after the axis of rows.
-START = "<start>"  # (p,) the centre of the last regression
+START = "<start>"  # (p,) where the last regression puts the estimate
+CLOUD = "<cloud>"  # (q, q) the covariance of the coordinates for a further one
 PVALUE = "<pvalue>"  # () of the observed pool among the simulated ones there
 SETTLED = "<settled>"  # () whether the regressions had stopped moving
 RIVAL, RIVAL_GAP = "<rival>", "<rival gap>"  # (p,) and (): another mode of the first fit
@@ -49,47 +49,79 @@ class Builder:
         inputs = inputs.to(settings.device, settings.dtype)
         observations = engine.observe(inputs)
         results = repeated(self.blank, len(inputs), device=settings.device)
-        rows = where(observations.summaries.isfinite().all(-1))
-        results["status"][rows] = Status.TIME_LIMIT
+        rows = valid = where(observations.summaries.isfinite().all(-1))
         for attempt in range(_MOST_ATTEMPTS):
             if not len(rows) or self._late():
                 break
-            cloud, notes = self._first_fit(inputs, observations, rows, attempt)
-            for at in torch.arange(len(rows), device=rows.device).split(_ROWS_AT_ONCE):
-                if self._late():
-                    break
-                own = _rows(observations.context, rows[at])
-                found = self._build(
-                    Cloud(*(each[at] for each in cloud)), inputs.data[rows[at]], own
-                )
+            cloud, rival, gap = self._first_fit(inputs, observations, rows, attempt)
+            for at, found in self._built(cloud, inputs, observations, rows):
+                found |= {RIVAL: rival[at], RIVAL_GAP: gap[at]}
                 better = (_merit(found) > _merit(_rows(results, rows[at]))) | (attempt == 0)
-                for name, value in (found | _rows(notes, at)).items():
-                    results[name][rows[at][better]] = value[better]
-                results["status"][rows[at]] = Status.CONVERGED
+                _put(results, rows[at][better], _rows(found, better))
             rows = rows[~(results[PVALUE][rows] >= _SURPRISE)]
+        if len(rows := valid[results[RIVAL_GAP][valid].isfinite()]):
+            self._try_rivals(results, inputs, observations, rows)
+        results["status"][valid] = Status.TIME_LIMIT if self._late() else Status.CONVERGED
         return results
+
+    def _try_rivals(
+        self, results: Results, inputs: Inputs, observations: Observations, rows: Tensor
+    ) -> None:
+        """Broad summaries confuse modes that the pool tells apart, so build at the rivals too.
+
+        One stays a rival if it does not return to the estimate, and reproduces the pool.
+        """
+        coordinates, space = self.compressor.coordinates, self.engine.objective.space
+        x = space.to_free(results[RIVAL][rows])
+        cloud = self._cloud(self._landscape(inputs, observations, rows, 0), x)
+        for at, found in self._built(cloud, inputs, observations, rows):
+            held = _rows(results, rows[at])
+            centres = [coordinates.of(space.to_free(each[START])) for each in (held, found)]
+            apart = ~_covers(Cloud(centres[0], held[CLOUD] + found[CLOUD]), centres[1])
+            both = apart & (held[PVALUE] >= _SURPRISE) & (found[PVALUE] >= _SURPRISE)
+            wins = (held[PVALUE] < _SURPRISE) & (_merit(found) > _merit(held))
+            _put(results, rows[at][wins], _rows(found, wins))
+            results[RIVAL][rows[at]] = found[START].where(both[:, None], math.nan)
+            results[RIVAL_GAP][rows[at]] = held[RIVAL_GAP].where(both, math.nan)
+
+    def _built(
+        self, cloud: Cloud, inputs: Inputs, observations: Observations, rows: Tensor
+    ) -> Iterator[tuple[Tensor, Results]]:
+        """From a cloud for each of these rows (B,): some positions among them, with entries."""
+        for at in torch.arange(len(rows), device=rows.device).split(_ROWS_AT_ONCE):
+            if self._late():
+                break
+            context = _rows(observations.context, rows[at])
+            yield at, self._build(take(cloud, at), inputs.data[rows[at]], context)
 
     def _late(self) -> bool:
         return time.time() > self.engine.plan.stopping.deadline
 
     def _first_fit(
         self, inputs: Inputs, observations: Observations, rows: Tensor, attempt: int
-    ) -> tuple[Cloud, Results]:
-        """For these rows (B,). Later attempts begin at random, on other uniforms."""
+    ) -> tuple[Cloud, Tensor, Tensor]:
+        """For these rows (B,), with any rival and its gap. Later attempts begin at random."""
         engine, space = self.engine, self.engine.objective.space
-        restarts = torch.full_like(rows, attempt)
-        landscape = engine.landscape(replace(inputs, R=None), observations, rows, restarts)
-        keys = row_keys(engine.settings.seed, Stream.STARTS, inputs.offset + rows, restarts)
+        landscape = self._landscape(inputs, observations, rows, attempt)
+        keys = row_keys(engine.settings.seed, Stream.STARTS, inputs.offset + rows, attempt)
         start = None if observations.start is None else observations.start[rows]
         at_random = inputs.random_init or attempt > 0
         found = Search(engine, landscape, keys, thorough=True).run(start, at_random)
         x = found.descent.minimum.x
         x = x.where(x.isfinite().all(1, keepdim=True), space.interior)
-        slopes = linearise(engine, landscape, x, found.descent.scatter).slopes
-        covariance = _FIRST_SPREAD * ridge_inverse(slopes @ slopes.mT)[0]
         rival = space.to_theta(found.rival).where(found.rival_gap.isfinite()[:, None], math.nan)
-        notes = {RIVAL: rival, RIVAL_GAP: found.rival_gap}
-        return self.compressor.coordinates.around(x, covariance), notes
+        return self._cloud(landscape, x, found.descent.scatter), rival, found.rival_gap
+
+    def _landscape(
+        self, inputs: Inputs, observations: Observations, rows: Tensor, attempt: int
+    ) -> Landscape:
+        return self.engine.landscape(inputs, observations, rows, torch.full_like(rows, attempt))
+
+    def _cloud(self, landscape: Landscape, x: Tensor, scatter: Scatter | None = None) -> Cloud:
+        """Around x (B, q), as wide as the broad summaries leave it."""
+        slopes = linearise(self.engine, landscape, x, scatter).slopes
+        covariance = _FIRST_SPREAD * ridge_inverse(slopes @ slopes.mT)[0]
+        return self.compressor.coordinates.around(x, covariance)
 
     def _build(self, cloud: Cloud, data: Tensor, context: Context) -> Results:
         """Small regressions move each row's cloud until it rests, and a large one ends there."""
@@ -97,7 +129,7 @@ class Builder:
         sketched = {**context, **compressor.calibrate(cloud, context, SKETCH)}
         moving = torch.arange(len(data), device=data.device)
         for _ in range(_MOST_SKETCHES):
-            old = Cloud(*(each[moving] for each in cloud))
+            old = take(cloud, moving)
             new = compressor.improve(old, data[moving], _rows(sketched, moving), SKETCH)[1]
             cloud.centre[moving], cloud.covariance[moving] = new
             if not len(moving := moving[~_rests(old, new)]):
@@ -108,6 +140,7 @@ class Builder:
             **constants,
             **compression_of(found),
             START: _theta(coordinates, new.centre),
+            CLOUD: new.covariance,
             PVALUE: found.pvalue,
             SETTLED: _covers(cloud, new.centre),
         }
@@ -145,3 +178,8 @@ def _theta(coordinates: Coordinates, u: Tensor) -> Tensor:
 
 def _rows(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
     return {name: value[rows] for name, value in tensors.items()}
+
+
+def _put(tensors: Results, rows: Tensor, values: Results) -> None:
+    for name, value in values.items():
+        tensors[name][rows] = value

@@ -12,6 +12,12 @@ from ._automatic import choose_for_all, choose_for_each
 from ._units import prepare_units
 
 
+def is_automatic(simulator: Any, settings: Settings) -> bool:
+    """Whether the summaries, or the features of a unit, are ours to choose."""
+    summary = getattr(simulator, "summary", None) if settings.summary is None else settings.summary
+    return (isinstance(summary, str) and summary == AUTO) or (summary is None and settings.units)
+
+
 @own_torch_state()
 def choose_summaries(
     simulator: Any, settings: Settings, inputs: Inputs, for_draws: bool, around: Tensor | None
@@ -20,10 +26,7 @@ def choose_summaries(
 
     With parameters (N, p) in `around`, all data sets get the same summaries, made there.
     """
-    summary = getattr(simulator, "summary", None) if settings.summary is None else settings.summary
-    automatic = (isinstance(summary, str) and summary == AUTO) or (
-        summary is None and settings.units
-    )
+    automatic = is_automatic(simulator, settings)
     if settings.units:
         settings = replace(settings, summary=AUTO) if automatic else settings
         return prepare_units(simulator, settings, inputs, around)

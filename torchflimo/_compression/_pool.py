@@ -26,6 +26,7 @@ N_KNOTS, KNOT_REACH = 11, 2.3  # in normal scores; the bends below count on elev
 LOG_VARIANCE = (-4.0, 5.0)  # limits, relative to a typical residual's
 _MOST_CURVED_VARIABLES = 3  # with more, predictors are straight, to keep the pool small
 _LARGEST_INNOVATION = 8.0  # standard deviations; one outlier must not decide a sum
+_VALUES_AT_ONCE = 2**15  # so that their dozens of predictors stay in the cache
 _MEAN_MEMORIES, _VARIANCE_MEMORIES = (0.7, 0.92), (0.4, 0.75, 0.9, 0.97)
 
 
@@ -49,7 +50,18 @@ class Pool:
         return range(0 if structure.serial or structure.varying else 1, structure.d)
 
     def __call__(self, y: Tensor, context: Context) -> Tensor:
-        """Data (B, S, *event) -> features (B, S, m)."""
+        """Data (B, S, *event) -> features (B, S, m). A CPU takes them in blocks."""
+        most = max(1, _VALUES_AT_ONCE // (self.structure.n * self.structure.d))  # simulations
+        if y.shape[0] * y.shape[1] <= most or y.device.type != "cpu":
+            return self._features(y, context)
+        parts, size = [], max(1, most // y.shape[1])
+        for start in range(0, len(y), size):
+            own = {name: value[start : start + size] for name, value in context.items()}
+            blocks = y[start : start + size].split(most, 1)
+            parts.append(torch.cat([self._features(block, own) for block in blocks], 1))
+        return torch.cat(parts)
+
+    def _features(self, y: Tensor, context: Context) -> Tensor:
         structure = self.structure
         z, weights = self.standardised(y, context)
         if structure.few:

@@ -26,7 +26,7 @@ from ._pool import Pool
 from ._summaries import PoolSummary
 
 SIMULATIONS_A_POINT = 8  # they fill a vector's lanes, and share the work on the parameters
-_NUMBERS_AT_ONCE, _EAGER_NUMBERS_AT_ONCE = 2**22, 2**16  # eager features take many times that
+_NUMBERS_AT_ONCE, _EAGER_NUMBERS_AT_ONCE = 2**22, 2**20
 
 
 def own_key(settings: Settings, purpose: int) -> Tensor:

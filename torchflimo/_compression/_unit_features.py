@@ -6,24 +6,26 @@ any smooth density. Knots at neighbouring counts make them indicators.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from .._hooks import OwnSummary
-from ..summaries import ramps, tails
+from ..summaries import ramps, sorted_values, squash, tails
 
 UNIT_KNOTS = "<unit knots>"  # (B, d, K) rising, with ties for those that are not used
+REACH = "<reach>"  # (B, d, 2) past which the features of the tails grow as logarithms
 
 MOST_VARIABLES = 16
 MOST_CATEGORIES = 16  # a variable with more values is treated as continuous
 _N_KNOTS = ((4, 13), (8, 7), (MOST_VARIABLES, 4))  # by the number of variables
-_MOST_BENT_VARIABLES = 4  # with more, a pair has one product
+_MOST_BENT_VARIABLES = 4  # with more, a pair has two products
 _UNITS_IN_A_TAIL = 5  # with fewer, the mean of its feature is far from normal
 _LEAST_REACH, _MOST_REACH = 0.7, 3.0  # of the outer knots, in normal scores
 _LEAST_KNOTS = 4
-_TAIL_SCALE = 1 / 8  # of the knots' range, beyond which a tail's feature grows as a logarithm
+_MOST_SEPARATE_RAMPS = 6  # for each side of a choice, of which one may be rare
 
 
 @dataclass(frozen=True)
@@ -38,39 +40,46 @@ class UnitFeatures(OwnSummary):
     def __call__(self, y: Tensor, **context: Tensor) -> Tensor:
         """(B, S, *event) -> (B, S, m)."""
         values = y.reshape(*y.shape[:2], len(self.categories)).unbind(2)
-        knots = [
-            context[UNIT_KNOTS][:, None, index, :count] for index, count in enumerate(self._counts)
+        variables = [
+            _Variable(
+                x, context[UNIT_KNOTS][:, None, index, :count], context[REACH][:, None, index]
+            )
+            for index, (x, count) in enumerate(zip(values, self._counts, strict=True))
         ]
-        parts = [_marginal(*each) for each in zip(values, knots, strict=True)]
-        coarse = {
-            index: self._coarse(values[index], knots[index], self.categories[index])
-            for index in sorted({index for pair in self.pairs for index in pair})
-        }
-        for index, basis in coarse.items():  # so that a squared difference is in the span
-            if not self.categories[index]:
-                parts.append(basis.sum(-1, keepdim=True).square())
+        parts = [variable.marginal for variable in variables]
+        for index in sorted({index for pair in self.pairs for index in pair}):
+            if not self.categories[index]:  # so that squared differences are in the span
+                parts.append(variables[index].scores.square())
         for pair in self.pairs:
-            first, second = (coarse[index] for index in pair)
-            # Each side of a choice between two has a distribution of its own.
-            if self.categories[pair[0]] == 2 and self._bent:
-                second = _marginal(values[pair[1]], _thinned(knots[pair[1]]))
-            elif self.categories[pair[1]] == 2 and self._bent:
-                first = _marginal(values[pair[0]], _thinned(knots[pair[0]]))
-            parts.append((first[..., None] * second[..., None, :]).flatten(-2))
+            first, second = (variables[index] for index in pair)
+            kinds = [self.categories[index] for index in pair]
+            if len(variables) > _MOST_BENT_VARIABLES:
+                parts.append(first.scores * second.scores)
+            elif 2 in kinds:  # each side of a choice has a distribution of its own
+                choice, other = (first, second) if kinds[0] == 2 else (second, first)
+                parts.append(choice.marginal[..., :1] * other.halved)
+            else:
+                parts.append(first.scores[..., 1:] * second.scores[..., 1:])
+                parts.append((first.thirds[..., None] * second.thirds[..., None, :]).flatten(-2))
         return torch.cat(parts, -1)
 
-    def knots(self, data: Tensor, size: int | None = None) -> Tensor:
-        """(D, d, K) from samples (D, n, *event), to suit samples of their own size or this one."""
-        ordered = data.reshape(*data.shape[:2], -1).mT.sort().values
-        ordered = ordered.where(~ordered.isnan(), math.inf).contiguous()
+    def anchor(self, data: Tensor, size: int | None = None) -> dict[str, Tensor]:
+        """The entries for samples (D, n, *event), to suit samples of their own size or this one."""
+        ordered = data.reshape(*data.shape[:2], -1).mT.nan_to_num(math.inf, math.inf, math.inf)
         longest, each = max(self._counts), []
         for values, count, categories in zip(
             ordered.unbind(1), self._counts, self.categories, strict=True
         ):
-            values = values.contiguous()
+            values = sorted_values(values.contiguous())
             found = _distinct(values, count) if categories else _quantiles(values, count, size)
             each.append(torch.cat([found, found[:, -1:].expand(-1, longest - count)], 1))
-        return torch.stack(each, 1).nan_to_num(0.0, 0.0, 0.0)
+        knots = torch.stack(each, 1).nan_to_num(0.0, 0.0, 0.0)
+        # Two ramps from either end, or as far as there are any.
+        falling, ends = (-knots).flip(-1), []
+        for side in (knots.flatten(0, 1), falling.flatten(0, 1)):
+            ends.append(_distinct(side, 3)[:, 2] - side[:, 0])
+        reach = torch.stack(ends, -1).unflatten(0, knots.shape[:2])
+        return {UNIT_KNOTS: knots, REACH: reach.where(reach > 0, 1.0)}
 
     @property
     def _counts(self) -> list[int]:
@@ -78,23 +87,40 @@ class UnitFeatures(OwnSummary):
         usual = next(count for most, count in _N_KNOTS if len(self.categories) <= most)
         return [categories or usual for categories in self.categories]
 
-    @property
-    def _bent(self) -> bool:
-        return len(self.categories) <= _MOST_BENT_VARIABLES
 
-    def _coarse(self, x: Tensor, knots: Tensor, categories: int) -> Tensor:
-        """(B, S, k): a few functions of a variable, which add up to nearly its standard score."""
-        if categories and (self._bent or categories == 2) and categories <= _LEAST_KNOTS:
-            return ramps(x, knots)
-        lowest, highest, span = knots[..., 0], knots[..., -1], _span(knots)
-        below, above = tails(x, lowest, highest, span).unbind(-1)
-        middle = (lowest + highest) / 2
-        score = (x.clamp(lowest, highest) - middle) / span + above - below
-        if not self._bent:
-            return score[..., None]
-        # Knots that are not used repeat the last, so the bends are placed by the range.
-        low, high = score.clamp(max=-1 / 6) + 1 / 6, score.clamp(min=1 / 6) - 1 / 6
-        return torch.stack([low, score.clamp(-1 / 6, 1 / 6), high], -1)
+class _Variable:
+    """The features of values x (B, S), with knots (B, 1, K) and the tails' reach (B, 1, 2)."""
+
+    def __init__(self, x: Tensor, knots: Tensor, reach: Tensor) -> None:
+        self.x, self.knots = x, knots
+        self.ramps, self.tails = ramps(x, knots), tails(x, knots[..., 0], knots[..., -1], reach)
+        self.marginal = torch.cat([self.ramps, self.tails], -1)
+
+    @cached_property
+    def halved(self) -> Tensor:
+        """The marginal features, with neighbouring ramps joined if they are many."""
+        if self.ramps.shape[-1] < _MOST_SEPARATE_RAMPS:
+            return self.marginal
+        joined = [part.mean(-1, keepdim=True) for part in self.ramps.split(2, -1)]
+        return torch.cat([*joined, self.tails], -1)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """(B, S, 2) from about -1 to 1: the normal score, and the value itself but in its tails."""
+        knots, (below, above) = self.knots, self.tails.unbind(-1)
+        used = (knots[..., 1:] > knots[..., :-1]).to(knots.dtype).sum(-1).clamp(min=1.0)
+        normal = (self.ramps.sum(-1) + 2 * (above - below)) * (2 / used) - 1
+        span = knots[..., -1] - knots[..., 0]
+        linear = (self.x - knots[..., 0]) * (2 / span.where(span > 0, 1.0)) - 1
+        return torch.stack([normal, squash(linear)], -1)
+
+    @cached_property
+    def thirds(self) -> Tensor:
+        """(B, S, 3): the normal score's parts below, in and above the middle third."""
+        score = self.scores[..., 0]
+        middle = score.clamp(-1 / 3, 1 / 3)
+        rest = score - middle
+        return torch.stack([rest.clamp(max=0.0), middle, rest.clamp(min=0.0)], -1)
 
 
 def find_features(units: Tensor, data: Tensor) -> UnitFeatures:
@@ -116,22 +142,6 @@ def find_features(units: Tensor, data: Tensor) -> UnitFeatures:
         if (present[..., first] & present[..., second]).any()
     ]
     return UnitFeatures(categories, tuple(together))
-
-
-def _marginal(x: Tensor, knots: Tensor) -> Tensor:
-    """(B, S) and (B, 1, K) -> the ramps and the two tails (B, S, K + 1)."""
-    beyond = tails(x, knots[..., 0], knots[..., -1], _TAIL_SCALE * _span(knots))
-    return torch.cat([ramps(x, knots), beyond], -1)
-
-
-def _thinned(knots: Tensor) -> Tensor:
-    """Every other one of many knots (..., K), with both ends."""
-    return knots if knots.shape[-1] % 2 == 0 or knots.shape[-1] < 7 else knots[..., ::2]
-
-
-def _span(knots: Tensor) -> Tensor:
-    span = knots[..., -1] - knots[..., 0]
-    return span.where(span > 0, 1.0)
 
 
 def _distinct(ordered: Tensor, count: int) -> Tensor:

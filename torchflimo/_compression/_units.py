@@ -10,11 +10,11 @@ from torch import Tensor
 from .._planning import Inputs, Settings, build_model, datasets_at_once
 from ._simulating import DataSets, own_key
 from ._survey import context_of, simulate_everywhere
-from ._unit_features import UNIT_KNOTS, find_features
+from ._unit_features import find_features
 
 _NOISE_SHARE = 1 / 32  # of an estimate's variance, which widens an interval by under 2%
 _MOST_SOBOL_DIMENSIONS = 32  # in more, Sobol points gain little and cost more to draw
-_LEAST_UNITS, _UNITS_A_FEATURE = 1024, 40  # for the covariance of the features
+_LEAST_UNITS, _UNITS_A_FEATURE = 1024, 32  # for the covariance of the features
 _MOST_UNITS, _MOST_UNIFORMS = 2**16, 2**22
 _N_SURVEYED = 256  # units at each point
 _N_FOR_KNOTS = 4096
@@ -41,17 +41,17 @@ def prepare_units(
         features = find_features(units.reshape(-1, table.shape[2]), table)
         if around is None:
             parts = table.split(datasets_at_once(inputs, settings))
-            knots = torch.cat([features.knots(part) for part in parts])
+            each = [features.anchor(part) for part in parts]
+            anchors = {name: torch.cat([one[name] for one in each]) for name in each[0]}
         else:
             points = around.to(units)[torch.arange(_N_FOR_KNOTS) % len(around)][None, None]
-            pooled = DataSets(model.raw, settings, kernel=False)(
-                points, context, own_key(settings, 0)
-            )
-            pooled = pooled.reshape(1, _N_FOR_KNOTS, -1)
-            knots = features.knots(pooled, int(sizes.median())).to(data).expand(len(data), -1, -1)
+            simulate = DataSets(model.raw, settings, kernel=False)
+            pooled = simulate(points, context, own_key(settings, 0))[0].to(data)
+            shared = features.anchor(pooled, int(sizes.median()))
+            anchors = {name: value.expand(len(data), -1, -1) for name, value in shared.items()}
         settings = replace(settings, summary=features)
-        inputs = replace(inputs, context=inputs.context | {UNIT_KNOTS: knots})
-        m = features(units[:1], **{UNIT_KNOTS: knots[:1].to(units)}).shape[-1]
+        inputs = replace(inputs, context=inputs.context | anchors)
+        m = features(data[:1, :1], **{name: each[:1] for name, each in anchors.items()}).shape[-1]
     else:
         m = model.raw.summarise(units[:1], context).shape[-1]
     n_draw = model.raw.n_draw

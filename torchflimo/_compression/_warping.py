@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..summaries import signed_power
+from ..summaries import signed_power, sorted_values
 
 POWERS = (1.0, 0.5, 0.01)  # the last is as good as a logarithm
 
@@ -43,7 +43,7 @@ def quantile_knots(z: Tensor, count: int, reach: float) -> Tensor:
     levels = torch.special.ndtr(torch.linspace(-reach, reach, count).to(z))
     values = _pooled(z)
     places = (levels * (~values.isnan()).sum(-1, keepdim=True)).long()
-    return values.sort().values.gather(-1, places).nan_to_num(0.0)
+    return sorted_values(values).gather(-1, places).nan_to_num(0.0)
 
 
 def _pooled(table: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._hooks import OwnSummary
 from .._uniforms import Stream, probe_uniforms, row_keys, subkeys
 from ._noise import Prepared, UnitNoise, share, take_noise
 from ._pilot import concatenate
@@ -22,6 +23,9 @@ from ._simulations import Moments, Simulations, centre
 # The share of the data's own covariance in the weights. It keeps them finite far from the answer;
 # much more of it would bias the parameters of the tails.
 _OWN_SHARE = 0.05
+# Our own features are of the order of 1. Some combination of them may be 0 in every unit seen so
+# far, and gets the variance of a count with this mean, so that one more unit is no surprise.
+_RARE_UNITS = 0.25
 # A request for fewer data sets than this wants a rough answer, and gets a quarter of the units.
 _FEW_DATASETS, _LEAST_UNITS = 32, 256
 _N_REPLICATES = 8
@@ -76,6 +80,9 @@ class UnitSimulations(Simulations):
         mean, covariance, count = self._run(self.units.moments, theta, units, context, whole=True)
         kept = count / self.n_units
         covariance = (covariance * context[OVERLAP]).lerp(context[OWN_COVARIANCE], _OWN_SHARE)
+        if isinstance(getattr(self.process.summary_hook, "function", None), OwnSummary):
+            step = context[OVERLAP].diagonal(0, 1, 2).clamp(min=1 / self.n_units) * _known(context)
+            covariance.diagonal(0, 1, 2).add_(_RARE_UNITS * step.square())
         return Moments(mean * _known(context), covariance, kept * noise.n_sim)
 
     def each(self, theta: Tensor, noise: UnitNoise, context: Context) -> Tensor:

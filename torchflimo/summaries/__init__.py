@@ -15,5 +15,6 @@ from ._networks import SampleNetwork, SeriesNetwork
 from ._scaling import Profile as Profile  # for training; not public
 from ._scaling import Squash as Squash
 from ._statistics import median, moments, order_statistics, quantiles
+from ._statistics import sorted_values as sorted_values
 
 __all__ = ["SampleNetwork", "SeriesNetwork", "median", "moments", "order_statistics", "quantiles"]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._steps import run_steps
+_FORGOTTEN = 0.02  # the weight, relative to the latest, at which a moving average ends
 
 
 def signed_power(x: Tensor, power: Tensor) -> Tensor:
@@ -28,8 +28,14 @@ def lagged(x: Tensor, steps: int = 1) -> Tensor:
 
 
 def smoothed(x: Tensor, memory: float) -> Tensor:
-    """The exponential moving average (B, S, n) of the values before each one."""
-    return lagged(run_steps(lambda past, now: memory * past + (1 - memory) * now, 0.0, x))
+    """The exponential moving average (..., n) of the values before each one.
+
+    Each pass doubles the window, so that a long series needs no loop over time.
+    """
+    total, window = (1 - memory) * lagged(x), 1
+    while window < x.shape[-1] and memory**window > _FORGOTTEN:
+        total, window = total + memory**window * lagged(total, window), 2 * window
+    return total
 
 
 def hinges(x: Tensor, knots: Sequence[Tensor]) -> list[Tensor]:
@@ -48,9 +54,9 @@ def ramps(x: Tensor, knots: Tensor) -> Tensor:
 
 
 def tails(x: Tensor, lowest: Tensor, highest: Tensor, reach: Tensor) -> Tensor:
-    """(...) each -> (..., 2): how far x lies below and above, growing as a logarithm past reach."""
+    """(...) each -> (..., 2): how far x lies below and above; a logarithm past reach (..., 2)."""
     beyond = torch.stack([lowest - x, x - highest], -1)
-    return (1 + beyond.clamp(min=0.0) / reach[..., None]).log()
+    return (1 + beyond.clamp(min=0.0) / reach).log()
 
 
 def ramp_means(x: Tensor, knots: Tensor, weights: Tensor) -> Tensor:
@@ -59,8 +65,8 @@ def ramp_means(x: Tensor, knots: Tensor, weights: Tensor) -> Tensor:
     The weights (..., n) add up to 1. Each part is known up to a constant.
     """
     above = (x[..., None, :].maximum(knots[..., None]) * weights[..., None, :]).sum(-1)
-    parts = torch.cat([(x * weights).sum(-1, keepdim=True), above], -1)
-    return torch.cat([parts[..., :-1] - parts[..., 1:], parts[..., -1:]], -1)
+    below = (x.minimum(knots[..., :1]) * weights).sum(-1, keepdim=True)
+    return torch.cat([below, above[..., :-1] - above[..., 1:], above[..., -1:]], -1)
 
 
 def extremes(x: Tensor) -> Tensor:

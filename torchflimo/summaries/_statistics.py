@@ -51,7 +51,7 @@ def order_statistics(y: Tensor, ranks: Sequence[int] | None = None) -> Tensor:
     if skips_gaps():
         wanted = range(1, n + 1) if ranks is None else ranks
         return _quantiles_with_gaps(y, [int(rank) - 1 for rank in wanted], max(n - 1, 1))
-    ordered = _sorted(y)
+    ordered = sorted_values(y)
     chosen = ordered
     if ranks is not None:
         chosen = ordered[..., torch.tensor([int(rank) - 1 for rank in ranks], device=y.device)]
@@ -80,7 +80,7 @@ def median(y: Tensor) -> Tensor:
 def _quantiles_with_gaps(y: Tensor, places: Sequence[float], top: int) -> Tensor:
     """Of the values that are not NaN, at levels places / top: (..., n) -> (..., len(places))."""
     seen = ~y.isnan()
-    ordered, last = _sorted(y.where(seen, math.inf)), _count(seen, y) - 1
+    ordered, last = sorted_values(y.where(seen, math.inf)), _count(seen, y) - 1
     positions = y.new_tensor(places) * last.clamp(min=0.0) / top
     below, above = (ordered.gather(-1, at.long()) for at in (positions.floor(), positions.ceil()))
     share = positions - positions.floor()
@@ -92,7 +92,7 @@ def _count(seen: Tensor, like: Tensor) -> Tensor:
     return seen.to(like.dtype).sum(-1, keepdim=True)
 
 
-def _sorted(y: Tensor) -> Tensor:
+def sorted_values(y: Tensor) -> Tensor:
     """On a CPU, NumPy sorts many times faster, but it cannot carry a derivative."""
     if (
         y.device.type != "cpu"

@@ -32,7 +32,7 @@ def test_the_edge_does_not_move_an_estimate_that_is_clear_of_it():
     assert abs(fit.estimate - exact) < 4 * fit.simulation_stderr
 
 
-@pytest.mark.parametrize("constraint", [None])
+@pytest.mark.parametrize("constraint", [None, lambda theta: theta[:, 1] - theta[:, 0]])
 def test_every_data_set_that_met_the_condition_has_an_estimate(constraint):
     def two_arms(theta, R):
         noise = quantiles.normal(R).unflatten(-1, (2, 6))

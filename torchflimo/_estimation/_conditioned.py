@@ -7,6 +7,7 @@ there or begin beyond it. Here one more residual rises as the edge comes near.
 
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Self
 
 import torch
@@ -30,13 +31,11 @@ class _Conditioned(Landscape):
 
     def residuals(self, points: Tensor) -> Tensor:
         """(B, K, q) -> (B, K, m + 1)."""
-
-        def simulate(theta: Tensor) -> Tensor:
-            mean, _, count = self.objective.simulations.moments(theta, self.noise, self.context)
-            return torch.cat([mean, count[:, None]], 1)
-
-        each = [self.objective.where_feasible(simulate, x.contiguous()) for x in points.unbind(1)]
-        means, count = torch.stack(each, 1).split([self.observed.shape[1], 1], -1)
+        simulate = partial(self.objective.simulations.at_points, "mean_and_count")
+        both = self.objective.where_feasible(
+            lambda theta: simulate(theta, self.noise, self.context), points
+        )
+        means, count = both[..., :-1], both[..., -1:]
         shortfall = _STEEPNESS * (self.least_kept / count).log().clamp(min=0.0)
         return torch.cat([self.weights.apply(means - self.observed[:, None]), shortfall], -1)
 
@@ -51,7 +50,7 @@ def conditioned(engine: Engine, landscape: Landscape, n_sim: int | None) -> Land
     """
     settings, plan, share = engine.settings, engine.plan, LEAST_FINITE_SHARE
     suited = plan.method == "secant" and settings.reduce == "mean" and plan.full_covariance
-    if settings.given is None or not suited:
+    if settings.given is None or settings.units or not suited:
         return landscape
     least = 0.0
     if n_sim is not None:

@@ -75,6 +75,11 @@ class Simulations:
         mean, deviations, lost = centre(summaries)
         return Moments(mean, deviations.mT @ deviations, ((1 - lost) * summaries.shape[1]).round())
 
+    def mean_and_count(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
+        """(B, m + 1): the mean, however few simulations are finite, and then their number."""
+        mean, _, count = self.moments(theta, noise, context)
+        return torch.cat([mean, count[:, None]], 1)
+
     def at_points(self, reduce: str, points: Tensor, noise: Prepared, context: Context) -> Tensor:
         """The mean or median (B, K, m) at several values of theta for each row (B, K, p)."""
         (n_rows, n_points), average = points.shape[:2], getattr(self, reduce)

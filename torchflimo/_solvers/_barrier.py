@@ -56,7 +56,9 @@ def solve_inside(
         return found._replace(trace=frames if trace else frames[:, :0])
 
     def near_edge(solution: Solution) -> Tensor:
-        return _near_edge(problem, solution.x, x) & (solution.loss != 0)
+        # Secants may be wide enough to meet the edge from farther off.
+        blocked = (solution.status == Status.STALLED) & rough
+        return (_near_edge(problem, solution.x, x) | blocked) & (solution.loss != 0)
 
     if stopping.max_iter is not None:  # the user's budget is for one plain descent
         solution = solve(problem, x, stopping, trace)

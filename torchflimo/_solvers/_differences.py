@@ -138,8 +138,8 @@ def _widest_fine_spacing(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def first_wide_spacing(problem: Problem, x: Tensor) -> Tensor:
     """A half-width (B, p) to begin with at x (B, p)."""
-    width = problem.upper - problem.lower
-    spacing = _FIRST_WIDE_SHARE * x.abs().where(x != 0, width.clamp(max=1.0)).minimum(width)
+    width, size = problem.upper - problem.lower, problem.size(x)
+    spacing = _FIRST_WIDE_SHARE * size.where(size != 0, width.clamp(max=1.0)).minimum(width)
     return spacing.maximum(_least_wide_spacing(problem))
 
 

@@ -66,6 +66,10 @@ class Problem(ABC):
     def residual(self, x: Tensor) -> Tensor:
         """(B, p) -> (B, m)."""
 
+    def size(self, x: Tensor) -> Tensor:
+        """(B, p) -> a length for a first move of each variable, or 0 if it shows none."""
+        return x.abs()
+
     def loss(self, x: Tensor) -> Tensor:
         """(B, p) -> (B,)."""
         return self.squared_loss(x, self.residual(x))

@@ -4,12 +4,15 @@ A wide move does not mean the same in k as in log k. So secants treat a positive
 spans decades as its logarithm, and their answer is that of a problem written so.
 """
 
+import copy
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from ._problem import Problem
 
+_SIZE_OF_A_LOGARITHM = 2.0  # so that the first secant reaches a fifth to either side
 _INSIDE_STEP = 0.25  # from a bound, which may be the very edge of a step outside the box
 
 
@@ -20,9 +23,19 @@ def to_scale(x: Tensor, logarithmic: Tensor) -> Tensor:
 
 def from_scale(u: Tensor, logarithmic: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The inverse, which ends exactly on the box (p,) of x."""
-    x = u.exp().where(logarithmic, u).clamp(lower, upper)
-    x = x.where(~(u <= to_scale(lower, logarithmic)), lower)
-    return x.where(~(u >= to_scale(upper, logarithmic)), upper)
+    return _from_scale(u, _table(logarithmic, lower, upper))[0]
+
+
+def _table(logarithmic: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """(5, p): the flags as numbers, the box, and the box on the scale."""
+    box = torch.stack([lower, upper])
+    return torch.cat([logarithmic[None].to(box), box, to_scale(box, logarithmic)])
+
+
+def _from_scale(u: Tensor, table: Tensor) -> tuple[Tensor]:
+    logarithmic, lower, upper, lowest, highest = table.unbind()
+    x = u.exp().where(logarithmic > 0, u).clamp(lower, upper)
+    return (lower.where(u <= lowest, upper.where(u >= highest, x)),)
 
 
 def on_steps(problem: Problem, x: Tensor) -> Tensor:
@@ -39,7 +52,8 @@ class Rescaled(Problem):
 
     def __init__(self, problem: Problem, logarithmic: Tensor) -> None:
         self._problem, self._logarithmic = problem, logarithmic
-        self.lower, self.upper = (self.scaled(end) for end in (problem.lower, problem.upper))
+        self._table = _table(logarithmic, problem.lower, problem.upper)
+        self.lower, self.upper = self._table[3:]
         self.magnitude, self.resolution = problem.magnitude, problem.resolution
         self.step_middle = problem.step_middle
 
@@ -47,10 +61,17 @@ class Rescaled(Problem):
         return to_scale(x, self._logarithmic)
 
     def unscaled(self, u: Tensor) -> Tensor:
-        return from_scale(u, self._logarithmic, self._problem.lower, self._problem.upper)
+        return self.run(_from_scale, u, table=self._table)[0]
+
+    def size(self, u: Tensor) -> Tensor:
+        """A logarithm's value says only what unit the variable has."""
+        return u.abs().where(~self._logarithmic, _SIZE_OF_A_LOGARITHM)
 
     def take(self, rows: Tensor) -> Self:
-        return type(self)(self._problem.take(rows), self._logarithmic)
+        part = copy.copy(self)
+        part._problem = problem = self._problem.take(rows)
+        part.magnitude, part.resolution = problem.magnitude, problem.resolution
+        return part
 
     def residual(self, u: Tensor) -> Tensor:
         return self._problem.residual(self.unscaled(u))

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._derivatives import value_gradient_hessian
 from ._differences import APPROACH, coarse, first_wide_spacing, secants
 from ._linear import Quadratic, damped_step, model_gain, normal_equations, per_row
 from ._loop import Solution, Stopping, minimize, running_status
@@ -62,8 +61,10 @@ def secant(problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False)
     if (scaled := rescaled(problem)) is None:
         return minimize(Secant(), problem, x, stopping, trace)
     found = minimize(Secant(), scaled, scaled.scaled(x), stopping, trace)
-    frames = torch.cat([scaled.unscaled(found.trace[..., :-1]), found.trace[..., -1:]], -1)
-    return found._replace(x=scaled.unscaled(found.x), trace=frames)
+    if trace:
+        points = found.trace[..., :-1]
+        points.copy_(scaled.unscaled(points.flatten(0, 1)).view_as(points))
+    return found._replace(x=scaled.unscaled(found.x))
 
 
 class Secant:
@@ -94,7 +95,7 @@ class Secant:
             stopping.tolerances(state.x),
         )
         for number in range(_MOVES):
-            penalty = problem.penalty and value_gradient_hessian(problem.penalty, state.x)
+            penalty = problem.penalty and problem.penalty_derivatives(state.x)
             move = problem.run(_propose, state, slopes, penalty, problem.resolution, **box)
             if problem.step_middle is not None:
                 move = _in_whole_steps(problem, state, slopes, penalty, move)

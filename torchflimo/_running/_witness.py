@@ -39,8 +39,9 @@ class Witness:
         """
         datasets = self.datasets(span)
         units = (datasets * self._per_dataset - span.start).clamp(min=0)
-        theta = chunk["theta"].reshape(span.length, -1, len(self._settings.bounds))[:, 0]
-        theta = theta.cpu()[units]
+        p = len(self._settings.bounds)
+        theta = chunk.get("theta", torch.full((span.length, p), torch.nan, device="cpu"))
+        theta = theta.reshape(span.length, -1, p)[:, 0].cpu()[units]
         at_once = max(1, _NUMBERS_AT_ONCE // self._engine.plan.dry_run.largest)
         blocks = (datasets // self._block).unique_consecutive(return_counts=True)[1].tolist()
         parts = [part for block in datasets.split(blocks) for part in block.split(at_once)]

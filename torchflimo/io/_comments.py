@@ -23,7 +23,7 @@ def uncover_header(
     width = Counter(map(len, body)).most_common(1)[0][0]
     if _heads_the_row_numbers(rows[start - 1].cells, body):
         return None
-    comments = [(at, _words(rows[at].cells, width)) for at in range(start)]
+    comments = [(at, _words(rows[at].cells, separator, width)) for at in range(start)]
     if separator == " ":  # the words of a sentence are no cells
         rows[:start] = [Row(row.line, [" ".join(row.cells)]) for row in rows[:start]]
     worded = [
@@ -41,12 +41,12 @@ def uncover_header(
     return rows[at].line
 
 
-def _words(cells: list[str], width: int) -> list[str]:
-    """Without the mark. savetxt writes its header as given, so spaces may stand for commas."""
+def _words(cells: list[str], separator: str, width: int) -> list[str]:
+    """Without the mark. savetxt writes its header as given, with spaces or commas between names."""
     cells = [cells[0].lstrip("# "), *cells[1:]]
-    if not cells[0] and len(cells) != width:
-        del cells[0]
-    return cells if len(cells) != 1 or width == 1 else cells[0].replace(",", " ").split()
+    if width > 1 and (separator == " " or len(cells) == 1):
+        return " ".join(cells).replace(",", " ").split()
+    return cells if cells[0] or len(cells) == width else cells[1:]
 
 
 def _heads_the_row_numbers(cells: list[str], body: list[list[str]]) -> bool:

@@ -23,13 +23,15 @@ from ._vcf_fields import (
     DEPTH_KEYS,
     END_OF_VALUES,
     FieldError,
+    Support,
     allele_depths,
-    failed_calls,
+    filter_verdicts,
     genotypes,
+    support,
 )
 from ._vcf_records import Records
 
-_BLOCK_CALLS = 200_000
+_BLOCK_CALLS = 100_000
 _MOST_SITES_IN_A_BLOCK = 5000
 _PEEKED_SITES = 100  # by which the field to count is chosen
 _MANY_CALLS = 1000  # of diploids at variable sites, among which some must be heterozygous
@@ -44,10 +46,10 @@ class _Site(NamedTuple):
     chromosome: str
     position: int
     name: str | None
-    alleles: list[str]
+    alleles: tuple[str, ...]
     overlaps: bool  # GLnexus gives an allele a line of its own if it overlaps others
-    variant: Any
-    keys: list[str]
+    support: Support | None
+    verdicts: np.ndarray | None  # (n_samples,) of FT
     # (n_samples, ploidy) indices of alleles, or (n_samples, n_alleles) reads
     values: np.ndarray | None
 
@@ -93,8 +95,8 @@ def read_vcf(
     field = _choose_field(source, [variant for _, variant in head], field, pooled, one_each)
 
     sites, tally = Sites(source, shape), _Tally(membership.sum(0) > 0)
-    empty = EmptyCalls(empty_calls if field == "GT" else "keep", tally.used)
-    parsed = _parse(source, chain(head, records.variants), field, tally)
+    empty = EmptyCalls(empty_calls, tally.used)
+    parsed = _parse(source, chain(head, records.variants), field, empty_calls != "keep", tally)
     length = min(_MOST_SITES_IN_A_BLOCK, max(1, _BLOCK_CALLS // max(membership.shape)))
     while block := list(islice(parsed, length)):
         as_written, with_reads = _reduce(source, block, field, membership, empty, tally)
@@ -142,15 +144,21 @@ def _choose_field(
 
 
 def _parse(
-    source: Source, variants: Iterator[tuple[int | None, Any]], field: str, tally: _Tally
+    source: Source,
+    variants: Iterator[tuple[int | None, Any]],
+    field: str,
+    with_support: bool,
+    tally: _Tally,
 ) -> Iterator[_Site]:
     wanted = _KEYS[field]
     for line, variant in variants:
-        keys, alleles, values = variant.FORMAT, [variant.REF, *variant.ALT], None
+        keys, alleles, values, reads = variant.FORMAT, (variant.REF, *variant.ALT), None, None
         if wanted.isdisjoint(keys):
             tally.without_field += 1
         elif field == "GT":
             values = genotypes(variant)
+            if with_support and len(keys) > 1:
+                reads = support(variant, keys, len(alleles))
         else:
             try:
                 values, n_unlisted = allele_depths(variant, keys, len(alleles))
@@ -159,11 +167,14 @@ def _parse(
                 remedy = f"Give {error} the Type=Integer in the header"
                 raise source.error(line, cause, remedy) from None
             tally.unlisted_reads += n_unlisted
+        verdicts = filter_verdicts(variant) if "FT" in keys else None
         failure = variant.FILTER
         tally.not_passing += failure is not None
         overlaps = failure is not None and "MONOALLELIC" in failure
-        place = sys.intern(variant.CHROM), variant.start + 1
-        yield _Site(line, *place, variant.ID, alleles, overlaps, variant, keys, values)
+        chromosome, position = sys.intern(variant.CHROM), variant.start + 1
+        yield _Site(
+            line, chromosome, position, variant.ID, alleles, overlaps, reads, verdicts, values
+        )
 
 
 def _reduce(
@@ -184,7 +195,7 @@ def _reduce(
         _leave_out_failed_calls(alike, copies, field, tally)
         is_allele = _leave_out_placeholders(alike, copies, tally)
         _put(as_written, rows, _two_alleles(membership, copies, is_allele))
-        found = empty.find([site.variant for site in alike], [site.keys for site in alike], copies)
+        found = empty.find([site.support for site in alike], copies)
         if found is not None:
             changes.append((rows, _two_alleles(membership, copies * ~found, is_allele)))
     with_reads = _Reduced(*(each.copy() for each in as_written))
@@ -217,7 +228,7 @@ def _copies_of_alleles(
         if site.values is not None:
             alike.setdefault((len(site.alleles), site.values.shape[1]), []).append(row)
     for (n_alleles, width), rows in alike.items():
-        values = np.stack([block[row].values for row in rows])  # type: ignore[misc]
+        values = np.array([block[row].values for row in rows])
         # NumPy is slow along a short last axis. What is missing or absent is negative.
         values = np.ascontiguousarray(np.moveaxis(values, 2, 0))  # (width, n, n_samples)
         if field == "GT":
@@ -225,7 +236,8 @@ def _copies_of_alleles(
             cause = "a genotype names an allele that the site does not have"
             alleles = range(max(n_alleles, 2))
             copies = np.stack([(values == at).sum(0, dtype=np.int16) for at in alleles])
-            _tally_diploids(copies, tally)
+            if not tally.heterozygous_calls:  # one is enough
+                _tally_diploids(copies, tally)
         else:
             called, n_depths = values >= 0, (values != END_OF_VALUES).sum(0)
             negative = ~called & (values > END_OF_VALUES)
@@ -250,9 +262,10 @@ def _leave_out_failed_calls(
     sites: list[_Site], copies: np.ndarray, field: str, tally: _Tally
 ) -> None:
     """FT judges the genotype, so a pool's reads stay."""
-    if rows := [at for at, site in enumerate(sites) if "FT" in site.keys]:
+    if rows := [at for at, site in enumerate(sites) if site.verdicts is not None]:
+        verdicts = np.array([sites[at].verdicts for at in rows])
         failed = np.zeros(copies.shape[1:], dtype=bool)
-        failed[rows] = [failed_calls(sites[at].variant) for at in rows]
+        failed[rows] = (verdicts != "PASS") & (verdicts != ".") & (verdicts != "")
         tally.failed_calls += np.count_nonzero(failed & copies.any(0) & tally.used)
         if field == "GT":
             copies *= ~failed

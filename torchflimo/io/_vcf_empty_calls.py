@@ -4,14 +4,15 @@ A filler is the reference. Imputed calls carry other alleles about as often as t
 at the same sites do. The whole file decides, since at a rare variant the two look alike.
 """
 
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from typing import Any, Literal
+from collections.abc import Sequence
+from functools import reduce
+from itertools import compress
+from typing import Literal
 
 import numpy as np
 
 from ._errors import counted
-from ._vcf_fields import DEPTH_KEYS, FieldError, allele_depths, total_depths
+from ._vcf_fields import Support
 
 Policy = Literal["auto", "missing", "keep"]
 # Of the other alleles expected. Imputation leans to the reference, and phasing gives a few.
@@ -27,28 +28,25 @@ class EmptyCalls:
         self._n_others, self._n_others_expected = 0, 0.0
         self._has_dosages = False
 
-    def find(
-        self, variants: Sequence[Any], keys: Sequence[Collection[str]], copies: np.ndarray
-    ) -> np.ndarray | None:
+    def find(self, support: Sequence[Support | None], copies: np.ndarray) -> np.ndarray | None:
         """(n, n_samples) the empty calls among copies (n_alleles, n, n_samples); None if none."""
-        rows = [at for at, own in enumerate(keys) if "DP" in own or not DEPTH_KEYS.isdisjoint(own)]
-        if self.policy == "keep" or not rows:
+        if not any(support):
             return None
         ploidy = copies.sum(0, dtype=np.int16)
-        called = np.zeros(ploidy.shape, dtype=bool)
-        called[rows] = (ploidy[rows] > 0) & self._used
-        reads = _most_reads(variants, keys, called)
+        called = (ploidy > 0) & self._used & np.array([bool(own) for own in support])[:, None]
+        reads = _most_reads(support, called)
         others, empty, unstated = ploidy - copies[0], called & (reads == 0), called & (reads < 0)
         self._n_unstated += np.count_nonzero(unstated)
         self._n_unstated_others += int(others[unstated].sum())
-        if not len(rows := np.flatnonzero(empty.any(1))):
+        if not empty.any():
             return None
-        ploidy, others, with_reads = ploidy[rows], others[rows], (called & ~empty)[rows]
-        frequency = (others * with_reads).sum(1) / (ploidy * with_reads).sum(1).clip(1)
+        in_empty, others_in_empty = _row_sums(ploidy * empty), _row_sums(others * empty)
+        with_reads = (_row_sums(ploidy * called) - in_empty).clip(1)
+        frequency = (_row_sums(others * called) - others_in_empty) / with_reads
         self._n_empty += np.count_nonzero(empty)
-        self._n_others += int(others[empty[rows]].sum())
-        self._n_others_expected += float(frequency @ (ploidy * empty[rows]).sum(1))
-        self._has_dosages = self._has_dosages or any("DS" in keys[at] for at in rows)
+        self._n_others += int(others_in_empty.sum())
+        self._n_others_expected += float((frequency * in_empty).sum())
+        self._has_dosages |= any(dosed for *_, dosed in filter(None, compress(support, in_empty)))
         return empty
 
     def are_missing(self) -> bool:
@@ -73,21 +71,24 @@ class EmptyCalls:
         return notes
 
 
-def _most_reads(
-    variants: Sequence[Any], keys: Sequence[Collection[str]], called: np.ndarray
-) -> np.ndarray:
+def _row_sums(copies: np.ndarray) -> np.ndarray:
+    return copies.sum(1, dtype=np.int32)
+
+
+def _most_reads(support: Sequence[Support | None], called: np.ndarray) -> np.ndarray:
     """(n, n_samples) for the calls: positive if any field shows reads, negative if none says.
 
     Callers filter DP and the allele depths differently, so either may be 0 alone.
     """
     reads = np.full(called.shape, -1, dtype=np.int32)
-    for at, (variant, own) in enumerate(zip(variants, keys, strict=True)):
-        if "DP" in own and (depths := total_depths(variant)) is not None:
-            reads[at] = depths
-    for at in np.flatnonzero((called & (reads <= 0)).any(1)):
-        if not DEPTH_KEYS.isdisjoint(keys[at]):
-            with suppress(FieldError):
-                depths = allele_depths(variants[at], keys[at], 1 + len(variants[at].ALT))[0]
-                for column in depths.T:  # NumPy is slow along a short last axis
-                    np.maximum(reads[at], column, out=reads[at])
+    totals, by_allele = ([own[at] if own else None for own in support] for at in (0, 1))
+    if rows := [at for at, total in enumerate(totals) if total is not None]:
+        reads[rows] = np.concatenate([totals[at] for at in rows]).reshape(len(rows), -1)
+    by_width: dict[int, dict[int, np.ndarray]] = {}
+    for at in np.flatnonzero((called & (reads <= 0)).any(1)).tolist():
+        if (depths := by_allele[at]) is not None:
+            by_width.setdefault(depths.shape[1], {})[at] = depths
+    for alike in by_width.values():
+        columns = np.moveaxis(np.array(list(alike.values())), 2, 0)
+        reads[list(alike)] = reduce(np.maximum, columns, reads[list(alike)])
     return reads

@@ -12,6 +12,9 @@ import numpy as np
 MISSING = -(2**31)
 END_OF_VALUES = MISSING + 1
 DEPTH_KEYS = frozenset(("AD", "RO", "LAD"))  # one of them is in every layout of allele depths
+# The reads behind a site's genotypes: DP (n_samples, 1), those of each allele (n_samples, k), and
+# whether there are dosages. The garbage collector skips a plain tuple, which saves a tenth.
+Support = tuple[np.ndarray | None, np.ndarray | None, bool]
 
 
 class FieldError(Exception):
@@ -23,22 +26,25 @@ def genotypes(variant: Any) -> np.ndarray:
     return variant.genotype.array()[:, :-1]  # the last column is the phase
 
 
-def failed_calls(variant: Any) -> np.ndarray:
-    """(n_samples,) whether the sample's own filter, FT, names a failure."""
+def filter_verdicts(variant: Any) -> np.ndarray | None:
+    """(n_samples,) the text of FT; None if the file gives that name to numbers."""
     verdicts = np.asarray(variant.format("FT"))
-    if verdicts.dtype.kind != "U":  # a field of some other meaning
-        return np.zeros(len(verdicts), dtype=bool)
-    return (verdicts != "PASS") & (verdicts != ".") & (verdicts != "")
+    return verdicts if verdicts.dtype.kind == "U" else None
 
 
-def total_depths(variant: Any) -> np.ndarray | None:
-    """(n_samples,) DP, negative where it is not stated; None if it holds no numbers."""
-    values = variant.format("DP")
-    if values is None or values.dtype.kind not in "if":
-        return None
-    if values.dtype.kind == "f":
-        return np.ceil(np.nan_to_num(values[:, 0], nan=-1).clip(-1, 2**30)).astype(np.int32)
-    return values[:, 0].copy()
+def support(variant: Any, keys: Collection[str], n_alleles: int) -> Support | None:
+    """None if no field counts reads."""
+    total = by_allele = None
+    if "DP" in keys and (total := variant.format("DP")) is not None:
+        if total.dtype.kind == "f":
+            total = np.ceil(np.nan_to_num(total, nan=-1).clip(-1, 2**30)).astype(np.int32)
+        total = total[:, :1].copy() if total.dtype.kind == "i" else None
+    if not DEPTH_KEYS.isdisjoint(keys):
+        try:
+            by_allele = allele_depths(variant, keys, n_alleles)[0]
+        except FieldError:
+            by_allele = None
+    return None if total is None and by_allele is None else (total, by_allele, "DS" in keys)
 
 
 def allele_depths(variant: Any, keys: Collection[str], n_alleles: int) -> tuple[np.ndarray, int]:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from ._errors import counted, quoted
 from ._source import Source
 
-_BLOCK_CHARACTERS = 4_000_000
+_BLOCK_CHARACTERS = 1_000_000
 _FIXED = ("#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT")
 # The fields before the samples. QUAL and INFO are of no use here, and are not passed on.
 _KEY = r"[A-Za-z0-9_][A-Za-z0-9_.+-]*"

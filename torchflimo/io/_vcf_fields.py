@@ -38,7 +38,7 @@ def support(variant: Any, keys: Collection[str], n_alleles: int) -> Support | No
     if "DP" in keys and (total := variant.format("DP")) is not None:
         if total.dtype.kind == "f":
             total = np.ceil(np.nan_to_num(total, nan=-1).clip(-1, 2**30)).astype(np.int32)
-        total = total[:, :1].copy() if total.dtype.kind == "i" else None
+        total = total.copy() if total.dtype.kind == "i" and total.shape[1] == 1 else None
     if not DEPTH_KEYS.isdisjoint(keys):
         try:
             by_allele = allele_depths(variant, keys, n_alleles)[0]

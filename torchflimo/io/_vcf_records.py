@@ -116,24 +116,26 @@ def _text_variants(
         f'##FORMAT=<ID={key},Number={1 if kind == "String" else "."},Type={kind},Description="">\n'
         for key, kind in types.items()
     )
+    n_tabs = header.count("\t")
     while True:
         numbers, records, contigs, length = [], [], set(), 0
         for number, line in lines:
             if not (line := line.rstrip()):
                 continue
             match = _RECORD.match(line)
-            if not match or line.count("\t") != len(_FIXED) + n_samples - 1:
+            if not match or line.count("\t") != n_tabs:
                 raise source.error(number, _fault(line, n_samples), _DAMAGED)
             numbers.append(number)
-            records.append(f"{match[1]}{match[2]}.{match[3]}.{match[4]}{line[match.end() :]}\n")
-            contigs.add(match[1])
+            contig, alleles, verdict, keys = match.groups()
+            records.append(f"{contig}{alleles}.{verdict}.{keys}{line[match.end() :]}\n")
+            contigs.add(contig)
             if (length := length + len(line)) > _BLOCK_CHARACTERS:
                 break
         if not records:
             return
-        with open(scratch, "w", encoding="utf-8", newline="") as stream:
+        with open(scratch, "wb") as stream:
             declared = "".join(f"##contig=<ID={contig}>\n" for contig in contigs)
-            stream.writelines([definitions, declared, header, "\n", *records])
+            stream.write("".join([definitions, declared, header, "\n", *records]).encode())
         with closing(cyvcf2.VCF(scratch)) as reader:
             for number in numbers:
                 try:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._archive import current_versions
-from .._hooks import GAPS
+from .._hooks import GAPS, is_private
 from .._planning import N_DATASETS_PROBED, Engine, Inputs, is_bundled, probe_points
 from .._uniforms import Stream, inside_unit, row_keys, uniforms
 from ._backlog import ChunkedJob
@@ -162,13 +162,15 @@ def _agree(old: Tensor | None, new: Tensor | None, tolerance: float) -> Tensor:
 def _facts(job: ChunkedJob) -> dict[str, Any]:
     settings, plan, inputs = job.engine.settings, job.engine.plan, job.inputs
     matrix = settings.distance.option
+    # What we derive ourselves follows from the rest, and rounds differently on another machine.
+    given = {name: value for name, value in inputs.context.items() if not is_private(name)}
     tensors = {
         "data": inputs.data,
         "init": inputs.init,
         "R": inputs.R,
         "Observed.covariance": inputs.covariance,
         "the weight matrix": matrix if isinstance(matrix, Tensor) else None,
-        **{f"context[{name!r}]": value for name, value in _own_context(inputs).items()},
+        **{f"context[{name!r}]": value for name, value in given.items()},
     }
     facts = {
         "the job": f"{job.total} {job.unit}",

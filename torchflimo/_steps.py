@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 State = TypeVar("State")
 
@@ -52,10 +52,11 @@ def run_steps(
 ) -> State:
     """Run `state = step(state, noise[:, :, t], *parameters)` for every time t.
 
-    It is quicker to start than a Python loop: a kernel needs to see only two of its steps.
+    It is quicker to start than a Python loop: a kernel needs to see only two of its steps, unless
+    the step keeps state outside its arguments, such as a counter.
 
     Args:
-        step: returns the next state, in the same structure.
+        step: returns the next state, in the same structure. It may change the old one in place.
         state: the first state: a number, a tensor or a tuple of them. Each is broadcast to
             (B, n_sim, ...), so a tensor has those two axes, of which either may have length 1.
         noise: (B, n_sim, T, ...), or a tuple of such tensors. An input that changes with time,
@@ -84,12 +85,12 @@ def run_steps(
     if stepper is not None and (states := stepper(advance, state, inputs, times)) is not None:
         return states
     wanted = set(times)
-    kept = {0: state}
+    kept = {0: _copied(state)}
     slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
     for time, now in enumerate(zip(*slices, strict=True), 1):
         state = advance(state, now)
         if time in wanted:
-            kept[time] = state
+            kept[time] = _copied(state)
     if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
         raise ValueError("The step must return a state with as many tensors as it was given.")
     return tree_map(_stack_times, *(kept[time] for time in times))
@@ -104,7 +105,14 @@ def _broadcast_state(first: Tensor | float, batch: tuple[int, ...], like: Tensor
             f"A first state of shape {tuple(first.shape)} is ambiguous. Give it the axes "
             "(B, n_sim, ...): (B, 1) for a value a row, or (1, 1, k) for a vector."
         )
-    return first.expand(*batch, *first.shape[2:]).contiguous()
+    return first.expand(*batch, *first.shape[2:]).clone(memory_format=torch.contiguous_format)
+
+
+def _copied(state: Any) -> Any:
+    """The next step may overwrite its state."""
+    return (
+        state.clone() if isinstance(state, Tensor) else tree_map_only(Tensor, Tensor.clone, state)
+    )
 
 
 def _stack_times(*states: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torch.utils import backend_registration
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchflimo import _devices
-from torchflimo._kernels import Hashed, Reduction, Source, _kernel
+from torchflimo._kernels import Hashed, Reduction, Source, _loading
 from torchflimo._kernels._cpu import NativeExecutable
 
 NAME = "standin"
@@ -228,9 +228,9 @@ def _install_kernels() -> None:
         return
 
     class Executable(_launch.TritonExecutable):
-        def __init__(self, tape: Any, dtype: torch.dtype, *others: Any) -> None:
-            super().__init__(tape, dtype, *others)
-            self._native = NativeExecutable(tape, dtype)
+        def __init__(self, tape: Any, dtype: torch.dtype, most_nodes: int, *others: Any) -> None:
+            super().__init__(tape, dtype, most_nodes, *others)
+            self._native = NativeExecutable(tape, dtype, most_nodes)
 
         def launch(self, kernel: Any, n_programs: int, *arguments: Any, **constants: Any) -> None:
             ledger.launch()
@@ -246,4 +246,4 @@ def _install_kernels() -> None:
 
     _checked.TritonExecutable = Executable
     _checked.describe_card = lambda device: _launch.Card(32, 32 * PROCESSORS, ledger.memory)
-    _kernel._TRITON_DEVICES += (NAME,)
+    _loading._TRITON_DEVICES += (NAME,)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from torchflimo._kernels import _kernel, _rows
+from torchflimo._kernels import _kernel, _loading, _rows, _tracing
 
 
 def fused_multiply_add(x, y, z):
@@ -38,22 +38,22 @@ def interpreted(checked=False, **card):
     if not _jit.INTERPRETED:
         pytest.skip("Triton compiles for the device in this run")
 
-    def load(tape, dtype, device):
+    def load(tape, dtype, most_nodes, device):
         if checked:
-            return CheckedExecutable(tape, dtype, device)
+            return CheckedExecutable(tape, dtype, most_nodes, device)
         described = _launch.describe_card(device)._replace(**card)
-        return _launch.TritonExecutable(tape, dtype, device, described)
+        return _launch.TritonExecutable(tape, dtype, most_nodes, device, described)
+
+    def find_backend(device):
+        return "triton", functools.partial(load, device=device)
 
     def fma(builder, x, y, z):
         return interpreter.TensorHandle(fused_multiply_add(x.data, y.data, z.data), z.dtype.scalar)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            _kernel,
-            "find_backend",
-            lambda device: ("triton", functools.partial(load, device=device)),
-        )
-        patch.setattr(_kernel, "_kept", OrderedDict())
+        for module in (_kernel, _loading):
+            patch.setattr(module, "find_backend", find_backend)
+        patch.setattr(_tracing, "_kept", OrderedDict())
         patch.setattr(_rows, "_fused", {})
         patch.setattr(interpreter.InterpreterBuilder, "create_fma", fma)
         yield

@@ -14,7 +14,7 @@ import torch
 from benchmarks.cross_compiling import Launch, cross_compile
 from torchflimo._kernels import Hashed, Reduction
 from torchflimo._kernels._program import build
-from torchflimo._kernels._tape import record
+from torchflimo._kernels._fusion import record
 from torchflimo._kernels._triton._launch import Card, TritonExecutable
 
 class Compiling(TritonExecutable):
@@ -23,7 +23,7 @@ class Compiling(TritonExecutable):
 
 tape = record(build(lambda u: [(u - 0.5).to("score", u).to("tanh").to("round") / u, 0], 1))
 target, lanes, dtype = sys.argv[1], int(sys.argv[2]), getattr(torch, sys.argv[3])
-executable = Compiling(tape, dtype, torch.device("cpu"), Card(lanes, 1, 2**30))
+executable = Compiling(tape, dtype, 99, torch.device("cpu"), Card(lanes, 1, 2**30))
 executable.run([Hashed(torch.arange(2), 1)], 2, 3, Reduction.MOMENTS)
 """
 

@@ -13,7 +13,7 @@ from toys import Lifetimes, close
 
 import torchflimo
 from torchflimo import quantiles, simulators
-from torchflimo._kernels import _kernel, _rows
+from torchflimo._kernels import _rows, _tracing
 from torchflimo._landscape import DataKernel
 
 pytestmark = pytest.mark.cpu_only
@@ -63,7 +63,7 @@ def test_a_default_call_makes_few_launches_and_fills_the_card(name, ledger):
 def test_chunks_fit_in_the_memory_that_they_were_sized_for(ledger, monkeypatch):
     monkeypatch.setattr(ledger, "memory", ledger.live + 2**25)
     # Kernels that earlier tests loaded have sized their scratch memory for the larger card.
-    monkeypatch.setattr(_kernel, "_kept", OrderedDict())
+    monkeypatch.setattr(_tracing, "_kept", OrderedDict())
     monkeypatch.setattr(_rows, "_fused", {})
     counted = gpu_launches.count("GAndK(1000)", 150)
     assert counted["Chunk"] < 150

@@ -13,7 +13,7 @@ from kernels.operations import BINARY, UNARY, edge_values, random_program, run
 
 import torchflimo
 from torchflimo import quantiles, simulators
-from torchflimo._kernels import Hashed, Reduction, Source, UntraceableError, _kernel, trace_kernel
+from torchflimo._kernels import Hashed, Reduction, Source, UntraceableError, _loading, trace_kernel
 from torchflimo._uniforms import uniforms
 
 pytestmark = pytest.mark.cpu_only
@@ -29,7 +29,7 @@ def on_both(compute, **card):
 def simulate(function, n_draw, dtype, reduction=Reduction.NONE, derivatives=(), rows=slice(5)):
     keys = torch.arange(5)[rows] * 7919
     theta = 0.2 + uniforms(keys + 1, 1, 3, dtype)[:, 0]
-    kernel, _ = trace_kernel(function, [theta[:1]], theta.new_full((1, 1, n_draw), 0.5))
+    kernel = trace_kernel(function, [theta[:1]], theta.new_full((1, 1, n_draw), 0.5))
     noise = Source(kernel.prepare(Hashed(keys, n_draw), len(keys), 19))
     return kernel.run([Source(theta)], noise, len(keys), reduction, derivatives)
 
@@ -108,7 +108,7 @@ def test_hashed_uniforms_are_the_stored_ones_to_the_bit(dtype, antithetic):
     keys = torch.tensor([0, 1, -5, 1, 2**62 + 11])[::2]
     R = uniforms(keys, 7, 3, dtype, "antithetic" if antithetic else "independent")
     with interpreted():
-        kernel, _ = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
+        kernel = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
         assert kernel.prepare(Hashed(keys, 3, antithetic), 3, 7).equal(R)
 
 
@@ -132,7 +132,7 @@ def test_sums_are_the_cpus_and_no_bit_depends_on_the_batch_or_the_card(reduction
 def test_rows_may_share_or_choose_their_noise():
     theta, R = uniforms(torch.arange(4), 1, 3, torch.float64)[:, 0], torch.rand(3, 5, 2).double()
     with interpreted():
-        kernel, _ = trace_kernel(lambda theta, R: theta[:, :1, None] * R, [theta[:1]], R[:1, :1])
+        kernel = trace_kernel(lambda theta, R: theta[:, :1, None] * R, [theta[:1]], R[:1, :1])
         for rows in (torch.tensor([2, 0, 2, 1]), None):
             noise = kernel.prepare(Source(R), 3, 5)[: 1 if rows is None else 3]
             found = kernel.run([Source(theta)], Source(noise, rows), 4, Reduction.NONE)
@@ -143,7 +143,7 @@ def test_whole_numbers_and_truths_are_read_as_they_are():
     counts, flags = torch.tensor([[2**40, -3], [0, 7]]), torch.tensor([[True], [False]])
     with interpreted(checked=True):
         R = torch.full((1, 1, 1), 0.5, dtype=torch.float64)
-        kernel, _ = trace_kernel(lambda a, b, R: a + b, [R.new_ones(1, 2), R[0]], R)
+        kernel = trace_kernel(lambda a, b, R: a + b, [R.new_ones(1, 2), R[0]], R)
         noise = Source(kernel.prepare(Source(R), 1, 1))
         found = kernel.run([Source(counts), Source(flags)], noise, 2, Reduction.NONE)
     assert found[:, 0].equal((counts + flags).double())
@@ -200,7 +200,7 @@ def test_a_card_on_which_nothing_runs_has_no_kernels(monkeypatch):
         pytest.warns(UserWarning, match="without kernels"),
         pytest.raises(UntraceableError, match="C compiler"),
     ):
-        _kernel.find_backend(torch.device("cuda"))
+        _loading.find_backend(torch.device("cuda"))
 
 
 def wright_fisher(model):

@@ -1,12 +1,13 @@
 """The operations that kernels take, as cases that any back end can be tried on."""
 
+import itertools
 import math
 
 import torch
 from torch import special
 from torch.nn import functional as F
 
-from torchflimo import summaries
+from torchflimo import run_steps, summaries
 from torchflimo._kernels import Reduction, Source, trace_kernel
 
 INF, NAN = math.inf, math.nan
@@ -15,10 +16,11 @@ INF, NAN = math.inf, math.nan
 def run(function, *rows, reduction=Reduction.NONE, derivatives=()):
     """function(*rows) as a kernel, for tensors (B, k) each: (B, outputs)."""
     R = rows[0].new_full((1, 1, 1), 0.5)
-    kernel, _ = trace_kernel(lambda *inputs: function(*inputs[:-1]), [each[:1] for each in rows], R)
-    noise = Source(kernel.prepare(Source(R), 1, 1))
-    sources = [Source(each.contiguous()) for each in rows]
-    return kernel.run(sources, noise, len(rows[0]), reduction, derivatives).flatten(1)
+    kernel = trace_kernel(lambda *inputs: function(*inputs[:-1]), [each[:1] for each in rows], R)
+    assert kernel.obstacle is None
+    noise = Source(kernel.prepare(Source(R.to(kernel.dtype)), 1, 1))
+    sources = [Source(each.to(kernel.dtype).contiguous()) for each in rows]
+    return kernel.run(sources, noise, len(rows[0]), reduction, derivatives).flatten(1).to(R.dtype)
 
 
 def edge_values(dtype):
@@ -61,6 +63,10 @@ UNARY = {
     "elu": (F.elu, 6),
     "whole part": (lambda x: x.clamp(-1e6, 1e6).nan_to_num().long(), 0),
     "single precision": (lambda x: x.float() * 3, 0),
+    "signbit": (lambda x: x.nan_to_num().signbit(), 0),
+    "deg2rad": (torch.deg2rad, 1),
+    "logsigmoid": (F.logsigmoid, 6),
+    "entr": (special.entr, 4),
     "masked in place": (lambda x: _masked(x.clone()), 0),
 }
 # These lose digits as their condition does, so their error is counted on that scale.
@@ -76,6 +82,9 @@ CONDITIONED = {
     "exp2": (torch.exp2, lambda x: (1 + x.abs()) * x.exp2()),
     "power": (lambda x: x**1.7, lambda x: (1 + 2 * x.abs().log().abs()) * x.abs() ** 1.7),
     "gelu": (F.gelu, torch.abs),
+    "sinc": (lambda x: x.clamp(-1e6, 1e6).sinc(), torch.ones_like),
+    "i0": (lambda x: x.clamp(-80, 80).i0(), lambda x: 4 * x.clamp(-80, 80).i0()),
+    "i1e": (special.i1e, lambda x: 4 * special.i1e(x).abs()),
 }
 BINARY = {
     **{name: (getattr(torch, name), 0) for name in ("add", "sub", "mul", "div", "copysign")},
@@ -110,6 +119,29 @@ def _positive_definite(x):
     return matrix @ matrix.mT + torch.eye(3, dtype=x.dtype, device=x.device)
 
 
+def _regular(x):
+    """Its rows must be exchanged."""
+    return x[:, :9].view(-1, 3, 3) / 4 + 2 * torch.eye(3, dtype=x.dtype, device=x.device).roll(1, 0)
+
+
+def _ramp(like, length):
+    return torch.arange(length, dtype=like.dtype, device=like.device)
+
+
+def _whole(x):
+    return x.nan_to_num().clamp(-300, 300).long()
+
+
+def _selected(x):
+    y, chosen = x.clone(), x > 0.5
+    y[chosen] = y[chosen] * 2 + x[chosen].floor()
+    return y
+
+
+def _each_row(function):
+    return lambda x: torch.stack([function(row) for row in x])
+
+
 def _bins(x):
     return (x.nan_to_num().abs().clamp(max=2.9)).long()
 
@@ -137,6 +169,39 @@ EXACT_ON_ARRAYS = {
     "look-up": lambda x: x.new_tensor([0.5, 7.0, -1.0])[_bins(x)],
     "histogram": lambda x: x.new_zeros(len(x), 3).scatter_add(1, _bins(x), torch.ones_like(x)),
     "bucketize": lambda x: torch.bucketize(x.nan_to_num(), x.new_tensor([-1.0, 0.0, 0.5])),
+    "many edges": lambda x: torch.bucketize(x.nan_to_num(), _ramp(x, 41) * 0.25 - 5, right=True),
+    "argsort": lambda x: torch.cat(
+        [x.argsort(dim=-1, stable=True, descending=d) for d in (False, True)], 1
+    ),
+    "places of running extremes": lambda x: x.cummin(-1).indices,
+    "nanmedian": lambda x: x.nanmedian(-1).values,
+    "mode": lambda x: x.nan_to_num().round().mode(-1).values,
+    "a long table": lambda x: (_ramp(x, 50) ** 2)[_bins(x) * 17 - 3],
+    "table[i, j]": lambda x: _ramp(x, 15).view(3, 5)[_bins(x), _bins(x).flip(1) + 1],
+    "rows of a table": lambda x: _ramp(x, 30).view(2, 3, 5)[:, _bins(x)].movedim(0, -1),
+    "axes apart": lambda x: _ramp(x, 36).view(3, 4, 3)[_bins(x), :, _bins(x).flip(1)],
+    "embedding": lambda x: F.embedding(_bins(x), _ramp(x, 12).view(3, 4)),
+    "one_hot": lambda x: F.one_hot(_bins(x), 3),
+    "a scatter at simulated places": lambda x: x[:, :5].scatter(1, _bins(x[:, :4]), x[:, 5:]),
+    "scatter_reduce": lambda x: (x[:, :4] - 1).scatter_reduce(
+        1, _bins(x), x, "amax", include_self=False
+    ),
+    "y[m] = f(y[m])": _selected,
+    "a simulated permutation": lambda x: x.scatter(1, x.argsort(dim=1, stable=True), x * x),
+    "isin": lambda x: torch.isin(x, x.new_tensor([0.0, 2.0])),
+    "histc": _each_row(lambda x: x.nan_to_num().histc(4, -1, 3)),
+    "bincount": _each_row(lambda x: _bins(x).bincount(minlength=3)),
+    "bits": lambda x: torch.cat(
+        [(_whole(x) & 5) | (_whole(x) >> 1), ~_whole(x) ^ (_bins(x) << 2)], 1
+    ),
+    "small integers": lambda x: torch.cat(
+        [_whole(x).to(torch.uint8) - 100, _whole(x).to(torch.int8) * 77], 1
+    ),
+    "large integers": lambda x: (_whole(x) * 20240317 + 1) % 1000,
+    "reflected padding": lambda x: F.pad(x.view(-1, 1, 3, 4), (2, 3, 1, 0), "reflect"),
+    "replicated padding": lambda x: F.pad(x[:, None], (2, 3), "replicate"),
+    "max pooling": lambda x: F.max_pool1d(x[:, None], 3, 2, 1, ceil_mode=True),
+    "nearest": lambda x: F.interpolate(x[:, None], size=17),
 }
 ROUNDED_ON_ARRAYS = {
     "sums": lambda x: torch.stack([x.sum(-1), x.mean(-1), x.prod(-1), x.nanmean(-1)], 1),
@@ -159,6 +224,38 @@ ROUNDED_ON_ARRAYS = {
     ),
     "remainders": lambda x: torch.cat([x % 0.3, x.fmod(-0.7), x // 0.3, x.round(decimals=1)], 1),
     "logaddexp": lambda x: torch.logaddexp(x, 2 * x.flip(1)),
+    "logcumsumexp": lambda x: x.logcumsumexp(-1),
+    "places of the largest": lambda x: (x + _ramp(x, 12) / 1e3).topk(3).indices,
+    "solve": lambda x: torch.linalg.solve(_regular(x), x[:, 9:]),
+    "solve on the right": lambda x: torch.linalg.solve(_regular(x), x.view(-1, 4, 3), left=False),
+    "inv": lambda x: _regular(x).inverse(),
+    "det": lambda x: torch.stack([_regular(x).det(), *_regular(x).slogdet()], 1),
+    "cholesky_solve": lambda x: x[:, 9:, None].cholesky_solve(
+        torch.linalg.cholesky(_positive_definite(x))
+    ),
+    "matrix_exp": lambda x: (x[:, :9].view(-1, 3, 3) / 2).matrix_exp(),
+    "cross": lambda x: torch.linalg.cross(x[:, :3], x[:, 3:6]),
+    "cdist": lambda x: torch.cdist(x[:, :6].view(-1, 3, 2), x[:, 6:].view(-1, 3, 2) + 5),
+    "conv1d": lambda x: F.conv1d(
+        x.view(-1, 2, 6), _ramp(x, 12).view(4, 1, 3) / 9, _ramp(x, 4), 2, 2, 2, 2
+    ),
+    "conv2d": lambda x: F.conv2d(x.view(-1, 1, 3, 4), _ramp(x, 8).view(2, 1, 2, 2) / 9, padding=1),
+    "average pooling": lambda x: F.avg_pool2d(x.view(-1, 1, 3, 4), 3, 2, 1, True, False),
+    "adaptive pooling": lambda x: torch.cat(
+        [F.adaptive_avg_pool1d(x[:, None], 5), F.adaptive_max_pool1d(x[:, None], 5)], 1
+    ),
+    "interpolate": lambda x: F.interpolate(x[:, None], size=17, mode="linear"),
+    "bilinear": lambda x: F.interpolate(x.view(-1, 1, 3, 4), scale_factor=2, mode="bilinear"),
+    "layer_norm": lambda x: F.layer_norm(x, (12,), _ramp(x, 12) / 9, _ramp(x, 12)),
+    "batch_norm": lambda x: F.batch_norm(x, _ramp(x, 12), _ramp(x, 12) + 1),
+    "rfft": lambda x: torch.fft.rfft(x.repeat(1, 5)[:, :54]).abs() / 8,
+    "irfft": lambda x: torch.fft.irfft(torch.fft.rfft(x) * torch.fft.rfft(x.flip(1)).conj()) / 4,
+    "complex numbers": lambda x: torch.view_as_real(
+        (torch.complex(x, x.flip(1)).exp() / (2 + 1j * x)).sum(1)
+    ),
+    "index_add": lambda x: x[:, :3].index_add(1, _ramp(x, 12).long() % 3, x, alpha=2),
+    "means by group": lambda x: x[:, :4].scatter_reduce(1, _bins(x), x, "mean"),
+    "products by group": lambda x: x[:, :4].scatter_reduce(1, _bins(x), x, "prod"),
     "powers": lambda x: torch.cat([x.abs() ** x.flip(1), 2**x, x ** x.flip(1).round()], 1),
 }
 
@@ -176,7 +273,34 @@ _SMOOTH = [
     lambda a, b: a.sort(-1).values.flip(-1) + b.roll(1, -1),
     lambda a, b: (a.abs() + 0.5) ** b.tanh(),
     lambda a, b: (2 + a * a).lgamma() / 3 - b.atan(),
+    lambda a, b: a * ((7 * b).long().to(torch.uint8) % 5 + 1) / 3,
+    lambda a, b: a + _ramp(a, 40).cos()[(9 * b).long() % 40],
+    lambda a, b: _looked_up(*torch.broadcast_tensors(a, b)),
+    lambda a, b: _stepped(*torch.broadcast_tensors(a, b), counting=False),
+    lambda a, b: _stepped(*torch.broadcast_tensors(a, b), counting=True),
 ]
+
+
+def _looked_up(a, b):
+    places = (5 * b).long() % 5
+    return a.gather(-1, places) / 2 + b.scatter_add(-1, places, a).tanh()
+
+
+def _stepped(a, b, counting):
+    """Its step works in place, and may count the days."""
+    days = itertools.count()
+
+    def step(state, now):
+        level, vector = state
+        level *= 0.5
+        level += now[0] * vector.mean(-1).tanh()
+        return level, 0.5 * vector.roll(1, -1) + now[1][..., None]
+
+    def counted(state, now):
+        return step(state, (now[0], now[1] * (next(days) < 3)))
+
+    levels, vectors = run_steps(counted if counting else step, (1.0, a), (a, b))
+    return levels + vectors[..., 0]
 
 
 def random_program(seed, length=25):

@@ -31,7 +31,7 @@ def test_rows_as_lanes_change_no_bit(dtype, reduction, n_sim, noise_is, monkeypa
     n_noises = {"own": N_ROWS, "listed": 5, "shared": 1}[noise_is]
     R = torch.rand(n_noises, n_sim, 6, generator=generator, dtype=dtype)
     rows = torch.arange(N_ROWS) * 3 % n_noises if noise_is == "listed" else None
-    kernel = trace_kernel(simulation, [theta[:1]], R[:1, :1])[0]
+    kernel = trace_kernel(simulation, [theta[:1]], R[:1, :1])
     noise = Source(kernel.prepare(Source(R), n_noises, n_sim), rows)
 
     chose_rows, compiled = [], _launch._compiled

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from kernels.operations import (
@@ -14,6 +15,7 @@ from kernels.operations import (
     ordinary_values,
     run,
 )
+from scipy import special
 
 from torchflimo._kernels import Reduction
 
@@ -78,7 +80,7 @@ def test_the_special_cases_of_a_power(dtype, device):
 
 
 @pytest.mark.parametrize("name", EXACT_ON_ARRAYS)
-def test_moving_and_ranking_numbers_is_exact(name, dtype, device):
+def test_moving_and_ranking_numbers_is_exact(name, dtype, device, either_form):
     x = ordinary_values(3600, dtype, 2).view(-1, 12)
     x[100:] = x[100:].round()  # ties
     x[200:] = x[200:].where(x[200:] != 1, math.nan).where(x[200:] != -1, math.inf)
@@ -87,9 +89,7 @@ def test_moving_and_ranking_numbers_is_exact(name, dtype, device):
 
 
 @pytest.mark.parametrize("name", ROUNDED_ON_ARRAYS)
-def test_sums_and_products_differ_by_rounding(name, dtype, device):
-    if name == "quantile" and dtype == torch.float32 and torch.__version__ >= "2.14":
-        pytest.skip("this PyTorch ranks in float64, which a float32 kernel leaves to it")
+def test_sums_and_products_differ_by_rounding(name, dtype, device, either_form):
     x = ordinary_values(1200, dtype, 3).view(-1, 12).clamp(-2, 2).to(device)
     function = ROUNDED_ON_ARRAYS[name]
     expected = function(x).flatten(1)
@@ -110,4 +110,26 @@ def test_a_derivative_is_pytorchs(name, dtype, device):
     tolerance = 1000 * torch.finfo(dtype).eps if name != "digamma" else 1e-4  # its own is to 1e-9
     torch.testing.assert_close(
         found[defined, 1].double(), slope[defined, 0], rtol=tolerance, atol=tolerance
+    )
+
+
+def test_incomplete_gamma_functions_and_polygammas_are_scipys(dtype, device):
+    a, x = (
+        torch.cartesian_prod(*[torch.logspace(-2, 3, 23, dtype=dtype)] * 2).to(device).split(1, 1)
+    )
+
+    def functions(library, a, x):
+        return [
+            library.gammainc(a, x),
+            library.gammaincc(a, x),
+            library.polygamma(1, x),
+            library.polygamma(3, x),
+        ]
+
+    found = run(lambda a, x: torch.cat(functions(torch.special, a, x), 1), a, x)
+    expected = np.hstack(functions(special, a.cpu().double().numpy(), x.cpu().double().numpy()))
+    # The logarithm of the leading term is as large as 7,000, and each rounding of it counts.
+    rtol = max(1e-11, 2 * torch.finfo(dtype).eps)
+    torch.testing.assert_close(
+        found.cpu(), torch.from_numpy(expected).to(dtype), rtol=rtol, atol=1e-37
     )

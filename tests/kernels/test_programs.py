@@ -8,7 +8,8 @@ from kernels.operations import random_program
 from scipy import stats
 
 from torchflimo import quantiles, run_steps
-from torchflimo._kernels import Hashed, Reduction, Source, _kernel, trace_kernel
+from torchflimo._kernels import Hashed, Reduction, Source, trace_kernel
+from torchflimo._kernels._cpu import _launch
 from torchflimo._uniforms import uniforms
 
 close = torch.testing.assert_close
@@ -21,7 +22,7 @@ def inputs(n_rows, n_sim, n_draw, device, dtype=torch.float64):
 
 
 def simulate(function, theta, R, reduction=Reduction.NONE, derivatives=()):
-    kernel, _ = trace_kernel(function, [theta[:1]], R[:1, :1])
+    kernel = trace_kernel(function, [theta[:1]], R[:1, :1])
     noise = Source(kernel.prepare(Source(R), *R.shape[:2]))
     return kernel.run([Source(theta)], noise, len(theta), reduction, derivatives)
 
@@ -98,7 +99,7 @@ def test_moments_leave_out_failed_simulations(m, device):
 def test_hashed_uniforms_are_the_stored_ones_to_the_bit(scheme, dtype, device):
     keys = torch.tensor([0, -5, 2**62 + 11], device=device)
     R = uniforms(keys, 7, 6, dtype, scheme)
-    kernel, _ = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
+    kernel = trace_kernel(lambda theta, R: R, [R[:1, 0]], R[:1, :1])
     assert kernel.prepare(Hashed(keys, 6, scheme == "antithetic"), 3, 7).equal(R)
 
 
@@ -152,13 +153,14 @@ def test_code_does_not_grow_with_the_length_of_a_series(loop, device, monkeypatc
             path = torch.stack(states[1:], -1)
         return torch.stack([path.mean(-1), (path[..., 1:] * path[..., :-1]).mean(-1)], -1)
 
-    sizes, load = [], _kernel.load
+    sizes, lay_out = [], _launch.lay_out
 
-    def counting(tape, like):
-        sizes[-1] += sum(len(block.nodes) for block in tape.blocks)
-        return load(tape, like)
+    def counting(*arguments):
+        laid = lay_out(*arguments)
+        sizes[-1] += sum(len(form.block.nodes) for form in laid.forms)
+        return laid
 
-    monkeypatch.setattr(_kernel, "load", counting)
+    monkeypatch.setattr(_launch, "lay_out", counting)
     for length in (200, 2000):
         sizes.append(0)
         theta, R = inputs(2, 2, length, device)

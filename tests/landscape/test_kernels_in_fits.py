@@ -8,7 +8,7 @@ import torch
 
 import torchflimo
 from torchflimo import batch_infer, quantiles, summaries
-from torchflimo._kernels import _rows, _tracer
+from torchflimo._kernels import _rows, _rules
 from torchflimo._kernels._cpu import _launch, _threads
 from torchflimo._landscape import Model, eager_data, fastest_data
 
@@ -72,7 +72,7 @@ def test_a_mistake_edited_in_after_a_fit_is_still_refused():
 
 
 OBSTACLES = {
-    "calls special_i0e": lambda y: y + 0.01 * torch.special.i0e(y),
+    "calls repeat_interleave": lambda y: y.repeat_interleave((y < 1e6).all(1).all(0).long(), -1),
     "branches on simulated values": lambda y: y if (y < 1e6).all() else -y,
     "out of PyTorch": lambda y: torch.from_numpy(np.cbrt(y.detach().numpy()) ** 3) + 0 * y,
     "selects by simulated values": lambda y: y[y == y].view(y.shape),
@@ -93,22 +93,39 @@ def test_what_cannot_be_traced_runs_eagerly_and_is_named_on_request(cause):
 
 
 def test_an_unknown_operation_that_no_summary_needs_is_no_obstacle():
-    model = Shifted(lambda y: torch.stack([y, torch.special.i0e(y)])[0])
+    model = Shifted(lambda y: torch.stack([y, torch.special.bessel_j0(y)])[0])
     assert batch_infer(model, DATA, compile=True).settings["backend"] == "native"
+
+
+def test_an_unknown_operation_alone_leaves_the_kernel():
+    calls = []
+
+    def after(y):
+        calls.append(len(y))
+        matrices = y.unflatten(-1, (4, 4))
+        return y + 0.1 * torch.linalg.eigvalsh(matrices + matrices.mT).repeat(1, 1, 4).tanh()
+
+    fit = batch_infer(Shifted(after), DATA)
+    n_calls = len(calls)
+    assert fit.settings["backend"] == "native"
+    assert_as_eager(fit, Shifted(after))
+    assert 3 * n_calls < len(calls) - n_calls
 
 
 def test_an_unknown_summary_leaves_the_simulator_native():
     def spectrum(y):
-        return torch.stack([y.mean(-1), torch.fft.rfft(y)[..., 1:].abs().mean(-1)], -1)
+        return torch.stack(
+            [y.mean(-1), torch.from_numpy(abs(np.fft.rfft(y)))[..., 1:].mean(-1)], -1
+        )
 
-    with pytest.warns(UserWarning, match="The summary of Shifted .* calls"):
+    with pytest.warns(UserWarning, match="The summary of Shifted .* out of PyTorch"):
         fit = batch_infer(Shifted(), DATA, summary=spectrum, compile=True)
     assert fit.settings["backend"] == "native"
     assert_as_eager(fit, Shifted(), summary=spectrum)
 
 
 def test_a_wrong_kernel_is_never_used(monkeypatch):
-    monkeypatch.setitem(_tracer._RULES, "tanh", lambda x: x.to("tanh") * 1.0001)
+    monkeypatch.setitem(_rules.RULES, "tanh", lambda x: x.to("tanh") * 1.0001)
     model = Shifted(lambda y: y + y.tanh())
     with pytest.warns(UserWarning, match="results differ"):
         fit = batch_infer(model, DATA, compile=True)

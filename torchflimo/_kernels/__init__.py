@@ -1,14 +1,16 @@
 """A compiler from PyTorch functions of one simulation to kernels. It knows no statistics.
 
-In order: `_tracer` records a function, by the rules of `_pointwise` and `_along_axes`; `_routines`
-makes the record a `Program`; `_interpolation`, `_passes` and `_derivative` transform it; `_tape`
-cuts it into blocks; and a back end runs those.
+In order: `_tracer` records a function, by the `_rules`; `_routines` makes the record a `Program`;
+`_interpolation` and `_passes` transform it; `_fusion` makes it a `Tape`, which `_forward` and
+`_reverse` differentiate; `_words` lays that out; and a back end renders and runs it.
 """
 
 from ._backend import Hashed, Reduction, Source
-from ._kernel import Kernel, as_source, inverse_factors, trace_kernel
-from ._recorder import UntraceableError
+from ._kernel import Kernel, as_source, count_simulations, take_rows
+from ._loading import inverse_factors
+from ._program import UntraceableError
 from ._rows import run_fused
+from ._tracing import trace_kernel
 
 __all__ = [
     "Hashed",
@@ -17,7 +19,9 @@ __all__ = [
     "Source",
     "UntraceableError",
     "as_source",
+    "count_simulations",
     "inverse_factors",
     "run_fused",
+    "take_rows",
     "trace_kernel",
 ]

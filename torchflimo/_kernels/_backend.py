@@ -6,6 +6,9 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+# Nodes outside loops that a back end compiles, at about 0.3 ms each. The rest run one at a time.
+MOST_NODES = 2500
+
 
 class Source(NamedTuple):
     """Consecutive inputs of a program. An axis of length 1 serves all rows or simulations."""
@@ -20,6 +23,7 @@ class Hashed(NamedTuple):
     keys: Tensor  # (B,)
     count: int  # type: ignore[assignment]  # for each simulation
     antithetic: bool = False
+    n_sim: int = 0  # where it serves as a kernel's noise
 
 
 class Reduction(IntEnum):
@@ -40,6 +44,7 @@ class Executable(Protocol):
     """A tape, ready to run. Its last output is the flag, and is not among the results."""
 
     cost: int  # of one simulation, in additions
+    n_slots: int  # numbers that one simulation holds at once
 
     def run(
         self, sources: Sequence[Source | Hashed], n_rows: int, n_sim: int, reduction: Reduction

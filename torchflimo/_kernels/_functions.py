@@ -16,8 +16,8 @@ from ._program import Value
 # log 2 and pi / 2 in parts, the first with trailing zeros (Cody and Waite 1980).
 _LOG_2 = {True: (0.6931471803691238, 1.9082149292705877e-10), False: (0.693359375, -2.12194440e-4)}
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
-_SHIFT = 10  # from here on, Stirling's series is exact to rounding
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+SHIFT = 10  # from here on, Stirling's series is exact to rounding
+BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _ERFCX_CENTRE = 4.0  # (x - 4) / (x + 4) maps x >= 0 to [-1, 1) (Shepherd and Laframboise 1981)
 
 # Wichura's (1988) algorithm AS 241: numerators and denominators, from the constant term up.
@@ -231,10 +231,10 @@ def _mirrored(x: Value) -> tuple[Value, Value, Value]:
 def lgamma(x: Value) -> Value:
     """Near its zeros, the error is a few roundings of log Gamma(10), not of the result."""
     left, y, angle = _mirrored(x)
-    near = y < _SHIFT
-    product = functools.reduce(Value.__mul__, [y + j for j in range(_SHIFT)])
-    far = near.choose(y + _SHIFT, y)
-    terms = [b / (2 * n + 2) / (2 * n + 1) for n, b in enumerate(_BERNOULLI)]
+    near = y < SHIFT
+    product = functools.reduce(Value.__mul__, [y + j for j in range(SHIFT)])
+    far = near.choose(y + SHIFT, y)
+    terms = [b / (2 * n + 2) / (2 * n + 1) for n, b in enumerate(BERNOULLI)]
     value = (far - 0.5) * (far.to("log") - 1) + polynomial(1 / (far * far), terms) / far
     value = value + (math.log(2 * math.pi) - 1) / 2 - near.choose(product, 1).to("log")
     value = (y.to("eq", 1) | y.to("eq", 2)).choose(0, value)
@@ -244,10 +244,10 @@ def lgamma(x: Value) -> Value:
 
 def digamma(x: Value) -> Value:
     left, y, angle = _mirrored(x)
-    far = y + _SHIFT
-    terms = [0.0, *(b / (2 * n + 2) for n, b in enumerate(_BERNOULLI))]
+    far = y + SHIFT
+    terms = [0.0, *(b / (2 * n + 2) for n, b in enumerate(BERNOULLI))]
     value = far.to("log") - 0.5 / far - polynomial(1 / (far * far), terms)
-    value = value - sum(1 / (y + j) for j in reversed(range(_SHIFT)))
+    value = value - sum(1 / (y + j) for j in reversed(range(SHIFT)))
     mirror = value - math.pi * angle.to("cos") / angle.to("sin")
     pole = x.to("eq", 0).choose(-1 / x, math.nan)
     return left.choose(angle.to("eq", 0).choose(pole, mirror), value)
@@ -255,8 +255,8 @@ def digamma(x: Value) -> Value:
 
 def trigamma(x: Value) -> Value:
     left, y, angle = _mirrored(x)
-    far = y + _SHIFT
-    value = (polynomial(1 / (far * far), [1.0, *_BERNOULLI]) + 0.5 / far) / far
-    value = value + sum(1 / ((y + j) * (y + j)) for j in reversed(range(_SHIFT)))
+    far = y + SHIFT
+    value = (polynomial(1 / (far * far), [1.0, *BERNOULLI]) + 0.5 / far) / far
+    value = value + sum(1 / ((y + j) * (y + j)) for j in reversed(range(SHIFT)))
     cosecant = math.pi / angle.to("sin")
     return left.choose(cosecant * cosecant - value, value)

@@ -15,8 +15,9 @@ from numpy.polynomial import Chebyshev, chebyshev
 from torch.utils._python_dispatch import _disable_current_modes
 
 from .._routine import Interpolation
+from ._arrays import Load
 from ._operations import OPERATIONS
-from ._passes import NOISE, dependence
+from ._passes import NOISE, ROW, dependence
 from ._program import Builder, Program, Value, pruned
 from ._routines import trace_piece
 
@@ -38,12 +39,16 @@ def interpolate_routines(program: Program, n_row_inputs: int, double: bool) -> P
     builder, kinds = Builder(), dependence(program.nodes, n_row_inputs)
     fitted: dict[tuple, tuple[Number, list[Number]]] = {}
     moved: list[int] = []
+    n_shapes = 0
     for node in program.nodes:
         if node[0] in smooth and not any(kinds[shape] & NOISE for shape in node[3:]):
             name, z, shapes = node[0], moved[node[2]], [moved[shape] for shape in node[3:]]
             constant = all(shape in builder.constants for shape in shapes)
             key, most = (name, *shapes), _MOST_CONSTANT_SHAPES if constant else _MOST_SHAPES
-            if key not in fitted and len(fitted) < most:
+            n_own = max(_count_distinct(builder, shape) for shape in shapes)
+            by_row = constant or any(kinds[shape] & ROW for shape in node[3:])
+            if key not in fitted and by_row and n_shapes + n_own <= most:
+                n_shapes += n_own
                 fitted[key] = (_fit_now if constant else _fit)(builder, name, shapes, double)
             if key in fitted:
                 known = _evaluate(Value(builder, z), *fitted[key])
@@ -52,6 +57,15 @@ def interpolate_routines(program: Program, n_row_inputs: int, double: bool) -> P
         moved.append(builder.copy(node, moved))
     outputs = [moved[output] for output in program.outputs]
     return pruned(Program(builder.nodes, outputs, program.n_inputs))
+
+
+def _count_distinct(builder: Builder, position: int) -> int:
+    """How many different numbers a node may hold, over all the steps of its loop."""
+    (size, loop), operation = builder.extents[position], builder.nodes[position][0]
+    if isinstance(operation, Load):
+        axes = zip(operation.access.shape, operation.access.strides, strict=True)
+        size = math.prod(length for length, stride in axes if stride)
+    return size * (loop.count if loop else 1)
 
 
 def _fit(

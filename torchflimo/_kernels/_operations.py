@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from .._routine import Interpolation
 from . import _functions as functions
-from ._program import Program, Value, build
+from . import _rare_functions as rare
+from ._program import Program, UntraceableError, Value, build
 
 
 class Stage(NamedTuple):
@@ -87,12 +88,45 @@ def _power_partials(z: Value, x: Value, y: Value) -> tuple[Value, Value]:
     return y.to("eq", 0).choose(0, in_x), x.to("eq", 0).choose(0, z * x.to("log"))
 
 
+def no_derivative(*_: Value) -> Sequence[Any]:
+    """In place of partials that are not zero, but unknown."""
+    raise UntraceableError("a kernel lacks the second derivative of one of its functions")
+
+
+def _softmax_partials(y: Value, a: Value, b: Value) -> tuple[Value, ...]:
+    return tuple((each > -math.inf).choose((each - y).to("exp"), 0) for each in (a, b))
+
+
+def _gamma_density(a: Value, x: Value) -> Value:
+    return ((a - 1) * x.to("log") - x - a.to("lgamma")).to("exp")
+
+
+def _gamma_partials(sign: int, y: Value, a: Value, x: Value) -> tuple[Any, Value]:
+    """PyTorch has none in the shape, so its NaN sends a row on by differences."""
+    return math.nan, sign * _gamma_density(a, x)
+
+
+@functools.cache
+def _gamma_stages(upper: bool, double: bool) -> tuple[Stage, ...]:
+    def first(a: Value, x: Value) -> list[Any]:
+        return [rare.gamma_at_the_ends(a, x, upper), (a > 0) & (x > 0)]
+
+    start, step = (
+        build(functools.partial(part, upper=upper), n)
+        for part, n in ((rare.gamma_start, 2), (rare.gamma_step, 7))
+    )
+    return Stage(build(first, 2)), Stage(start, step, _MOST_GAMMA_TERMS)
+
+
 _FLAT = Operation()
+_MOST_GAMMA_TERMS = 100_000  # about 8 sqrt(a) are needed
 
 OPERATIONS: dict[str, Operation] = {
     # Primitives
     "copy": Operation(lambda y, a: (1,)),
     "stop": _FLAT,  # a copy without a derivative
+    "valued": Operation(lambda y, a, b: (None, 1), cost=0),  # a, with the derivative of b
+    "scaled": Operation(lambda y, a, b: (b, a), cost=2),  # a b, but 0 wherever a is
     "single": Operation(lambda y, a: (1,)),  # rounded to float32
     "add": Operation(lambda y, a, b: (1, 1)),
     "sub": Operation(lambda y, a, b: (1, -1)),
@@ -112,6 +146,7 @@ OPERATIONS: dict[str, Operation] = {
     "later": Operation(picks_first=lambda a, b: (a > b) | a.is_nan()),
     **dict.fromkeys(("floor", "ceil", "round", "trunc"), _FLAT),
     **dict.fromkeys(("lt", "le", "eq", "ne", "and", "or", "not"), _FLAT),
+    **dict.fromkeys(("bit_and", "bit_or", "bit_xor"), _FLAT),  # of whole numbers
     "power_of_two": _FLAT,  # of a whole number, with a normal result
     "exponent": _FLAT,  # of a positive normal number: floor(log2 x)
     "mantissa": _FLAT,  # x / 2^exponent
@@ -131,7 +166,29 @@ OPERATIONS: dict[str, Operation] = {
     "erfcx": _special(functions.erfcx, lambda y, x: (2 * x * y - 2 / math.sqrt(math.pi),)),
     "lgamma": _special(functions.lgamma, lambda y, x: (x.to("digamma"),)),
     "digamma": _special(functions.digamma, lambda y, x: (x.to("trigamma"),)),
-    "trigamma": _special(functions.trigamma, None),  # only ever a derivative
+    "trigamma": _special(functions.trigamma, lambda y, x: (-2 * x.apply("zeta", 3, x),)),
+    "zeta": _special(
+        rare.zeta, lambda y, s, x: (math.nan, -s * (s + 1).to("zeta", x)), 2, singular=True
+    ),
+    "i0e": _special(
+        functools.partial(rare.scaled_bessel, order=0),
+        lambda y, x: (x.to("i1e") - x.apply("copysign", y, x),),
+    ),
+    "i1e": _special(
+        functools.partial(rare.scaled_bessel, order=1),
+        lambda y, x: (x.to("i0e") - abs(y) - x.to("eq", 0).choose(0.5, y / x),),
+    ),
+    "logaddexp": _special(rare.log_add_exp, _softmax_partials, 2),
+    **{
+        name: Operation(
+            functools.partial(_gamma_partials, sign),
+            singular=True,
+            stages=functools.partial(_gamma_stages, sign < 0),
+            double=True,
+            cost=1000,
+        )
+        for name, sign in (("gammainc", 1), ("gammaincc", -1))
+    },
     # The normal quantile of 1/2 + offset, from the offset and the smaller tail.
     "score": Operation(
         lambda z, offset, tail: (math.sqrt(2 * math.pi) * (0.5 * z * z).to("exp"), None),

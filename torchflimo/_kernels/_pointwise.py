@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ._recorder import Array
+from ._symbolic import Array
 
 _LARGEST_MULTIPLIED_POWER = 16
 
@@ -85,11 +85,6 @@ def _logit(x: Array, eps: float | None = None) -> Array:
     return (x / (1 - x)).to("log")
 
 
-def _log_add_exp(a: Array, b: Array) -> Array:
-    total = a.to("max", b) + (-abs(a - b)).to("exp").to("log1p")
-    return where(_is_infinite(a) & a.to("eq", b), a, total)
-
-
 def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
     return where(
         x * beta > threshold, x, (x * beta).to("min", threshold).to("exp").to("log1p") / beta
@@ -157,6 +152,24 @@ def _elu(x: Array, alpha: float = 1, scale: float = 1, input_scale: float = 1) -
     return scale * where(x > 0, x, alpha * (x * input_scale).to("expm1"))
 
 
+def _entropy(x: Array) -> Array:
+    return where(x < 0, -math.inf, where(x.to("eq", 0), 0, -x * x.to("log")))
+
+
+def _doubled(times: Any) -> Any:
+    return times.to("power_of_two") if isinstance(times, Array) else 2.0**times
+
+
+def _bessel(scaled: str) -> Callable[[Array], Array]:
+    return lambda x: x.to(scaled) * abs(x).to("exp")
+
+
+def _polygamma(n: int, x: Array) -> Array:
+    if n < 2:
+        return x.to("trigamma" if n else "digamma")
+    return (-1) ** (n + 1) * math.factorial(n) * x.apply("zeta", n + 1, x)
+
+
 def _round(x: Array, decimals: int = 0) -> Array:
     if decimals < 0:
         return (x / 10.0**-decimals).to("round") * 10.0**-decimals
@@ -166,10 +179,10 @@ def _round(x: Array, decimals: int = 0) -> Array:
 _SAME_NAME = (
     *("neg", "abs", "sqrt", "floor", "ceil", "trunc", "copysign", "lt", "le", "eq", "ne", "mul"),
     *("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "atan", "erf", "erfc", "lgamma"),
-    *("digamma", "sigmoid"),
+    *("digamma", "sigmoid", "logaddexp"),
 )
 
-POINTWISE: dict[str, Callable[..., Array]] = {
+POINTWISE: dict[str, Callable[..., Any]] = {
     **{name: _direct(name) for name in _SAME_NAME},
     "add": lambda a, b, alpha=1: a + _scaled(b, alpha),
     "sub": lambda a, b, alpha=1: a - _scaled(b, alpha),
@@ -218,7 +231,22 @@ POINTWISE: dict[str, Callable[..., Array]] = {
     "silu": lambda x: x * x.to("sigmoid"),
     "logit": _logit,
     "softplus": _softplus,
-    "logaddexp": _log_add_exp,
+    "log_sigmoid_forward": lambda x: (x.to("min", 0) - (-abs(x)).to("exp").to("log1p"), None),
+    "special_entr": _entropy,
+    "sinc": lambda x: where(x.to("eq", 0), 1, (math.pi * x).to("sin") / (math.pi * x)),
+    "signbit": lambda x: apply("copysign", 1, x) < 0,
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    **{f"bitwise_{name}": _direct(f"bit_{name}") for name in ("and", "or", "xor")},
+    "bitwise_not": lambda x: -1 - x,
+    **dict.fromkeys(("bitwise_left_shift", "lshift"), lambda x, n: x * _doubled(n)),
+    **dict.fromkeys(("bitwise_right_shift", "rshift"), lambda x, n: (x / _doubled(n)).to("floor")),
+    "igamma": _direct("gammainc"),
+    "igammac": _direct("gammaincc"),
+    **{f"special_{name}": _direct(name) for name in ("i0e", "i1e", "zeta")},
+    "i0": _bessel("i0e"),
+    "special_i1": _bessel("i1e"),
+    "polygamma": _polygamma,
     "exp2": lambda x: apply("pow", 2.0, x),
     "log2": lambda x: x.to("log") / math.log(2),
     "log10": lambda x: x.to("log") / math.log(10),

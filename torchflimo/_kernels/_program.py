@@ -1,4 +1,4 @@
-"""The one program type: a straight line of operations on single numbers.
+"""The one program type: a straight line of operations on single numbers and on arrays.
 
 Every number is a float; truth is 1 or 0. A back end gives each number a lane or a thread.
 """
@@ -9,9 +9,16 @@ import struct
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
+from ._arrays import Access, Extent, Load, extent_of
+
 # (operation, *positions of earlier nodes), or ("input", index), or ("constant", bits of a double).
+# An operation is a name from the table of `_operations`, or one of the nodes of `_arrays`.
 Node = tuple[Any, ...]
 LEAVES = ("input", "constant")
+
+
+class UntraceableError(Exception):
+    """Its text completes the sentence "It cannot run as a kernel, because"."""
 
 
 class Program(NamedTuple):
@@ -116,6 +123,7 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "neg": operator.neg,
     "abs": abs,
     "stop": float,
+    "copy": float,
     "lt": operator.lt,
     "le": operator.le,
     "eq": operator.eq,
@@ -129,6 +137,7 @@ class Builder:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.extents: list[Extent] = []
         self.constants: dict[int, float] = {}  # by position
         self._positions: dict[Node, int] = {}
 
@@ -136,6 +145,7 @@ class Builder:
         position = self._positions.setdefault(node, len(self.nodes))
         if position == len(self.nodes):
             self.nodes.append(node)
+            self.extents.append(extent_of(node, self.extents))
         return position
 
     def input(self, index: int) -> int:
@@ -149,12 +159,34 @@ class Builder:
     def place(self, operand: Value | float) -> int:
         return operand.position if isinstance(operand, Value) else self.constant(operand)
 
-    def add(self, operation: str, *operands: int) -> int:
-        if not self.constants.keys().isdisjoint(operands):
+    def add(self, operation: Any, *operands: int) -> int:
+        if isinstance(operation, Load):
+            return self.load(operands[0], operation.access)
+        if isinstance(operation, str) and not self.constants.keys().isdisjoint(operands):
             folded = self._fold(operation, operands)
             if folded is not None:
-                return folded
+                return self.widened(folded, max([self.extents[each][0] for each in operands]))
         return self.intern((operation, *operands))
+
+    def load(self, array: int, access: Access) -> int:
+        size, node = self.extents[array][0], self.nodes[array]
+        if size == 1 and not access.shape:
+            return array
+        if access == Access((size,), (1,)):
+            return array
+        if isinstance(node[0], Load) and len(node[0].access.shape) < 2 and access.loop is None:
+            inner = node[0].access
+            stride = inner.strides[0] if inner.shape else 0
+            strides, offset = [stride * each for each in access.strides], stride * access.offset
+            joined = Access.of(access.shape, strides, inner.offset + offset, inner.step, inner.loop)
+            return self.load(node[1], joined)
+        return self.intern((Load(access), array))
+
+    def widened(self, position: int, size: int) -> int:
+        """A node of this size, from one that has it or is a single number."""
+        if self.extents[position][0] == size:
+            return position
+        return self.load(position, Access((size,), (0,)))
 
     def copy(self, node: Node, moved: Sequence[int] | dict[int, int]) -> int:
         """A node of another program, whose operands have `moved` to these positions."""
@@ -182,6 +214,12 @@ class Builder:
             return self.constant((all if operation == "and" else any)(known))
         if operation == "select" and known[0] is not None:
             return operands[1] if known[0] else operands[2]
+        if operation == "scaled" and None not in known:
+            return self.constant(operator.mul(*known) if known[0] else 0.0)
+        if operation == "scaled" and 1.0 in known:
+            return operands[known[0] == 1.0]
+        if operation == "scaled" and known[1] == -1:
+            return self.add("neg", operands[0])
         if operation == "fma" and 1.0 in known[:2]:
             return self.add("add", operands[known[0] == 1.0], operands[2])
         if len(operands) != 2:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -10,11 +11,13 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from .._routine import Attempt, Routine
+from ._arrays import Access
 from ._derivative import partial_derivative
-from ._operations import OPERATIONS, Operation, Stage
+from ._joins import join, sources
+from ._operations import OPERATIONS, Operation, Stage, no_derivative
 from ._passes import optimise
-from ._program import Builder, Program, Value, build, needed, pruned
-from ._recorder import Record, UntraceableError
+from ._program import LEAVES, Builder, Program, Value, build, pruned
+from ._recorder import OFFSET_BITS, Join, Record
 from ._tracer import trace
 
 _COST = 150  # of a routine whose first stage mostly answers
@@ -24,33 +27,50 @@ def to_program(record: Record) -> Program:
     """With equal nodes shared, constants folded and dead nodes dropped."""
     for routine in record.routines.values():
         _register(routine)
-    operations, constants = record.operations, record.constants.tolist()
-    raw: list[tuple] = []
-    for code, *operands in record.lines.tolist():
-        name, arity = operations[code]
-        # An unknown passes for a constant until it is known to be needed.
-        leaf = ("input" if name == "input" else "constant", ~operands[0], name)
-        raw.append(leaf if operands[0] < 0 else (name, *operands[:arity]))
-    outputs = record.outputs.tolist()
+    raw, constants = _lines(record), record.constants.tolist()
+    live = [False] * len(raw)
+    for operand in record.outputs:
+        live[operand >> OFFSET_BITS or operand] = True
+    for line in range(len(raw) - 1, -1, -1):
+        if live[line] and (node := raw[line])[1] not in LEAVES:
+            for operand in sources(node[1].ids) if isinstance(node[1], Join) else node[2:]:
+                live[operand >> OFFSET_BITS or operand] = True
+
     builder, moved = Builder(), [0] * len(raw)
-    for position, live in enumerate(needed(Program(raw, outputs, record.n_inputs))):
-        if not live:
-            continue
-        node = raw[position]
-        if node[0] == "input":
-            moved[position] = builder.input(node[1])
-        elif node[0] == "constant":
-            if node[2] == "unknown":
-                raise UntraceableError(record.obstacles[node[1]])
-            moved[position] = builder.constant(constants[node[1]])
-        elif node[0] == "copy":
-            moved[position] = moved[node[1]]
-        elif node[0] in record.pieces:
-            piece = trace_piece(record.pieces[node[0]], len(node) - 1)
-            moved[position] = builder.inline(piece, [moved[operand] for operand in node[1:]])[0]
+
+    def position(operand: int) -> int:
+        line, offset = divmod(operand, 1 << OFFSET_BITS)
+        return builder.load(moved[line], Access((), (), offset)) if line else moved[offset]
+
+    for line in compress(range(len(raw)), live):
+        size, operation, *operands = raw[line]
+        if operation == "input":
+            new = builder.input(operands[0])
+        elif operation == "constant":
+            new = builder.constant(constants[operands[0]])
+        elif isinstance(operation, Join):
+            new = join(builder, operation.ids, position)
+        elif operation in record.pieces:
+            piece = trace_piece(record.pieces[operation], len(operands))
+            new = builder.inline(piece, [*map(position, operands)])[0]
         else:
-            moved[position] = builder.add(node[0], *[moved[operand] for operand in node[1:]])
-    return pruned(Program(builder.nodes, [moved[each] for each in outputs], record.n_inputs))
+            new = builder.add(operation, *map(position, operands))
+        moved[line] = builder.widened(new, size)
+    return pruned(Program(builder.nodes, [*map(position, record.outputs)], record.n_inputs))
+
+
+def _lines(record: Record) -> list[tuple]:
+    """Each one's size, operation and operands. A leaf has its index."""
+    lines = []
+    for code, *operands in record.lines.tolist():
+        name, arity = record.operations[code]
+        if name == "array":
+            lines.append(record.arrays[~operands[0]])
+        else:
+            lines.append(
+                (1, name, ~operands[0]) if name in LEAVES else (1, name, *operands[:arity])
+            )
+    return lines
 
 
 @functools.cache
@@ -63,7 +83,7 @@ def trace_piece(piece: Callable[..., Any], n_arguments: int) -> Program:
 
     with _disable_current_modes():  # it is no part of the caller's computation
         examples = torch.ones(n_arguments, 1, dtype=torch.float64, device="cpu").unbind()
-        return to_program(trace(results, examples, stops=True)[0])
+        return to_program(trace(results, examples, ours=True, loops=False)[0])
 
 
 @functools.cache
@@ -93,7 +113,9 @@ def _register(routine: Routine) -> None:
     )
     for index in range(n if routine.newton else 0):
         slope = functools.cache(functools.partial(_slope_stages, routine, index))
-        OPERATIONS[f"{routine.name}_in_{index}"] = Operation(stages=slope, double=True, cost=10)
+        OPERATIONS[f"{routine.name}_in_{index}"] = Operation(
+            no_derivative, stages=slope, double=True, cost=10
+        )
 
 
 def _stage(attempt: Attempt, n_arguments: int, guessed: bool) -> Stage:

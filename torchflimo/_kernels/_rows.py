@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ._backend import Reduction, Source
-from ._kernel import as_source, flagged, load
+from ._fusion import record
+from ._kernel import as_source
+from ._loading import load_unflagged
 from ._packed import Kind, Layout, Packed
-from ._passes import optimise
-from ._recorder import UntraceableError
+from ._passes import narrow, optimise
+from ._program import UntraceableError
 from ._routines import to_program
-from ._tape import record
 from ._tracer import trace
 
 _fused: dict[tuple, "_RowKernel | None"] = {}
@@ -65,12 +66,14 @@ class _RowKernel:
             )
 
         # On the CPU, where an operation costs no launch.
-        traced, results = trace(on_leaves, [each.cpu() for each in (*examples, *shared.values())])
-        like = next(each for each in examples if each.is_floating_point())
-        self._executable, self._dtype = (
-            load(record(flagged(optimise(to_program(traced)))), like),
-            like.dtype,
+        traced, results = trace(
+            on_leaves, [each.cpu() for each in (*examples, *shared.values())], ours=True
         )
+        like = next(each for each in examples if each.is_floating_point())
+        if traced.calls:
+            raise UntraceableError(traced.calls[0].obstacle)
+        program = narrow(to_program(traced), traced.n_inputs)
+        self.executable, self._dtype = load_unflagged(record(optimise(program)), like), like.dtype
         self._layout = Layout(results)
 
     def __call__(self, parts: list[Tensor | Packed], shared: dict[str, Tensor], n_rows: int) -> Any:
@@ -79,6 +82,6 @@ class _RowKernel:
             for part in parts
         ]
         sources += [Source(each.contiguous().view(1, -1)) for each in shared.values()]
-        matrix = self._executable.run(sources, n_rows, 1, Reduction.NONE)
+        matrix = self.executable.run(sources, n_rows, 1, Reduction.NONE)
         packed = Packed(self._layout, Source(matrix.squeeze(1)))
         return packed if self._layout.names else packed.unpacked()

@@ -1,170 +1,155 @@
-"""From a program to a tape of calls to a few small blocks, so that code does not grow with length.
+"""A tape: calls to a few small blocks, so that code grows with neither a series nor a sample.
 
-A loop leaves the same run of operations again and again. The program is cut wherever a hash of the
-last few operations is the least in its neighbourhood (content-defined chunking), so equal runs are
-cut alike and share one block. Values pass between blocks through numbered slots, and each call
-names its own slots and constants.
+A call runs its block once for each element of its shape, in order, and values pass between calls
+through buffers. Apart from sums and sorts, each place of a buffer is written once in a step, so a
+tape can be differentiated a call at a time in either direction.
 """
 
-from collections import Counter
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ._operations import OPERATIONS
-from ._program import LEAVES, Node, Program
+from ._blocks import Block, Variant, block_of, keeping
+from ._program import to_bits
 
-_HASHED = 8  # operations before a place that decide whether to cut there
-_NEIGHBOURHOOD = 24  # on either side; a block has about twice as many nodes
-_SHORTEST = 16  # or the call would cost as much as the work
-_MOST_NODES = 1500  # in all blocks, which bounds the time to compile
-_LEAST_SHARE = 1 / 4000  # of the program that a block's node must stand for, to repay compiling
+_FILL = block_of((("constant",), ("store", 0)))
 
 
-class Block(NamedTuple):
-    """Its leaves are ("slot",) and ("constant",), and ("store", position) writes a slot.
+class Place(NamedTuple):
+    """As an `Access`, in a buffer and for the shape of a call."""
 
-    Each of those takes the next entry of the call, in order.
-    """
-
-    nodes: tuple[Node, ...]
+    buffer: int
+    offset: int = 0
+    strides: tuple[int, ...] = ()
+    step: int = 0
 
 
 class Call(NamedTuple):
-    block: int
-    entries: list[int]  # slot numbers, and the bits of constants
+    block: Block
+    entries: list[Any]  # places, and the bits of constants
+    shape: tuple[int, ...] = ()
+
+    def varied(self, variant: Variant, relative: Callable[[Place, Hashable], Place]) -> "Call":
+        """`relative` gives the place that a key names beside one of this call's own."""
+        own = self.entries
+        entries = [
+            key
+            if isinstance(key, int)
+            else own[key[0]]
+            if key[1] is None
+            else relative(own[key[0]], key[1])
+            for key in variant.recipe
+        ]
+        return Call(variant.block, entries, self.shape)
+
+    def keeping(self, wanted: Callable[[Place], bool], final: bool = False) -> "Call | None":
+        """With only the wanted writes, or None if there are none."""
+        writes = tuple(entry for entry in self.block.writes if wanted(self.entries[entry]))
+        if not writes:
+            return None
+        return self.varied(keeping(self.block, writes, final), lambda place, _: place)
+
+    def read(self) -> list[int]:
+        return [self.entries[entry].buffer for entry in self.block.reads]
+
+    def written(self) -> list[int]:
+        return [self.entries[entry].buffer for entry in self.block.writes]
 
 
-class Tape(NamedTuple):
-    """The inputs are put in the first slots before the calls, and the outputs read after them."""
-
-    blocks: list[Block]
+class Repeat(NamedTuple):
+    count: int  # type: ignore[assignment]
     calls: list[Call]
-    outputs: list[int]
-    n_inputs: int
-    n_slots: int
-    cost: int  # about how many additions it takes as long as
 
 
-class _Piece(NamedTuple):
-    stop: int  # the position after its last node
-    block: tuple[Node, ...]
-    touched: list[int]  # the program's node behind each entry
+Item = Call | Repeat
 
 
-def record(program: Program, most_nodes: int = _MOST_NODES) -> Tape:
-    """`most_nodes` limits the blocks that hold more than one operation."""
-    nodes, outputs = list(program.nodes), list(program.outputs)
-    for index, output in enumerate(outputs):
-        if nodes[output][0] == "constant":  # it needs a slot
-            outputs[index] = len(nodes)
-            nodes.append(("copy", output))
-    work = [position for position, node in enumerate(nodes) if node[0] not in LEAVES]
-    last_use = [0] * len(nodes)
-    for position in work:
-        for operand in nodes[position][1:]:
-            last_use[operand] = position
-    for output in outputs:
-        last_use[output] = len(nodes)
+def calls_of(item: Item) -> list[Call]:
+    return item.calls if isinstance(item, Repeat) else [item]
 
-    runs = [work[start:stop] for start, stop in pairwise(_cuts([nodes[at][0] for at in work]))]
-    pieces = [_piece(nodes, run, last_use) for run in runs]
-    kept = _worth_compiling(Counter(piece.block for piece in pieces), len(work), most_nodes)
-    pieces = [
-        each
-        for piece, run in zip(pieces, runs, strict=True)
-        for each in (
-            [piece] if piece.block in kept else [_piece(nodes, [at], last_use) for at in run]
-        )
-    ]
-    numbers: dict[tuple[Node, ...], int] = {}
-    slots = {position: node[1] for position, node in enumerate(nodes) if node[0] == "input"}
-    calls = [
-        Call(numbers.setdefault(piece.block, len(numbers)), entries)
-        for piece, entries in zip(
-            pieces, _allocate(nodes, pieces, last_use, slots, program.n_inputs), strict=True
-        )
-    ]
+
+def fill(place: Place, value: float, shape: tuple[int, ...] = ()) -> Call:
+    return Call(_FILL, [to_bits(value), place], shape)
+
+
+@dataclass
+class Tape:
+    """Its inputs and its outputs are whole buffers, one after another."""
+
+    items: list[Item] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)  # of each buffer
+    inputs: list[int] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+    tables: dict[int, np.ndarray] = field(default_factory=dict)  # buffers of constants
+
+    def copy(self, **changes: Any) -> Self:
+        """One that can gain items and buffers of its own."""
+        own: dict[str, Any] = {
+            "items": [*self.items],
+            "sizes": [*self.sizes],
+            "tables": {**self.tables},
+        }
+        return replace(self, **own | changes)
+
+    def buffer(self, size: int) -> int:
+        self.sizes.append(size)
+        return len(self.sizes) - 1
+
+    def whole(self, buffer: int) -> tuple[Place, tuple[int, ...]]:
+        """The place and the shape of a call that goes through it."""
+        size = self.sizes[buffer]
+        return (Place(buffer), ()) if size == 1 else (Place(buffer, 0, (1,)), (size,))
+
+    def filling(self, buffer: int, value: float) -> Call:
+        place, shape = self.whole(buffer)
+        return fill(place, value, shape)
+
+    def zeros(self, size: int) -> int:
+        buffer = self.buffer(size)
+        self.items.append(self.filling(buffer, 0.0))
+        return buffer
+
+    def count(self, buffers: Iterable[int]) -> int:
+        """Of their numbers."""
+        return sum(self.sizes[each] for each in buffers)
+
+    def weighted_calls(self) -> Iterator[tuple[Call, int]]:
+        """Each call, and how often its block runs."""
+        for item in self.items:
+            for call in calls_of(item):
+                yield call, math.prod(call.shape) * (1 if call is item else item.count)  # type: ignore[operator]
+
+    def mapped(self, change: Callable[[Call], Iterable[Call]]) -> list[Item]:
+        """The items, with each call replaced by some others."""
+        items: list[Item] = []
+        for item in self.items:
+            calls = [new for call in calls_of(item) for new in change(call)]
+            items += [Repeat(item.count, calls)] if isinstance(item, Repeat) and calls else calls
+        return items
+
+
+def feeding(first: Tape, second: Tape, start: int) -> Tape:
+    """One tape, in which the first one's outputs are the second one's inputs from `start` on."""
+    stop, shift = start + len(first.outputs), len(first.sizes)
+    fed = dict(zip(second.inputs[start:stop], first.outputs, strict=True))
+
+    def renamed(buffers: Sequence[int]) -> list[int]:
+        return [fed.get(each, each + shift) for each in buffers]
+
+    def moved(call: Call) -> list[Call]:
+        entries = [
+            each if isinstance(each, int) else each._replace(buffer=renamed(each[:1])[0])
+            for each in call.entries
+        ]
+        return [call._replace(entries=entries)]
+
     return Tape(
-        blocks=[Block(block) for block in numbers],
-        calls=calls,
-        outputs=[slots[output] for output in outputs],
-        n_inputs=program.n_inputs,
-        n_slots=max(program.n_inputs, 1 + max(slots.values(), default=0)),
-        cost=sum(OPERATIONS[nodes[position][0]].cost for position in work),
+        items=first.items + second.mapped(moved),
+        sizes=first.sizes + second.sizes,
+        inputs=[*renamed(second.inputs[:start]), *first.inputs, *renamed(second.inputs[stop:])],
+        outputs=renamed(second.outputs),
+        tables=first.tables | {each + shift: table for each, table in second.tables.items()},
     )
-
-
-def _cuts(operations: list[str]) -> list[int]:
-    """The ends of the runs, from 0 to the length."""
-    if not operations:
-        return [0]
-    codes = {name: code for code, name in enumerate(sorted(set(operations)), 1)}
-    tokens = np.array([0] * _HASHED + [codes[name] for name in operations], dtype=np.uint64)
-    hashes = np.zeros(len(operations), dtype=np.uint64)
-    for lag in range(_HASHED):
-        hashes = (hashes ^ (hashes >> np.uint64(29))) + tokens[lag : lag + len(operations)]
-        hashes *= np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio mixes the bits
-    around = sliding_window_view(np.pad(hashes, _NEIGHBOURHOOD, "edge"), 2 * _NEIGHBOURHOOD + 1)
-    cuts = [0]
-    for place in np.flatnonzero(hashes == around.min(1)).tolist():
-        if place - cuts[-1] >= _SHORTEST:
-            cuts.append(place)
-    return [*cuts, len(operations)]
-
-
-def _piece(nodes: list[Node], run: list[int], last_use: list[int]) -> _Piece:
-    block: list[Node] = []
-    local: dict[int, int] = {}
-    touched, last = [], run[-1]
-    for position in run:
-        node = nodes[position]
-        for operand in node[1:]:
-            if operand not in local:
-                local[operand] = len(block)
-                block.append(("constant",) if nodes[operand][0] == "constant" else ("slot",))
-                touched.append(operand)
-        block.append((node[0], *[local[operand] for operand in node[1:]]))
-        local[position] = len(block) - 1
-        if last_use[position] > last:
-            block.append(("store", len(block) - 1))
-            touched.append(position)
-    return _Piece(last + 1, tuple(block), touched)
-
-
-def _worth_compiling(counts: Counter, n_nodes: int, room: int) -> set[tuple[Node, ...]]:
-    """The most used blocks. The others run a node at a time, which gives the same numbers."""
-    kept = set()
-    for block, count in counts.most_common():
-        size = sum(node[0] in OPERATIONS for node in block)
-        if size <= room and count >= _LEAST_SHARE * n_nodes:
-            kept.add(block)
-            room -= size
-    return kept
-
-
-def _allocate(
-    nodes: list[Node], pieces: list[_Piece], last_use: list[int], slots: dict[int, int], taken: int
-) -> Iterator[list[int]]:
-    """Each piece's entries. `slots` gains every stored node's slot; the latest freed goes first."""
-    free: list[int] = []
-    for stop, _, touched in pieces:
-        entries, done = [], []
-        for position in touched:
-            slot = slots.get(position)
-            if slot is not None:
-                if last_use[position] < stop:
-                    done.append(slot)
-            elif nodes[position][0] == "constant":
-                slot = nodes[position][1]
-            elif free:
-                slot = slots[position] = free.pop()
-            else:
-                slot = slots[position] = taken
-                taken += 1
-            entries.append(slot)
-        free += done
-        yield entries

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._kernels import Source
+from .._kernels import Hashed, Source, take_rows
 
-# What `Simulations.prepare` gives: a tensor (B, ...), a tuple of them, or a kernel's `Source`.
+# What `Simulations.prepare` gives: a tensor (B, ...), a tuple of them, or a kernel's noise.
 Prepared = Any
 
 
@@ -37,6 +36,8 @@ def share(noise: Prepared, n_rows: int) -> Prepared:
     """One row's noise (1, ...) for every row, without a copy."""
     if isinstance(noise, UnitNoise):
         return noise if noise.units is None else noise._replace(units=share(noise.units, n_rows))
+    if isinstance(noise, Hashed):
+        return noise._replace(keys=noise.keys[:1])
     if not isinstance(noise, Source):
         return map_noise(lambda tensor: _shared(tensor, n_rows), noise)
     return noise if noise.rows is None else Source(noise.values.index_select(0, noise.rows[:1]))
@@ -46,13 +47,9 @@ def take_noise(noise: Prepared, rows: Tensor) -> Prepared:
     """The noise of these rows (B',), which may repeat."""
     if isinstance(noise, UnitNoise):
         return noise if noise.units is None else noise._replace(units=take_noise(noise.units, rows))
-    if not isinstance(noise, Source):
-        return map_noise(lambda tensor: _take_rows(tensor, rows), noise)
-    if noise.values.shape[0] == 1:
-        return noise
-    if noise.rows is None:
-        return Source(noise.values, rows.to(torch.int64).contiguous())
-    return Source(noise.values, noise.rows.index_select(0, rows))
+    if isinstance(noise, Source | Hashed):
+        return take_rows(noise, rows)
+    return map_noise(lambda tensor: _take_rows(tensor, rows), noise)
 
 
 def _shared(tensor: Tensor, n_rows: int) -> Tensor:

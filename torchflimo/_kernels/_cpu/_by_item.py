@@ -11,7 +11,7 @@ from ._text import LANES
 
 class ByItem(Driver):
     @staticmethod
-    def scratch_bytes(n_inputs: int, n_outputs: int, reduction: Reduction) -> int:
+    def scratch_bytes(n_outputs: int, reduction: Reduction) -> int:
         """For each output its lanes, three sums and its products."""
         width = -(-n_outputs // SIDE) * SIDE
         lines = LANES + 3 + width * (reduction == Reduction.MOMENTS)
@@ -27,6 +27,7 @@ class ByItem(Driver):
             for index in range(4)
         )
         self.rows, self.simulations = (code.variable(f"[{LANES} x i64]") for _ in range(2))
+        self.held = code.variable("i64", "-1")  # the row of all lanes of the last tile, if just one
         self.count = code.variable("i64", "0")  # of a row's finite simulations so far
 
     def _work(self) -> None:
@@ -61,6 +62,9 @@ class ByItem(Driver):
     def _read_sources(self) -> None:
         code = self.code
         next_slot = code.variable("ptr", self.slots)
+        first, last = (code.load("i64", self.rows, lane) for lane in (0, LANES - 1))
+        moved = code.integer("icmp ne", last, code.load("i64", self.held))
+        code.store("i64", code.choose(code.integer("icmp eq", first, last), first, -1), self.held)
         with code.loop(0, self.job["n_sources"]) as index:
             source = self._source(index)
             with code.loop(0, LANES) as lane:
@@ -69,7 +73,10 @@ class ByItem(Driver):
                 offset = code.integer("mul", number, source["simulation_bytes"])
                 code.store("ptr", code.at("i8", row, offset), self.pointers, lane)
             slots = code.load("ptr", next_slot)
-            with code.when(code.integer("icmp eq", source["kind"], STORED)):
+            new = code(f"or i1 {moved}, {code.integer('icmp ne', source['simulation_bytes'], 0)}")
+            with code.when(
+                code(f"and i1 {new}, {code.integer('icmp eq', source['kind'], STORED)}")
+            ):
                 self._transpose(source["count"], self._consecutive(slots), inward=True)
             with code.when(code.integer("icmp ne", source["kind"], STORED)):
                 self._hash(source, slots)

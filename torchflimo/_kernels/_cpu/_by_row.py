@@ -16,17 +16,16 @@ _BYTES = 8 * LANES
 
 class ByRow(Driver):
     @staticmethod
-    def scratch_bytes(n_inputs: int, n_outputs: int, reduction: Reduction) -> int:
-        """The rows' inputs, and for each output a result, two sums, its offsets and products."""
+    def scratch_bytes(n_outputs: int, reduction: Reduction) -> int:
+        """For each output a result, two sums, its offsets and products."""
         products = (_DEPTH + n_outputs) * (reduction == Reduction.MOMENTS)
-        return _BYTES * (n_inputs + 1 + n_outputs * (3 + products))
+        return _BYTES * (1 + n_outputs * (3 + products))
 
     def __init__(self, double: bool) -> None:
         super().__init__(double)
         code, n = self.code, self.n
         self.own, self.noise = self._source(0), self._source(1)
-        self.kept = self.after_slots  # the rows' inputs, which the tape overwrites
-        self.staged = code.at(_WIDE, self.kept, self.own["count"])  # n + 1 results on their way out
+        self.staged = self.after_slots  # n + 1 results on their way out
         self.sums = code.at(_WIDE, self.staged, code.integer("add", n, 1))
         self.origin, self.offsets, self.products = (
             code.at(_WIDE, self.sums, code.integer("mul", n, index)) for index in (1, 2, 2 + _DEPTH)
@@ -43,7 +42,7 @@ class ByRow(Driver):
             with code.loop(start, stop, LANES) as first:
                 self._start_rows(first, code.integer("sub", stop, 1))
                 with code.loop(0, n_sim) as simulation:
-                    self._read_inputs(simulation)
+                    self._read_noise(simulation)
                     self._run_tape()
                     with code.when(self._reduces_to(Reduction.NONE)):
                         length = code.integer("mul", n_sim, self.n)
@@ -62,17 +61,15 @@ class ByRow(Driver):
             code.store("i64", code.least(code.integer("add", first, lane), last), row)
             code.store("ptr", self._row_of(self.own, row), self.pointers, lane)
             code.store("ptr", self._row_of(self.noise, row), self.noises, lane)
-        self._transpose(self.own["count"], self._consecutive(self.kept), inward=True)
+        self._transpose(self.own["count"], self._consecutive(self.slots), inward=True)
         n_lines = code.choose(
             self._reduces_to(Reduction.MOMENTS), code.integer("add", self.n, 2 + _DEPTH), 2
         )
         self._clear(self.sums, code.integer("mul", code.integer("mul", n_lines, self.n), _BYTES))
         code.store(_WIDE, "zeroinitializer", self.count)
 
-    def _read_inputs(self, simulation: str) -> None:
+    def _read_noise(self, simulation: str) -> None:
         code, noise, vector = self.code, self.noise, self.vector
-        with code.loop(0, self.own["count"]) as index:
-            code.store(vector, code.load(vector, self.kept, index), self.slots, index)
         slots = code.at(vector, self.slots, self.own["count"])
         offset = code.integer("mul", simulation, noise["simulation_bytes"])
         with code.when(code.integer("icmp eq", noise["row_bytes"], 0)):

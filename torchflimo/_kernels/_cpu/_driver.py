@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from .._backend import Reduction
+from .._words import END, REPEAT
 from ._text import ATTRIBUTES, LANES, Code
 
 # A job is an array of int64: these fields, and then those of each source. An item is one
@@ -41,7 +42,7 @@ class Driver:
         self.pointers = code.variable(f"[{LANES} x ptr]")  # to each lane's array
 
     @staticmethod
-    def scratch_bytes(n_inputs: int, n_outputs: int, reduction: Reduction) -> int:
+    def scratch_bytes(n_outputs: int, reduction: Reduction) -> int:
         """What one thread needs after its slots, as a multiple of 64."""
         raise NotImplementedError
 
@@ -99,13 +100,26 @@ class Driver:
     def _run_tape(self) -> None:
         code = self.code
         position = code.variable("ptr", self._pointer(self.job["tape"]))
+        time = code.variable("i64", "0")
         with code.forever() as end:
             call = code.load("ptr", position)
-            block = code.load("i64", call)
-            code.leave(end, unless=code.integer("icmp ne", block, 0))
-            entries = code.at("i64", call, 1)
-            after = code(f"call ptr {self._pointer(block)}(ptr {self.slots}, ptr {entries})")
-            code.store("ptr", after, position)
+            form, words, now = (
+                code.load("i64", call),
+                code.at("i64", call, 1),
+                code.load("i64", time),
+            )
+            code.leave(end, unless=code.integer("icmp ne", form, END))
+            with code.when(code.integer("icmp ne", form, REPEAT)):
+                after = code(
+                    f"call ptr {self._pointer(form)}(ptr {self.slots}, ptr {words}, i64 {now})"
+                )
+                code.store("ptr", after, position)
+            with code.when(code.integer("icmp eq", form, REPEAT)):
+                later = code.integer("add", now, 1)
+                again = code.integer("icmp slt", later, code.load("i64", words))
+                jump = code.choose(again, code.integer("sub", 0, code.load("i64", words, 1)), 3)
+                code.store("ptr", code.at("i64", call, jump), position)
+                code.store("i64", code.choose(again, later, 0), time)
 
     def _transpose(self, count: str, slot: Callable[[str], str], *, inward: bool) -> None:
         """Between the lanes' arrays and the slots that `slot` gives for each index."""

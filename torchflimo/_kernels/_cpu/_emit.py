@@ -1,4 +1,4 @@
-"""Blocks and staged operations as LLVM functions on vectors of lanes."""
+"""Operations, and the functions of the staged ones, in LLVM's language, on vectors of lanes."""
 
 import struct
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._operations import OPERATIONS, Stage
 from .._program import Node, Program, from_bits, to_bits
-from .._tape import Block
+from .._rendering import Number
 from ._text import ATTRIBUTES, LANES, Code
 
 _MASK = f"<{LANES} x i1>"
@@ -27,45 +27,14 @@ def symbol(name: str, double: bool) -> str:
     return f"torchflimo_{name}_{64 if double else 32}"
 
 
-def emit_blocks(blocks: Sequence[Block], double: bool) -> Module:
-    """Function `block_i(slots, entries)` runs block i, and returns the end of its entries."""
-    shared, functions = _Shared(), []
-    for number, block in enumerate(blocks):
-        emitter = _Emitter(double, shared)
-        code, vector, entry = emitter.code, emitter.vector, 0
-        values: list[_Number] = []
-        for node in block.nodes:
-            if node[0] in OPERATIONS:
-                values.append(emitter.operation(node[0], [values[each] for each in node[1:]]))
-                continue
-            if node[0] == "constant":
-                number_there = code.load(emitter.real, code.at("i64", "%entries", entry))
-                values.append(_Number(code.splat(emitter.real, number_there)))
-            else:
-                slot = code.at("i8", "%slots", code.load("i64", "%entries", entry))
-                if node[0] == "store":
-                    code.do(
-                        f"store {vector} {emitter.number(values[node[1]])}, ptr {slot}, align 64"
-                    )
-                values.append(
-                    _Number(
-                        code(f"load {vector}, ptr {slot}, align 64") if node[0] == "slot" else ""
-                    )
-                )
-            entry += 1
-        code.do(f"ret ptr {code.at('i64', '%entries', entry)}")
-        functions.append(code.define(f"ptr @block_{number}(ptr noalias %slots, ptr %entries)"))
-    return shared.module(functions)
-
-
 def emit_stages(name: str, double: bool) -> Module:
     """The function `symbol(name, double)`, from a vector for each operand to the result's."""
     stages = OPERATIONS[name].stages
     assert stages is not None
-    (first, *later), shared = stages(double), _Shared()
-    emitter = _Emitter(double, shared)
+    (first, *later), shared = stages(double), Shared()
+    emitter = Emitter(double, shared)
     code, vector = emitter.code, emitter.vector
-    operands = [_Number(f"%operand{index}") for index in range(first.start.n_inputs)]
+    operands = [Number(f"%operand{index}") for index in range(first.start.n_inputs)]
     guess, *valid = emitter.program(first.start, operands)
     result = code.variable(vector, emitter.number(guess))
     for stage in later:
@@ -79,12 +48,7 @@ def emit_stages(name: str, double: bool) -> Module:
     return shared.module([code.define(f"{vector} @{symbol(name, double)}({parameters})")])
 
 
-class _Number(NamedTuple):
-    name: str
-    is_mask: bool = False  # truth stays a mask until something needs it as a number
-
-
-class _Shared:
+class Shared:
     """What the functions of one module have in common."""
 
     def __init__(self) -> None:
@@ -95,8 +59,8 @@ class _Shared:
         return Module("\n".join([*functions, *self.declarations, ATTRIBUTES]), self.calls)
 
 
-class _Emitter:
-    def __init__(self, double: bool, shared: _Shared) -> None:
+class Emitter:
+    def __init__(self, double: bool, shared: Shared) -> None:
         self.code, self.double, self.shared = Code(), double, shared
         self.real, self.whole = ("double", "i64") if double else ("float", "i32")
         self.vector, self.bits = f"<{LANES} x {self.real}>", f"<{LANES} x {self.whole}>"
@@ -107,12 +71,12 @@ class _Emitter:
             value = struct.unpack("f", struct.pack("f", value))[0]
         return f"splat ({self.real} 0x{to_bits(value) % 2**64:016X})"
 
-    def number(self, value: _Number) -> str:
+    def number(self, value: Number) -> str:
         if not value.is_mask:
             return value.name
         return self.select(value.name, self.constant(1), "zeroinitializer")
 
-    def mask(self, value: _Number) -> str:
+    def mask(self, value: Number) -> str:
         return value.name if value.is_mask else self.compare("une", value.name, "zeroinitializer")
 
     def compare(self, how: str, a: str, b: str) -> str:
@@ -130,20 +94,20 @@ class _Emitter:
         listed = ", ".join(f"{vector} {argument}" for argument in arguments)
         return self.code(f"call {vector} @{function}({listed})")
 
-    def program(self, program: Program, inputs: Sequence[_Number]) -> list[_Number]:
-        values: list[_Number] = []
+    def program(self, program: Program, inputs: Sequence[Number]) -> list[Number]:
+        values: list[Number] = []
         for node in program.nodes:
             values.append(self._node(node, values, inputs))
         return [values[output] for output in program.outputs]
 
-    def _node(self, node: Node, values: list[_Number], inputs: Sequence[_Number]) -> _Number:
+    def _node(self, node: Node, values: list[Number], inputs: Sequence[Number]) -> Number:
         if node[0] == "input":
             return inputs[node[1]]
         if node[0] == "constant":
-            return _Number(self.constant(from_bits(node[1])))
+            return Number(self.constant(from_bits(node[1])))
         return self.operation(node[0], [values[operand] for operand in node[1:]])
 
-    def attempt(self, stage: Stage, operands: list[_Number], pending: str, result: str) -> None:
+    def attempt(self, stage: Stage, operands: list[Number], pending: str, result: str) -> None:
         """Fill the pending lanes of the variable `result`, each at the step when it is done."""
         code, vector = self.code, self.vector
         # As whole numbers, since a variable of single bits would be packed at every step.
@@ -152,7 +116,7 @@ class _Emitter:
         def still_waiting() -> str:
             return code(f"icmp slt {self.bits} {code.load(self.bits, waiting)}, zeroinitializer")
 
-        def settle(outputs: list[_Number]) -> None:
+        def settle(outputs: list[Number]) -> None:
             active = still_waiting()
             ended = code(f"and {_MASK} {active}, {self.mask(outputs[-1])}")
             chosen = self.select(ended, self.number(outputs[0]), code.load(vector, result))
@@ -170,30 +134,30 @@ class _Emitter:
             steps = code.load("i64", count)
             code.leave(end, unless=self.any(still_waiting()))
             code.leave(end, unless=code.integer("icmp slt", steps, stage.most_steps))
-            current = [_Number(code.load(vector, each)) for each in state]
+            current = [Number(code.load(vector, each)) for each in state]
             outputs = self.program(stage.step, [*current, *operands])
             for variable, value in zip(state, outputs, strict=False):
                 code.store(vector, self.number(value), variable)
             settle(outputs)
             code.store("i64", code.integer("add", steps, 1), count)
 
-    def operation(self, name: str, operands: list[_Number]) -> _Number:
+    def operation(self, name: str, operands: list[Number]) -> Number:
         code = self.code
         if name in ("copy", "stop"):
             return operands[0]
         if name in ("and", "or", "not"):
             masks = [*map(self.mask, operands), "splat (i1 true)"]
-            return _Number(
+            return Number(
                 code(f"{name.replace('not', 'xor')} {_MASK} {masks[0]}, {masks[1]}"), True
             )
         if name == "select":
-            return _Number(self.select(self.mask(operands[0]), *map(self.number, operands[1:])))
+            return Number(self.select(self.mask(operands[0]), *map(self.number, operands[1:])))
         numbers = [self.number(operand) for operand in operands]
         if name in _COMPARISONS:
-            return _Number(self.compare(_COMPARISONS[name], *numbers), True)
+            return Number(self.compare(_COMPARISONS[name], *numbers), True)
         if OPERATIONS[name].stages is not None:
-            return _Number(self._staged(name, numbers))
-        return _Number(self._primitive(name, *numbers))
+            return Number(self._staged(name, numbers))
+        return Number(self._primitive(name, *numbers))
 
     def _staged(self, name: str, numbers: list[str]) -> str:
         code, double = self.code, self.double or OPERATIONS[name].double
@@ -213,8 +177,14 @@ class _Emitter:
         if name in _INTRINSICS:
             intrinsic = f"llvm.{_INTRINSICS[name]}.v{LANES}f{self.whole[1:]}"
             return self.call(intrinsic, vector, [a, *others])
+        if name.startswith("bit_"):
+            wide = f"<{LANES} x i64>"
+            x, y = (code(f"fptosi {vector} {each} to {wide}") for each in (a, *others))
+            return code(f"sitofp {wide} {code(f'{name[4:]} {wide} {x}, {y}')} to {vector}")
         if name == "neg":
             return code(f"fneg {vector} {a}")
+        if name == "single" and not self.double:
+            return a
         if name == "single":
             narrow = f"<{LANES} x float>"
             return code(f"fpext {narrow} {code(f'fptrunc {vector} {a} to {narrow}')} to {vector}")

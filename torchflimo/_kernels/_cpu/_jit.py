@@ -14,7 +14,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from .._recorder import UntraceableError
+from .._program import UntraceableError
 from ._emit import Module, emit_stages, symbol
 
 _DIGEST_BYTES = 32

@@ -1,18 +1,20 @@
 """Running a tape: the choice of a driver, and the shares of the threads."""
 
 import functools
+import threading
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
+from .._words import FIRST_FORM, lay_out
 from ._by_item import ByItem
 from ._by_row import ByRow
 from ._driver import HASHED, STORED
-from ._emit import Module, emit_blocks
+from ._emit import Module
+from ._forms import emit_forms
 from ._jit import Library
 from ._text import LANES
 from ._threads import Task, run_on_threads
@@ -21,54 +23,58 @@ from ._threads import Task, run_on_threads
 _COST_OF_A_NUMBER = 4  # to read or write it
 _COST_OF_A_SPAN = 200_000  # so that taking the next span costs nothing beside it
 _COST_OF_A_LAUNCH = 500_000_000  # for each thread; Ctrl-C is heard between launches
+_COST_OF_SHARING, _COST_OF_A_LINE = 1_000_000, 40  # of a second launch, and of each number for it
 _SPANS_OF_A_THREAD = 8  # so that threads end together
 _TILES_OF_A_THREAD = 8  # of rows; with fewer, idle lanes and threads cost more than is saved
 
 
-class NativeExecutable:
-    def __init__(self, tape: Tape, dtype: torch.dtype) -> None:
-        double, slot = dtype == torch.float64, LANES * dtype.itemsize
-        self.dtype, self.n_outputs = dtype, len(tape.outputs)
-        self.cost = tape.cost + _COST_OF_A_NUMBER * (tape.n_inputs + len(tape.outputs)) + 1
-        self._library = Library(emit_blocks(tape.blocks, double))
-        self._n_inputs = tape.n_inputs
-        self._slot_bytes = slot * max(tape.n_slots, 1)
-        self._outputs = np.array([slot * each for each in tape.outputs], dtype=np.int64)
-        self._tape = self._lay_out(tape, slot)
-        self._addresses = self._tape.ctypes.data, self._outputs.ctypes.data
+_MOST_KEPT_SCRATCH = 2**28  # bytes. Fresh pages would cost a large kernel as much as its work.
+_local = threading.local()
 
-    def _lay_out(self, tape: Tape, slot: int) -> np.ndarray:
-        """For each call, its block's address and its entries, with slots in bytes; then a 0."""
-        addresses = [self._library.address(f"block_{i}") for i in range(len(tape.blocks))]
-        codes = {"slot": 1, "store": 1, "constant": 2}
-        patterns = [
-            [0, *(codes[node[0]] for node in block.nodes if node[0] in codes)]
-            for block in tape.blocks
-        ]
-        words, kinds = [], []
-        for block, entries in tape.calls:
-            words += [addresses[block], *entries]
-            kinds += patterns[block]
-        laid, kind = np.array([*words, 0], dtype=np.int64), np.array([*kinds, 0])
-        laid[kind == 1] *= slot
-        if self.dtype == torch.float32:
-            with np.errstate(over="ignore"):
-                laid[kind == 2] = (
-                    laid[kind == 2].view(np.float64).astype(np.float32).view(np.uint32)
-                )
-        return laid
+
+class NativeExecutable:
+    def __init__(self, tape: Tape, dtype: torch.dtype, most_nodes: int) -> None:
+        double, slot = dtype == torch.float64, LANES * dtype.itemsize
+        laid = lay_out(tape, double, LANES, most_nodes)
+        self.dtype, self.n_outputs, self.n_slots = dtype, len(laid.outputs) - 1, laid.n_slots
+        self.cost = laid.cost + _COST_OF_A_NUMBER * (laid.n_inputs + len(laid.outputs)) + 1
+        self._library = Library(emit_forms(laid.forms, double), has_variables=True)
+        self._words, self._outputs = laid.words, slot * laid.outputs
+        addresses = [self._library.address(f"form_{i}") for i in range(len(laid.forms))]
+        numbers = self._words[laid.form_places] - FIRST_FORM
+        self._words[laid.form_places] = [addresses[each] for each in numbers.tolist()]
+        self._addresses = self._words.ctypes.data, self._outputs.ctypes.data
 
     def run(
         self, sources: Sequence[Source | Hashed], n_rows: int, n_sim: int, reduction: Reduction
     ) -> Tensor:
-        n_outputs = self.n_outputs - 1
+        """One thread sums a whole row, in order. Few or long rows are simulated first, by all."""
+        row_cost, lines = n_sim * self.cost, n_rows * n_sim * (self.n_outputs + 1)
+        idle = (
+            n_rows < torch.get_num_threads()
+            and row_cost > _COST_OF_SHARING + _COST_OF_A_LINE * lines
+        )
+        if reduction == Reduction.NONE or not (idle or row_cost > _COST_OF_A_LAUNCH):
+            return self._launch(sources, n_rows, n_sim, reduction, self.n_outputs)
+        flagged = self._launch(sources, n_rows, n_sim, Reduction.NONE, self.n_outputs + 1)
+        summing = _passing_on(self.n_outputs + 1, self.dtype)
+        return summing._launch([Source(flagged)], n_rows, n_sim, reduction, self.n_outputs)
+
+    def _launch(
+        self,
+        sources: Sequence[Source | Hashed],
+        n_rows: int,
+        n_sim: int,
+        reduction: Reduction,
+        n_outputs: int,
+    ) -> Tensor:
         shape = result_shape(n_rows, n_sim, n_outputs, reduction)
         results = torch.empty(shape, dtype=self.dtype, device="cpu")
         n_items, cost = n_rows * n_sim, self.cost
         if reduction == Reduction.MOMENTS:
             cost += n_outputs**2
-        # One thread sums a whole row, in order.
         by_row = _fills_lanes_with_rows(sources, n_rows, n_sim)
+        by_row &= LANES * n_sim * cost < _COST_OF_A_LAUNCH
         unit = LANES * n_sim if by_row else LANES if reduction == Reduction.NONE else n_sim
         n_threads = min(
             torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // _COST_OF_A_SPAN
@@ -76,15 +82,14 @@ class NativeExecutable:
         n_threads = max(n_threads, 1)
         launch = unit * max(n_threads, n_threads * _COST_OF_A_LAUNCH // (cost * unit))
         share = min(n_items, launch) // n_threads
-        span = (
-            max(share // _SPANS_OF_A_THREAD, min(share, 16 * LANES), 1) if n_threads > 1 else launch
-        )
+        least = min(share, 16 * LANES, _COST_OF_A_SPAN // cost)
+        span = max(share // _SPANS_OF_A_THREAD, least, 1) if n_threads > 1 else launch
         span = -(-span // unit) * unit
 
-        driver = ByRow if by_row else ByItem
-        each = self._slot_bytes + driver.scratch_bytes(self._n_inputs, n_outputs, reduction)
-        scratch = torch.empty(n_threads * each, dtype=torch.uint8, device="cpu")  # aligned to 64
-        fields = [span, n_sim, self._addresses[0], scratch.data_ptr(), each, self._slot_bytes]
+        slot_bytes = LANES * self.dtype.itemsize * self.n_slots
+        each = slot_bytes + (ByRow if by_row else ByItem).scratch_bytes(n_outputs, reduction)
+        scratch = _scratch(n_threads * each)
+        fields = [span, n_sim, self._addresses[0], scratch.data_ptr(), each, slot_bytes]
         fields += [len(sources), self._addresses[1], n_outputs, results.data_ptr(), reduction]
         for source in sources:
             fields += self._describe(source)
@@ -100,7 +105,7 @@ class NativeExecutable:
                 HASHED + source.antithetic,
                 keys.data_ptr(),
                 0,
-                8 * keys.stride(0),
+                8 * keys.stride(0) * (len(keys) > 1),
                 0,
                 source.count,
             ]
@@ -112,6 +117,20 @@ class NativeExecutable:
         simulation_bytes = size * strides[1] * (len(shape) == 3 and shape[1] > 1)
         listed = 0 if rows is None else rows.data_ptr()
         return [STORED, values.data_ptr(), listed, row_bytes, simulation_bytes, shape[-1]]
+
+
+def _scratch(n_bytes: int) -> Tensor:
+    """Aligned to 64 bytes."""
+    kept = getattr(_local, "scratch", None)
+    if kept is None or kept.numel() < n_bytes:
+        kept = torch.empty(n_bytes, dtype=torch.uint8, device="cpu")
+        _local.scratch = kept if n_bytes <= _MOST_KEPT_SCRATCH else None
+    return kept
+
+
+@functools.lru_cache(maxsize=16)
+def _passing_on(count: int, dtype: torch.dtype) -> NativeExecutable:
+    return NativeExecutable(Tape(sizes=[count], inputs=[0], outputs=[0]), dtype, 0)
 
 
 def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_sim: int) -> bool:

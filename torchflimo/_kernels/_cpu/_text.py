@@ -94,5 +94,14 @@ class Code:
             yield index
             self.store("i64", self.integer("add", index, step), counter)
 
+    @contextmanager
+    def counted(self, count: str) -> Iterator[str]:
+        """A loop from 0 that runs at least once."""
+        counter = self.variable("i64", "0")
+        with self.forever() as end:
+            yield (index := self.load("i64", counter))
+            self.store("i64", following := self.integer("add", index, 1), counter)
+            self.leave(end, unless=self.integer("icmp ne", following, count))
+
     def define(self, signature: str) -> str:
         return "\n".join([f"define {signature} #0 {{", *self._variables, *self._lines, "}\n"])

@@ -1,6 +1,6 @@
 """The back end for CUDA and ROCm. Importing it needs Triton.
 
-`_words` lays a tape out; `_emit` writes its blocks as source, through `_text` and `_lowering` and
+`_emit` writes a tape's forms as source, through `_forms`, `_text` and `_lowering` and
 around `_driver`; `_jit` hands that to Triton; `_launch` runs it; and `_checked` holds its first
 results against the CPU's.
 """

@@ -6,7 +6,6 @@ derivatives, sums and the solvers' steps, each at its first launch in a process.
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,10 +13,12 @@ import torch
 from torch import Tensor
 
 from ..._uniforms import uniforms
-from .._backend import Hashed, Reduction, Source
+from ..._warnings import warn
+from .._backend import MOST_NODES, Hashed, Reduction, Source
 from .._cpu import NativeExecutable
+from .._fusion import record
 from .._program import build
-from .._tape import Tape, record
+from .._tape import Tape
 from ._launch import TritonExecutable, describe_card
 
 _ROWS, _SIMULATIONS = 8, 64  # that are compared; a sum takes all of a row's simulations
@@ -32,16 +33,18 @@ _MOST_FLIPS = 1 / 3  # of one output's values; in a chaotic count, chance gives 
 class CheckedExecutable:
     """If the card fails or differs, the tape runs on the CPU, with a warning."""
 
-    def __init__(self, tape: Tape, dtype: torch.dtype, device: torch.device) -> None:
-        self._tape, self._dtype, self._device = tape, dtype, device
-        self._on_card = TritonExecutable(tape, dtype, device, describe_card(device))
+    def __init__(
+        self, tape: Tape, dtype: torch.dtype, most_nodes: int, device: torch.device
+    ) -> None:
+        self._tape, self._dtype, self._most_nodes, self._device = tape, dtype, most_nodes, device
+        self._on_card = TritonExecutable(tape, dtype, most_nodes, device, describe_card(device))
         self._passed: set[tuple] = set()
         self._failed = False
-        self.cost = self._on_card.cost
+        self.cost, self.n_slots = self._on_card.cost, self._on_card.n_slots
 
     @functools.cached_property
     def _on_cpu(self) -> NativeExecutable:
-        return NativeExecutable(self._tape, self._dtype)
+        return NativeExecutable(self._tape, self._dtype, self._most_nodes)
 
     def run(
         self, sources: Sequence[Source | Hashed], n_rows: int, n_sim: int, reduction: Reduction
@@ -57,11 +60,10 @@ class CheckedExecutable:
                 self._passed.add(kind)
                 return results
             self._failed = True
-            warnings.warn(
+            warn(
                 f"A kernel runs on the CPU instead of {self._device}, because {fault}. The answer "
                 "is the same, but slower. Please report this, with the output of "
-                "`python scripts/check_gpu.py`.",
-                stacklevel=2,
+                "`python scripts/check_gpu.py`."
             )
         on_host = [_to_host(source, self._dtype) for source in sources]
         return self._on_cpu.run(on_host, n_rows, n_sim, reduction).to(self._device)
@@ -96,10 +98,10 @@ def find_fault(device: torch.device) -> str | None:
     """Why not even a small kernel works on this device, if that is so."""
     tape = record(build(lambda x: [x.to("exp") + x.to("erf"), 0], 1))
     x = torch.linspace(-2, 2, 90, dtype=torch.float64, device="cpu").view(3, 30, 1)
-    executable = CheckedExecutable(tape, x.dtype, device)
+    executable = CheckedExecutable(tape, x.dtype, MOST_NODES, device)
     fault = executable.trial([Source(x.to(device))], 3, 30, Reduction.MOMENTS)[1]
     if fault:
-        warnings.warn(f"Fits on {device} run without kernels, because {fault}.", stacklevel=2)
+        warn(f"Fits on {device} run without kernels, because {fault}.")
     return fault or None
 
 
@@ -114,7 +116,8 @@ def _sample(source: Source | Hashed, rows: Tensor, n_sim: int, dtype: torch.dtyp
     """The inputs of these rows and of the first simulations, on the CPU."""
     if isinstance(source, Hashed):
         scheme = "antithetic" if source.antithetic else "independent"
-        return uniforms(source.keys.index_select(0, rows).cpu(), n_sim, source.count, dtype, scheme)
+        keys = source.keys.index_select(0, rows) if len(source.keys) > 1 else source.keys
+        return uniforms(keys.cpu(), n_sim, source.count, dtype, scheme)
     values = source.values[:, :n_sim] if source.values.ndim == 3 else source.values
     if len(values) > 1:
         values = values.index_select(0, rows if source.rows is None else source.rows[rows])

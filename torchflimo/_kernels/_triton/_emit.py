@@ -1,7 +1,7 @@
-"""A tape's blocks, and the staged operations that they call, as the source of a Triton kernel.
+"""A tape's forms, and the staged operations that they call, as the source of a Triton kernel.
 
 Each is a function that is never inlined, since Triton's time to compile a function grows faster
-than its length. Such a function takes no tensors, so values pass through memory: between blocks in
+than its length. Such a function takes no tensors, so values pass through memory: between forms in
 the slots, and to and from a staged operation in the exchange, which holds slots of doubles. A long
 stage, such as a quadrature, becomes a tape of its own, with its slots in the exchange too.
 """
@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._fusion import record
 from .._operations import OPERATIONS, Stage
 from .._program import Program
-from .._tape import Block, record
-from ._text import OPERAND_SLOTS, Function, Number
-from ._words import END, lay_out, n_entries, shortened
+from .._rendering import Number, render
+from .._words import END, FIRST_FORM, REPEAT, Form, lay_out
+from ._forms import FormFunction
+from ._text import OPERAND_SLOTS, Function
 
 KERNEL = "run_tape"
 SOURCE_FIELDS = ("values", "index", "kind", "row_stride", "simulation_stride", "count")
@@ -28,9 +30,9 @@ class Module(NamedTuple):
     n_exchange_slots: int
 
 
-def emit_kernel(blocks: Sequence[Block], n_sources: int, double: bool, lanes: int) -> Module:
+def emit_kernel(forms: Sequence[Form], n_sources: int, double: bool, lanes: int) -> Module:
     emitter = _Emitter(lanes)
-    kernel = emitter.kernel(blocks, n_sources, double)
+    kernel = emitter.kernel(forms, n_sources, double)
     tables = np.array([*emitter.tables, END], dtype=np.int64)
     return Module("\n".join([*emitter.texts, kernel]), tables, emitter.n_exchange_slots)
 
@@ -40,7 +42,8 @@ class _Emitter:
         self.lanes, self.n_exchange_slots = lanes, OPERAND_SLOTS
         self.texts: list[str] = []
         self.tables: list[int] = []
-        self._names: dict[object, str] = {}  # of the functions, by what they compute
+        self._names: dict[str, str] = {}  # of the staged operations' functions
+        self._forms: dict[tuple[Form, bool], tuple[str, int]] = {}  # names, and numbers of words
 
     def _function(self, double: bool = True) -> Function:
         return Function(double, self.lanes, self._staged)
@@ -50,7 +53,7 @@ class _Emitter:
         self.texts.append(code.define(f"@function\ndef {name}({parameters})"))
         return name
 
-    def kernel(self, blocks: Sequence[Block], n_sources: int, double: bool) -> str:
+    def kernel(self, forms: Sequence[Form], n_sources: int, double: bool) -> str:
         """Each program takes every n-th tile of the items from `start` to `stop`."""
         code, lanes = self._function(double), self.lanes
         sources = [[f"{field}_{i}" for field in SOURCE_FIELDS] for i in range(n_sources)]
@@ -64,8 +67,8 @@ class _Emitter:
             for fields in sources:
                 code.do(f"read_source(free, first, stop, n_sim, {', '.join(fields)}, {lanes})")
                 code.do(f"free += {fields[-1]} * {lanes}")
-            if blocks:
-                self._run_calls(code, blocks, "tape")
+            if forms:
+                self._run_calls(code, forms, "tape")
             code.do(
                 f"write_outputs(slots, first, start, stop, results, outputs, n_outputs, {lanes})"
             )
@@ -77,45 +80,40 @@ class _Emitter:
         ]
         return code.define(f"def {KERNEL}({', '.join(parameters)})")
 
-    def _run_calls(self, code: Function, blocks: Sequence[Block], words: str) -> None:
-        """A loop over the calls, which finds each one's block by bisection."""
+    def _run_calls(self, code: Function, forms: Sequence[Form], words: str) -> None:
+        """A loop over the calls, which finds each one's form by bisection."""
 
         def dispatch(low: int, high: int) -> None:
-            if high - low == 1:
-                code.do(f"{self._block(blocks[low], code.double)}(slots, exchange, tables, call)")
-                code.do(f"call += {1 + n_entries(blocks[low])}")
-                return
-            middle = (low + high) // 2
-            with code.under(f"if block < {middle}"):
-                dispatch(low, middle)
-            with code.under("else"):
-                dispatch(middle, high)
+            if high - low > 1:
+                middle = (low + high) // 2
+                with code.under(f"if form < {middle}"):
+                    dispatch(low, middle)
+                with code.under("else"):
+                    dispatch(middle, high)
+            elif low == REPEAT:
+                code.do("again = time + 1 < tl.load(call + 1)")
+                code.do("call += tl.where(again, -tl.load(call + 2), 3)")
+                code.do("time = tl.where(again, time + 1, 0)")
+            else:
+                name, n_words = self._form(forms[low - FIRST_FORM], code.double)
+                code.do(f"{name}(slots, exchange, tables, call + 1, time)")
+                code.do(f"call += {1 + n_words}")
 
         code.do(f"call = {words}")
-        code.do("block = tl.load(call)")
-        with code.under(f"while block != {END}"):
-            dispatch(0, len(blocks))
-            code.do("block = tl.load(call)")
+        code.do("time = tl.full([], 0, tl.int32)")
+        code.do("form = tl.load(call)")
+        with code.under(f"while form != {END}"):
+            dispatch(REPEAT, FIRST_FORM + len(forms))
+            code.do("form = tl.load(call)")
 
-    def _block(self, block: Block, double: bool) -> str:
-        if (block, double) in self._names:
-            return self._names[block, double]
-        code = self._function(double)
-        code.do(f"own = slots + tl.arange(0, {self.lanes})")
-        values: list[Number] = []
-        entries = (f"tl.load(call + {1 + index})" for index in range(n_entries(block)))
-        for node in block.nodes:
-            if node[0] == "slot":
-                values.append(Number(code(f"tl.load(own + {next(entries)})")))
-            elif node[0] == "constant":
-                values.append(Number(code(f"{next(entries)}.to({code.real}, bitcast=True)")))
-            elif node[0] == "store":
-                code.do(f"tl.store(own + {next(entries)}, {code.number(values[node[1]])})")
-                values.append(values[node[1]])
-            else:
-                values.append(code.operation(node[0], [values[each] for each in node[1:]]))
-        self._names[block, double] = self._define(code, "block", "slots, exchange, tables, call")
-        return self._names[block, double]
+    def _form(self, form: Form, double: bool) -> tuple[str, int]:
+        if (form, double) not in self._forms:
+            code = FormFunction(double, self.lanes, self._staged)
+            code.do(f"own = slots + tl.arange(0, {self.lanes})")
+            n_words = render(form, code)
+            name = self._define(code, "form", "slots, exchange, tables, words, time")
+            self._forms[form, double] = name, n_words
+        return self._forms[form, double]
 
     def _staged(self, name: str) -> str:
         """Its function finds the operands in the exchange, and leaves the result there."""
@@ -167,17 +165,18 @@ class _Emitter:
     def _program(self, code: Function, program: Program, inputs: list[Number]) -> list[Number]:
         if len(program.nodes) <= _LONGEST_STAGE:
             return code.program(program, inputs)
-        tape = shortened(record(program), _LONGEST_STAGE)
+        tape = lay_out(record(program), True, self.lanes, _LONGEST_STAGE)
         first_slot, first_word = self.n_exchange_slots, len(self.tables)
         self.n_exchange_slots += tape.n_slots
-        self.tables += lay_out(tape, True, self.lanes).tolist()
+        self.tables += tape.words.tolist()
         runner = self._function()
         runner.do(f"slots = exchange + {first_slot * self.lanes}")
-        self._run_calls(runner, tape.blocks, f"tables + {first_word}")
+        self._run_calls(runner, tape.forms, f"tables + {first_word}")
         for index, value in enumerate(inputs):
             code.do(f"tl.store({code.exchange(first_slot + index)}, {code.number(value)})")
         code.do(f"{self._define(runner, 'stage', 'exchange, tables')}(exchange, tables)")
-        return [Number(code(f"tl.load({code.exchange(first_slot + i)})")) for i in tape.outputs]
+        outputs = (first_slot + tape.outputs).tolist()
+        return [Number(code(f"tl.load({code.exchange(slot)})")) for slot in outputs]
 
 
 def _any(mask: str) -> str:

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
+from .._words import lay_out
 from . import _driver
 from ._emit import emit_kernel
 from ._jit import INTERPRETED, kernel_from, sum_rows
-from ._words import lay_out, shortened
 
 _MOST_LINES = 1500  # in the blocks of a kernel, which take Triton about 4 ms each
 _WARPS_A_PROCESSOR = 32  # the most programs that a multiprocessor holds at once
@@ -50,14 +50,17 @@ class _Loaded(NamedTuple):
 class TritonExecutable:
     """A source may be of any real type, which saves the launch that would convert it."""
 
-    def __init__(self, tape: Tape, dtype: torch.dtype, device: torch.device, card: Card) -> None:
+    def __init__(
+        self, tape: Tape, dtype: torch.dtype, most_nodes: int, device: torch.device, card: Card
+    ) -> None:
         self.dtype, self.device, self.card = dtype, device, card
-        self.cost = tape.cost + tape.n_inputs + len(tape.outputs)
-        tape = shortened(tape, _MOST_LINES)
-        self._blocks, self._n_inputs = tape.blocks, tape.n_inputs
-        self._n_slots, self._n_outputs = max(tape.n_slots, 1), len(tape.outputs) - 1
-        self._tape = self._upload(lay_out(tape, dtype == torch.float64, card.lanes))
-        self._outputs = self._upload(card.lanes * np.array(tape.outputs, dtype=np.int64))
+        double = dtype == torch.float64
+        laid = lay_out(tape, double, card.lanes, min(most_nodes, _MOST_LINES))
+        self.cost = laid.cost + laid.n_inputs + len(laid.outputs)
+        self._forms, self._n_inputs = laid.forms, laid.n_inputs
+        self.n_slots, self._n_outputs = laid.n_slots, len(laid.outputs) - 1
+        self._tape = self._upload(laid.words if double else laid.words.astype(np.int32))
+        self._outputs = self._upload(card.lanes * laid.outputs)
         self._loaded: dict[int, _Loaded] = {}  # by the number of sources
 
     def run(
@@ -67,21 +70,21 @@ class TritonExecutable:
         results = self._empty(result_shape(n_rows, n_sim, n, reduction))
         if not results.numel():
             return results
-        fields = [self._describe(source) for source in sources]
+        fields = [self._describe(source, n_rows) for source in sources]
         if sum(each[-1] for each in fields) != self._n_inputs:
             raise ValueError("A kernel's sources must hold all of its inputs.")
         kernel, tables, n_exchange_slots = self._load(len(sources))
 
         room = int(self.card.memory * _SHARE_FOR_SCRATCH) // self.dtype.itemsize
         width = 8 // self.dtype.itemsize  # of a double, which the exchange holds
-        scratch = (self._n_slots + n_exchange_slots * width) * lanes
+        scratch = (self.n_slots + n_exchange_slots * width) * lanes
         n_programs = max(1, min(self.card.n_programs, room // scratch))
         n_items = max(_COST_OF_A_LAUNCH // self.cost, n_programs * lanes)
         if reduction != Reduction.NONE:
             n_items = min(n_items, room // (n + 1))
         span = min(n_rows, max(1, n_items // n_sim))  # rows in a launch
         n_programs = min(n_programs, -(-span * n_sim // lanes))
-        slots = self._empty((n_programs, self._n_slots, lanes))
+        slots = self._empty((n_programs, self.n_slots, lanes))
         exchanges = self._empty((n_programs, n_exchange_slots, lanes * width))
         lines = None if reduction == Reduction.NONE else self._empty((span, n_sim, n + 1))
         for start in range(0, n_rows, span):
@@ -89,7 +92,7 @@ class TritonExecutable:
             self.launch(
                 kernel,
                 n_programs,
-                *(self._tape, tables, slots, exchanges, self._n_slots, n_exchange_slots),
+                *(self._tape, tables, slots, exchanges, self.n_slots, n_exchange_slots),
                 *(start * n_sim, (start + len(part)) * n_sim, n_sim),
                 *((part, self._outputs, n) if lines is None else (lines, self._outputs, n + 1)),
                 *(field for each in fields for field in each),
@@ -115,7 +118,7 @@ class TritonExecutable:
     def _load(self, n_sources: int) -> _Loaded:
         if n_sources not in self._loaded:
             double, lanes = self.dtype == torch.float64, self.card.lanes
-            text, tables, n_slots = emit_kernel(self._blocks, n_sources, double, lanes)
+            text, tables, n_slots = emit_kernel(self._forms, n_sources, double, lanes)
             self._loaded[n_sources] = _Loaded(kernel_from(text), self._upload(tables), n_slots)
         return self._loaded[n_sources]
 
@@ -125,11 +128,12 @@ class TritonExecutable:
     def _empty(self, shape: tuple[int, ...]) -> Tensor:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
 
-    def _describe(self, source: Source | Hashed) -> tuple[Any, ...]:
+    def _describe(self, source: Source | Hashed, n_rows: int) -> tuple[Any, ...]:
         """As `SOURCE_FIELDS`. A pointer that the kind does not use has its type all the same."""
         if isinstance(source, Hashed):
             kind = _driver.HASHED_ANTITHETIC if source.antithetic else _driver.HASHED
-            return self._empty((1,)), source.keys.contiguous(), kind.value, 0, 0, source.count
+            keys = source.keys.expand(n_rows) if len(source.keys) == 1 else source.keys
+            return self._empty((1,)), keys.contiguous(), kind.value, 0, 0, source.count
         values, rows = source
         shape, strides = values.shape, values.stride()
         if values.device != self._tape.device or (strides[-1] != 1 and shape[-1] > 1):

@@ -3,23 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from .._operations import OPERATIONS
 from .._program import Program, from_bits, to_bits
+from .._rendering import Number
 from ._lowering import lowered
 
 OPERAND_SLOTS = 8  # at the start of the exchange; no operation has more operands
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_BITWISE = {"bit_and": "&", "bit_or": "|", "bit_xor": "^"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _ROUNDED = {"div": "div_rn", "sqrt": "sqrt_rn"}  # the plain ones approximate in single precision
 _OWN = ("abs", "sqrt", "floor", "ceil", "fma", "exp", "log")
-
-
-class Number(NamedTuple):
-    name: str
-    is_mask: bool = False  # truth stays a mask until something needs it as a number
 
 
 class Function:
@@ -122,6 +118,9 @@ class Function:
             return f" {_INFIX[name]} ".join(numbers)
         if name in _OWN:
             return f"tl.{name}({', '.join(self._broadcast(numbers))})"
+        if name in _BITWISE:
+            whole = [f"{each}.to(tl.int64)" for each in numbers]
+            return f"({f' {_BITWISE[name]} '.join(whole)}).to({self.real})"
         if name == "single":
             return f"{numbers[0]}.to(tl.float32).to({self.real})"
         return self._on_bits(name, *numbers)

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._estimation import linearise, ridge_inverse, search, solve
+from .._importance import Mixture, fit_mixture, matrix_root
 from .._planning import Engine, Observations
-from .._solvers import fine_slopes, wide_slopes
 from .._uniforms import subkeys
-from ._mixture import Mixture, fit_mixture, root
 from ._target import Target
 
 _MOST_ITERATIONS = 20  # a start only has to come near its mode
@@ -50,7 +49,7 @@ def find_minima(
             problem = repeated.take(part)
             end = solve(engine, problem, start, stopping).x
             ends.append(end.where(end.isfinite().all(1, keepdim=True), start))
-            trends.append((wide_slopes if plan.rough else fine_slopes)(problem, ends[-1])[1])
+            trends.append(plan.strategy.slopes(problem, ends[-1])[1])
         x = torch.cat([x, torch.cat(ends).view(n_datasets, others, space.n_free)], 1)
         slopes = torch.cat([slopes, torch.cat(trends).unflatten(0, (n_datasets, others))], 1)
     slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
@@ -94,13 +93,13 @@ def first_proposal(
     local = Mixture(
         matters.to(x.dtype).log().log_softmax(1),
         minima.x,
-        root(covariance).view(n_datasets, n_minima, q, q),
+        matrix_root(covariance).view(n_datasets, n_minima, q, q),
         torch.zeros_like(minima.x, dtype=torch.bool),
     )
     even = torch.full_like(typical[None, :, 0], 1 / len(typical))
     broad = fit_mixture(typical[None], even, space.lower >= 0, n_components=1)
     share = x.new_full((n_datasets,), _BROAD_SHARE)
-    return local.joined(broad.take(datasets.new_zeros(n_datasets)), share)
+    return local.part(1 - share).plus(broad.take(datasets.new_zeros(n_datasets)).part(share))
 
 
 def grid(n_datasets: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,13 @@
 """The draws of a whole call: by the planned method, and again where exact weights degenerate."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from .._importance import effective_size, systematic
 from .._planning import (
     FAR_FROM_NORMAL,
     Job,
@@ -19,8 +19,8 @@ from .._planning import (
 from .._priors import Prior, typical_of_prior
 from .._running import Results
 from .._solvers import Status
+from .._warnings import warn
 from ._jobs import began_by_fits, draw_by_fits, draw_from_synthetic_likelihood
-from ._mixture import systematic
 
 _CONFLICT = 1e-6  # a p-value; lenient, since summaries have heavier tails than the normal
 _USABLE_EFFECTIVE_DRAWS = 30  # so many exact draws beat any number from a likelihood that is wrong
@@ -81,7 +81,7 @@ def _weighed(job: Job, results: Results) -> Drawn:
         loss=results["loss"],
         status=results["status"],
         weights=weights,
-        ess=_effective_size(weights),
+        ess=effective_size(weights),
         synthetic=synthetic,
         nonnormality=results.get("nonnormality", unknown)[:, 0].clone(),
         conflict=results.get("misfit", unknown)[:, 0] > float(chdtri(dof, _CONFLICT)),
@@ -98,12 +98,8 @@ def _equally_weighted(drawn: Drawn) -> Drawn:
         loss=drawn.loss.gather(1, index),
         status=drawn.status.gather(1, index),
         weights=even,
-        ess=_effective_size(torch.zeros_like(even).scatter_add(1, index, even)),
+        ess=effective_size(torch.zeros_like(even).scatter_add(1, index, even)),
     )
-
-
-def _effective_size(weights: Tensor) -> Tensor:
-    return weights.square().sum(-1).reciprocal().nan_to_num(nan=0.0)
 
 
 def _warn_of_limits(job: Job, weighted: bool) -> None:
@@ -125,4 +121,4 @@ def _warn_of_limits(job: Job, weighted: bool) -> None:
         )
     else:
         return
-    warnings.warn(message, stacklevel=6)
+    warn(message)

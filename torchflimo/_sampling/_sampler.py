@@ -54,7 +54,9 @@ class Sampler:
         else:
             noise = drawing.pilot.prepare(inside_unit(inputs.R[datasets % len(inputs.R), numbers]))
         landscape = warm_start.landscape(drawing, noise, datasets)
-        return self._draw(warm_start, landscape, datasets, branch_keys(keys, Branch.NEXT_STAGE))
+        results = self._draw(warm_start, landscape, datasets, branch_keys(keys, Branch.NEXT_STAGE))
+        self.engine.audit_draws(results, warm_start.observations.context, datasets)
+        return results
 
     def _warm_start(self, inputs: Inputs) -> WarmStart:
         covered, engine = range(inputs.offset, inputs.offset + len(inputs)), self.engine

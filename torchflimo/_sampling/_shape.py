@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._importance import fit_normals, log_normals, matrix_root
 from .._landscape import centre
-from ._mixture import fit_normals, log_normals, root
 
 _N_COMPONENTS, _N_EM_STEPS = 6, 40
 _PENALTY = 1.0  # Akaike's, in log-likelihood for each number that the mixture holds
@@ -29,7 +29,7 @@ class Shape(NamedTuple):
         self, normal: Tensor, residual: Tensor, covariance: Tensor, datasets: Tensor
     ) -> Tensor:
         """(B,), from the normal one, the observed less the mean (B, m), and S (B, m, m)."""
-        factor = root(covariance)
+        factor = matrix_root(covariance)
         scores = torch.linalg.solve_triangular(factor, residual[..., None], upper=False).mT
         components = (field[datasets] for field in self[1:])
         value = log_normals(scores[:, None], *components).logsumexp(1)[:, 0]
@@ -43,7 +43,7 @@ def learn_shape(summaries: Tensor, least_variance: Tensor) -> Shape:
     flat = summaries.flatten(0, 1)
     _, deviations, lost = centre(flat)
     covariance = deviations.mT @ deviations
-    scores = torch.linalg.solve_triangular(root(covariance), deviations.mT, upper=False).mT
+    scores = torch.linalg.solve_triangular(matrix_root(covariance), deviations.mT, upper=False).mT
     scores = scores * ((1 - lost) * n_sim).sqrt()[:, None, None]
     usable = flat.sum(-1).isfinite() & (lost < 0.5)[:, None]
     scores = scores.where(usable[..., None], 0.0).reshape(n_datasets, -1, m)

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._importance import Mixture, Schedule, adapt, clipped, systematic
 from .._landscape import centre, concatenate
 from .._planning import Engine, Inputs, SyntheticPlan
 from .._priors import Prior
 from .._running import Results
 from .._solvers import Status
-from .._uncertainty import mahalanobis
 from .._uniforms import Branch, Stream, branch_keys, row_keys, subkeys
-from ._adaptation import N_REPRESENTATIVES, adapt
-from ._mixture import Mixture
+from ._likelihood import mahalanobis
 from ._modes import find_minima, first_proposal, grid, least_variance
 from ._sampler import blank_draws
 from ._shape import Shape, learn_shape
@@ -33,7 +32,8 @@ _EFFORTS = (1, 4, 16)
 _MEDIAN_GAP = 0.954  # between two standard normal values
 _N_SIM_FOR_MOMENTS = 1000  # they give a skewness to 0.08, and a kurtosis to 0.15
 _LEFT_BY_SHAPE = 2 / 3  # of the nonnormality counts where a learned shape allows for most of it
-_N_BROAD_POINTS = 16
+_N_BROAD_POINTS, _N_REPRESENTATIVES = 16, 32
+_MOST_ROUNDS = 12
 _SHAPE_SIMULATIONS = 2**15  # at once, which keeps the mixture's fit in the cache
 _NUMBERS_AT_ONCE = 2**21
 
@@ -91,7 +91,9 @@ class SyntheticSampler:
             datasets, numbers = draws // self.n_samples - inputs.offset, draws % self.n_samples
             keys = row_keys(settings.seed, Stream.SAMPLE, positions[datasets], numbers)
             rows, among_valid = valid[datasets], valid.cumsum(0) - 1
-            found = self._draw(fitted, among_valid[datasets[rows]], keys[rows])
+            found = self._draw(fitted, own := among_valid[datasets[rows]], keys[rows])
+            if len(own):
+                self.engine.audit_draws(found, fitted.target.observations.context, own)
             for name, values in found.items():
                 results[name][rows] = values
         return results
@@ -106,7 +108,7 @@ class SyntheticSampler:
         points = torch.cat([minima.x, typical[:_N_BROAD_POINTS].expand(len(own), -1, -1)], 1)
         target = replace(target, least_variance=least_variance(target, points, next(keys)))
         first = first_proposal(target, minima, typical, next(keys), plan.n_sim)
-        proposal, points = adapt(target, first, next(keys), plan)
+        proposal, points = _adapt(target, first, next(keys), plan)
         if plan.n_shape_points:
             target = replace(target, shape=_shape(target, points, next(keys), plan))
         effort = _effort(target, points, next(keys), plan.n_sim)
@@ -119,7 +121,7 @@ class SyntheticSampler:
         log_prior, rows = x.new_empty(len(keys)), torch.arange(len(keys), device=keys.device)
         # Drawing again cuts the proposal, which changes a data set's weights by one factor.
         for attempt in range(_MOST_ATTEMPTS):
-            x[rows] = proposal.draw(datasets[rows], subkeys(keys[rows], attempt))
+            x[rows] = proposal.draw(datasets[rows], subkeys(keys[rows], attempt), 1)[:, 0]
             log_prior[rows] = target.log_prior(x[rows])
             if not len(rows := rows[log_prior[rows] == -math.inf]):
                 break
@@ -147,6 +149,30 @@ def blank_synthetic(engine: Engine, count: int) -> Results:
     """Every array of so many draws. The last two repeat a figure of the draw's data set."""
     blank = blank_draws(engine, count)
     return blank | {name: blank["loss"].clone() for name in ("nonnormality", "misfit")}
+
+
+def _adapt(
+    target: Target, first: Mixture, keys: Tensor, plan: SyntheticPlan
+) -> tuple[Mixture, Tensor]:
+    """A proposal for each of D data sets, and points (D, K, q) of its posterior, the best first."""
+
+    def log_density(datasets: Tensor, x: Tensor, known: Tensor) -> Tensor:
+        rows, numbers = grid(len(datasets), plan.n_points, keys.device)
+        new, owners = x[:, known.shape[1] :].flatten(0, 1), datasets[rows]
+        own = subkeys(branch_keys(keys[owners], Branch.NEXT_STAGE), known.shape[1] + numbers)
+        value = target.log_prior(new)
+        value += target.log_likelihood(new, owners, own, plan.n_sim, value > -math.inf)
+        return torch.cat([known, value.view(len(datasets), -1)], 1)
+
+    schedule = Schedule(
+        plan.n_points, plan.enough, plan.n_components, _MOST_ROUNDS, draws_later=True
+    )
+    found = adapt(log_density, first, keys, target.engine.objective.space.lower >= 0, schedule)
+    weights = clipped(found.log_weight, _N_REPRESENTATIVES).nan_to_num(0.0)
+    order = systematic(weights, _N_REPRESENTATIVES)
+    order[:, 0] = found.log_density.argmax(1)
+    points = found.x.take_along_dim(order[..., None], 1)
+    return found.proposal, points.where(weights.any(1)[:, None, None], first.centre[:, :1])
 
 
 def _log_proposal(proposal: Mixture, x: Tensor, datasets: Tensor) -> Tensor:
@@ -179,7 +205,7 @@ def _shape(target: Target, points: Tensor, keys: Tensor, plan: SyntheticPlan) ->
 
 def _effort(target: Target, points: Tensor, keys: Tensor, n_sim: int) -> Tensor:
     """(D,), from two values of the log-likelihood at each of the points (D, K, q)."""
-    datasets, numbers = grid(len(points), 2 * N_REPRESENTATIVES, keys.device)
+    datasets, numbers = grid(len(points), 2 * points.shape[1], keys.device)
     x = points.repeat(1, 2, 1).flatten(0, 1)
     values = target.log_likelihood(
         x, datasets, subkeys(keys[datasets], numbers), n_sim, target.log_prior(x) > -math.inf

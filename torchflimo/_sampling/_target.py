@@ -14,8 +14,8 @@ from torch import Tensor
 from .._landscape import Moments, centre, concatenate
 from .._planning import Engine, Observations
 from .._priors import Prior
-from .._uncertainty import mahalanobis, synthetic_log_likelihood
 from .._uniforms import subkeys
+from ._likelihood import mahalanobis, synthetic_log_likelihood
 from ._shape import Shape
 
 # Averaging over the draws' noise gives the normal density Student's tails already, so Student's own

@@ -2,7 +2,6 @@
 
 from ._constraints import on_constraint
 from ._standard_errors import assess
-from ._synthetic import mahalanobis, synthetic_log_likelihood
 from ._uncertainty import Searched, add_uncertainty, blank_uncertainty
 
 __all__ = [
@@ -10,7 +9,5 @@ __all__ = [
     "add_uncertainty",
     "assess",
     "blank_uncertainty",
-    "mahalanobis",
     "on_constraint",
-    "synthetic_log_likelihood",
 ]

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._estimation import Linearisation, given_scatter, linearise, ridge_inverse
+from .._importance import matrix_root
 from .._landscape import Landscape
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
-from ._proposal import matrix_root
 
 
 def measure_misfit(

@@ -3,35 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape, Moments, centre, concatenate, share, take_noise
+from .._landscape import Landscape, centre, concatenate, take_noise
 from .._planning import Engine
-
-
-def moments_at(
-    engine: Engine, landscape: Landscape, rows: Tensor, points: Tensor, keys: Tensor, n_sim: int
-) -> Moments:
-    """(N, K, ...) at points (N, K, q) for these rows (N,), by n_sim simulations a key (N,)."""
-    simulations, space = landscape.objective.simulations, landscape.objective.space
-    parts = []
-    for at in _batches(engine, rows, n_sim):
-        context = {name: value[rows[at]] for name, value in landscape.context.items()}
-        noise, theta = simulations.draw(keys[at], n_sim), space.to_theta(points[at])
-        each = [simulations.moments(one.contiguous(), noise, context) for one in theta.unbind(1)]
-        parts.append(Moments(*(torch.stack(field, 1) for field in zip(*each, strict=True))))
-    return concatenate(parts)
-
-
-def means_at(
-    engine: Engine, landscape: Landscape, rows: Tensor, points: Tensor, n_sim: int
-) -> Tensor:
-    """(N, K, m) at points (N, K, q) for these rows (N,), all on the same n_sim simulations."""
-    simulations, space = landscape.objective.simulations, landscape.objective.space
-    parts = []
-    for at in _batches(engine, rows, n_sim):
-        context = {name: value[rows[at]] for name, value in landscape.context.items()}
-        noise = share(engine.pilot.noise(n_sim), len(at))
-        parts.append(simulations.at_points("mean", space.to_theta(points[at]), noise, context))
-    return torch.cat(parts)
 
 
 def spread_at(
@@ -66,9 +39,3 @@ def finite_mean(summaries: Tensor) -> Tensor:
     if (mean := summaries.mean(-2)).isfinite().all():
         return mean
     return summaries.where(summaries.sum(-1, keepdim=True).isfinite(), torch.nan).nanmean(-2)
-
-
-def _batches(engine: Engine, rows: Tensor, n_sim: int) -> tuple[Tensor, ...]:
-    """Positions among the rows (N,), with as many simulations in each batch as in one of a fit."""
-    size = max(1, engine.plan.rows_at_once * engine.plan.n_sim // n_sim)
-    return torch.arange(len(rows), device=rows.device).split(size)

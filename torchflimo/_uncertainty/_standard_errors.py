@@ -21,15 +21,16 @@ from .._estimation import (
     median_of,
     ridge_inverse,
 )
-from .._landscape import Landscape, Scatter, centre
+from .._importance import matrix_root
+from .._landscape import Landscape, Scatter, UnitSimulations, centre
 from .._planning import Engine
 from ._bootstrap import stderr_ratio
 from ._misfit import measure_misfit
 from ._nonlinearity import Check, Probe, check_linear_model
-from ._proposal import matrix_root
 from ._simulating import finite_mean
 
-_MOST_LOST = 0.9  # share of the pilot; with more left out, too few remain for a covariance
+_MOST_LOST = 0.95  # share of the pilot; with more left out, too few remain for a covariance
+_HALF_A_STEP = 0.5 / 1.96  # as the standard error that moves a 95% interval's end by so much
 _LEAST_BLOCKS = 8  # of replicated simulations; by default they number half the pilot's
 _MORE_BLOCKS_FOR_A_MEDIAN = 4  # its noise is a larger part of the whole
 
@@ -43,7 +44,6 @@ class Uncertainty(NamedTuple):
     check: Check
     lost: Tensor  # (B,) share of the simulations left out
     pull: Tensor  # (B,) the linear model's largest move without bounds, in standard errors
-    std: Tensor  # (B, m) of the summaries
     worst: Tensor  # (B,) the summary that lies the most standard deviations from its mean
 
 
@@ -93,6 +93,11 @@ def assess(
         slopes = local.whitening.undo(local.slopes)
         factor = stderr_ratio(engine, landscape, x, slopes, direct * scale[:, None])
 
+    if landscape.step_middle is not None:  # rounding moves an estimate by up to half a step
+        rounding = ~landscape.step_middle.isnan() * _HALF_A_STEP
+        share = rounding / (sampling + simulation).diagonal(0, 1, 2).sqrt()
+        factor = factor * (1 + share).nan_to_num(1.0, 1.0)
+
     outer = factor[:, None] * factor[..., None]
     unreliable = ~(scatter.lost <= _MOST_LOST)
     covariance = _mark_unknown((sampling + simulation) * outer, identified, unreliable)
@@ -108,7 +113,6 @@ def assess(
         check=check_linear_model(engine, landscape, probe),
         lost=scatter.lost,
         pull=torch.nn.functional.pad(pull, (0, 1)).amax(1),
-        std=scatter.std,
         worst=(local.whitening.undo(local.residual[:, None])[:, 0] * scale).abs().argmax(1),
     )
 
@@ -140,6 +144,9 @@ def _simulation_noise(
     `own` is the scatter of the simulations, where S was given with the data.
     """
     settings, n_sim = engine.settings, engine.plan.n_sim
+    if isinstance(simulations := engine.objective.simulations, UnitSimulations):
+        theta = engine.objective.space.to_theta(x)
+        return local.whitening.apply(simulations.errors_of_mean(theta, landscape.context))
     if settings.reduce != "mean" or (settings.scheme != "independent" and n_sim > 1):
         return local.whitening.apply(_replicate_noise(engine, landscape, x))
     if own is None:

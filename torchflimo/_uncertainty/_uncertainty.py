@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from .._estimation import Descent, put, take, where
-from .._landscape import Landscape, Scatter, Space
+from .._landscape import Landscape, Scatter, Space, UnitSimulations
 from .._planning import Engine
 from .._running import Results
 from .._solvers import Status
 from .._uniforms import Stream, row_keys
 from ._constraints import constraint_limits
 from ._nonlinearity import MOST_PROBED_PARAMETERS, far_loss
-from ._refinement import N_REFINED_DRAWS, Refinement, refine
+from ._refinement import FEW_DRAWS, N_REFINED_DRAWS, Refinement, Start, refine
 from ._standard_errors import Uncertainty, assess
-from ._target import Start
 
 _SAME_PLACE = 0.5  # squared standard errors, within which the last pilot serves again
 _ONE_FOR_EACH = ("misfit", "misfit_dof", "lost", "split", "far_loss", "pressure")
@@ -89,13 +88,12 @@ def add_uncertainty(
         # A model that degenerates on a bound has an infinite standard error there.
         degenerate = found.covariance.diagonal(0, 1, 2).isinf().any(1) & held
         needed = failed | degenerate | ~results["weights_settled"][datasets]
-        if len(rows := where(needed & _has_a_scale(found, held, space))):
+        if len(rows := where(needed & _has_a_scale(found, held, landscape))):
             keys = row_keys(engine.settings.seed, Stream.REFINEMENT, offset + datasets)
-            loss = found.probe.local.residual.square().sum(1)
-            start = Start(x, found.covariance, found.std, loss, found.lost, keys)
+            start = Start(x, found.covariance, found.probe.local.slopes, found.lost, keys)
             whitened = landscape.whitened(found.probe.local.whitening)
             refinement = refine(engine, whitened.take(rows), take(start, rows))
-            _record_refinement(space, results, datasets[rows], refinement)
+            _record_refinement(landscape, results, datasets[rows], refinement)
         failed = failed & ~results["refined"][datasets]
     if len(rows := where(failed)):
         part = landscape if len(rows) == len(x) else landscape.take(rows)
@@ -122,22 +120,35 @@ def _scatter(engine: Engine, landscape: Landscape, x: Tensor, descent: Descent |
     return descent.scatter
 
 
-def _has_a_scale(found: Uncertainty, held: Tensor, space: Space) -> Tensor:
-    """Rows (B,) with a standard error for every parameter, or on a bound of a finite box."""
-    variance = found.covariance.diagonal(0, 1, 2)
+def _has_a_scale(found: Uncertainty, held: Tensor, landscape: Landscape) -> Tensor:
+    """Rows (B,) with a standard error for every parameter, or on a bound of a finite box.
+
+    That of a whole number must span a step, or no smooth model describes it.
+    """
+    space, variance = landscape.objective.space, found.covariance.diagonal(0, 1, 2)
+    least = 0 if landscape.step_middle is None else ~landscape.step_middle.isnan()
     boxed = variance.isinf() & held[:, None] & (space.upper - space.lower).isfinite()
-    return (((variance > 0) & variance.isfinite()) | boxed).all(1)
+    return (((variance > least) & variance.isfinite()) | boxed).all(1)
 
 
-def _record_refinement(space: Space, results: Results, datasets: Tensor, found: Refinement) -> None:
-    usable = where(found.ess.isfinite())
+def _record_refinement(
+    landscape: Landscape, results: Results, datasets: Tensor, found: Refinement
+) -> None:
+    """One that failed leaves its effective size, and changes nothing else."""
+    results["refined_ess"][datasets] = found.ess
+    space, usable = landscape.objective.space, where(found.ess >= FEW_DRAWS)
     datasets, found = datasets[usable], take(found, usable)
+    estimate, variance = found.estimate, found.simulation_variance
+    if (middle := landscape.step_middle) is not None:
+        whole = ((estimate - middle).round() + middle).clamp(space.lower, space.upper)
+        estimate = estimate.where(middle.isnan(), whole)
+    if isinstance(landscape.objective.simulations, UnitSimulations):  # all points share the units
+        variance = variance + space.to_free(results["simulation_stderr"][datasets]).square()
     results["refined"][datasets] = True
     results["refined_theta"][datasets] = space.to_theta(found.draws)
-    results["refined_ess"][datasets] = found.ess
-    results["estimate"][datasets] = space.to_theta(found.estimate)
+    results["estimate"][datasets] = space.to_theta(estimate)
     results["covariance"][datasets] = _padded(space, _padded(space, found.covariance, 1), 2)
-    results["simulation_stderr"][datasets] = _padded(space, found.simulation_variance.sqrt(), 1)
+    results["simulation_stderr"][datasets] = _padded(space, variance.sqrt(), 1)
 
 
 def _padded(space: Space, values: Tensor, axis: int) -> Tensor:

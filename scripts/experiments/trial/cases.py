@@ -17,7 +17,7 @@ from torchflimo.simulators import Ricker, WrightFisher
 
 import torchflimo
 
-from . import models, rejection
+from . import models, rejection, wide_models
 from .rejection import Reference
 
 _GROWTH = math.exp(3.8)
@@ -167,6 +167,10 @@ _CASES: dict[str, Callable[[str], Case]] = {
     ),
     "garch": partial(_at_its_truth, models.Garch),
     "normal-mixture": partial(_at_its_truth, models.NormalMixture),
+    "telegraph": partial(_at_its_truth, wide_models.Telegraph),
+    "parasites": partial(_at_its_truth, wide_models.Parasites),
+    "enzyme": partial(_at_its_truth, wide_models.Enzyme),
+    "predation": partial(_at_its_truth, wide_models.Predation),
     "gaussian-linear": _gaussian_linear,
     "gaussian-mixture": partial(_flat_sbibm, models.GaussianMixture),
     "two-moons": partial(_flat_sbibm, models.TwoMoons, twins=_mirrored_moons),

@@ -4,21 +4,23 @@ A component is Student's in each parameter or in its logarithm, whichever suits 
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._uniforms import uniforms
+from .._linear_algebra import solve_triangular
+from .._uniforms import inside_unit, uniforms
 
 _DEGREES = 8  # of freedom: tails heavier than a posterior's, at a small cost in efficiency
-_N_EM_STEPS = 8
+_N_EM_STEPS = 5
 _EVEN_SHARE = 0.1  # of the mass is spread evenly, so that a minor mode gets enough points
 _RIDGE_POWER = 0.7  # of the machine epsilon, on the diagonal of a correlation matrix
 _N_SEEDS = 64  # points among which the components' first centres are chosen
 # Points lie on a grid this much finer than their spread. The last bits of a fitted mixture may
 # depend on the size of the batch, and a chaotic simulator would magnify them.
-_GRID_BITS = 20
+_GRID_BITS = 12
 
 
 class Mixture(NamedTuple):
@@ -30,33 +32,40 @@ class Mixture(NamedTuple):
     def take(self, rows: Tensor) -> "Mixture":
         return Mixture(*(field[rows] for field in self))
 
-    def joined(self, other: "Mixture", share: Tensor) -> "Mixture":
-        """With the other's components, which get this share (D,) of the mass."""
-        own = self._replace(log_share=self.log_share + (-share).log1p()[:, None])
-        other = other._replace(log_share=other.log_share + share.log()[:, None])
-        return Mixture(*(torch.cat(pair, 1) for pair in zip(own, other, strict=True)))
+    def part(self, share: Tensor) -> "Mixture":
+        """The density times a share (D,)."""
+        return self._replace(log_share=self.log_share + share.log()[:, None])
 
-    def draw(self, rows: Tensor, keys: Tensor) -> Tensor:
-        """A point (B, q) for each key (B,), from the mixtures at these rows (B,)."""
+    def plus(self, other: "Mixture") -> "Mixture":
+        """The sum of the two densities."""
+        return Mixture(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
+
+    def draw(self, rows: Tensor, keys: Tensor, n: int) -> Tensor:
+        """Points (B, n, q) for each key (B,), from the mixtures at these rows (B,).
+
+        The points of one key are spread more evenly than independent ones.
+        """
         q = self.centre.shape[-1]
-        u = uniforms(keys, 1, 1 + _DEGREES // 2 + q, self.centre.dtype)[:, 0]
+        shift = uniforms(keys, 1, 1 + q + _DEGREES // 2, self.centre.dtype)
+        u = inside_unit((shift + _sobol_points(n, shift.shape[2]).to(shift)).frac())
         mass = self.log_share.exp().cumsum(1)[rows]
-        at = rows, (mass < u[:, :1] * mass[:, -1:]).sum(1)
-        chi_square = -2 * u[:, 1:-q].log().sum(1, keepdim=True)
-        scores = torch.special.ndtri(u[:, -q:]) * (_DEGREES / chi_square).sqrt()
-        factor = self.factor[at]
-        z = self.centre[at] + (factor * scores[:, None]).sum(-1)
-        grid = (factor.diagonal(0, 1, 2).abs().log2().floor() - _GRID_BITS).exp2()
+        at = rows[:, None], torch.searchsorted(mass, u[..., 0] * mass[:, -1:])
+        chi_square = -2 * u[..., q + 1 :].prod(-1, keepdim=True).log()
+        scores = torch.special.ndtri(u[..., 1 : q + 1]) * (_DEGREES / chi_square).sqrt()
+        z = self.centre[at] + (self.factor[at] * scores[:, :, None]).sum(-1)
+        grid = (self.factor.diagonal(0, 2, 3).abs().log2().floor() - _GRID_BITS).exp2()[at]
         z = (z / grid).round() * grid
         return z.exp().where(self.logarithmic[at], z)
 
     def log_density(self, x: Tensor) -> Tensor:
         """(D, N, q) -> (D, N), up to a constant that depends on q alone."""
-        logarithmic, logs = self.logarithmic[:, :, None], x.log()[:, None]
-        distance = _distances(logs.where(logarithmic, x[:, None]), self.centre, self.factor)
+        columns = x.mT.contiguous()[:, None]  # (D, 1, q, N): the long axis is the quick one
+        logs = columns.log()
+        z = logs.where(self.logarithmic[..., None], columns)
+        distance = _distances(z.mT, self.centre, self.factor)
         height = self.log_share - self.factor.diagonal(0, -2, -1).abs().log().sum(-1)
         each = height[..., None] - (_DEGREES + x.shape[-1]) / 2 * torch.log1p(distance / _DEGREES)
-        each = each - logs.where(logarithmic, 0.0).sum(-1)
+        each = each - self.logarithmic.to(x.dtype) @ logs[:, 0].nan_to_num(0.0, 0.0, 0.0)
         return each.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(1)
 
 
@@ -67,15 +76,40 @@ def fit_mixture(x: Tensor, weights: Tensor, positive: Tensor, n_components: int)
     """
     weights = weights[..., None]
     x = x.where(weights > 0, x.take_along_dim(weights.argmax(1, keepdim=True), 1))
-    (mean, std), (log_mean, log_std) = _moments(x, weights), _moments(x.log(), weights)
-    logarithmic = positive & (log_std.log() + log_mean < std.log())  # the likelier of two normals
-    mean, std = log_mean.where(logarithmic, mean), log_std.where(logarithmic, std)
-    z = (x.log().where(logarithmic, x) - mean) / std
+    logarithmic = choose_logarithms(x, weights[..., 0], positive)
+    z = x.log().where(logarithmic, x)
+    mean, covariance = weighted_moments(z, weights[..., 0])
+    std = covariance.diagonal(0, 1, 2)[:, None].sqrt().clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
+    z = (z - mean) / std
     share, centre, factor = fit_normals(z, weights[..., 0], n_components, _N_EM_STEPS)
     share = (1 - _EVEN_SHARE) * share + _EVEN_SHARE / n_components
     return Mixture(
         share.log(), mean + std * centre, std[..., None] * factor, logarithmic.expand_as(centre)
     )
+
+
+def choose_logarithms(x: Tensor, weights: Tensor, positive: Tensor) -> Tensor:
+    """Which (D, 1, q) of the `positive` parameters (q,) are more nearly normal in logarithms.
+
+    The points (D, N, q) have weights (D, N) that sum to 1. A ridge may be straight on one scale
+    only, so each parameter's own choice competes with taking all logarithms, and with taking none.
+    """
+    q, logs = x.shape[2], x.log().nan_to_num(0.0, 0.0, 0.0)
+    mean, covariance = weighted_moments(torch.cat([x, logs], 2), weights)
+    level, spread = mean[..., q:], covariance.diagonal(0, 1, 2)[:, None].log() / 2
+    own = spread[..., q:] + level < spread[..., :q]
+    choices = torch.cat([own, torch.zeros_like(own), torch.ones_like(own)], 1) & positive
+    at = torch.arange(q, device=x.device) + q * choices  # (D, 3, q)
+    chosen = covariance[:, None].take_along_dim(at[..., None], 2).take_along_dim(at[:, :, None], 3)
+    volume = (matrix_root(chosen).diagonal(0, 2, 3).log() + level * choices).sum(-1)
+    return choices.take_along_dim(volume.nan_to_num(math.inf).argmin(1)[:, None, None], 1)
+
+
+def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (D, 1, q) and covariance (D, q, q) of points (D, N, q) with weights (D, N)."""
+    mean = weights[:, None] @ x
+    deviations = x - mean
+    return mean, (weights[..., None] * deviations).mT @ deviations
 
 
 def fit_normals(
@@ -91,7 +125,7 @@ def fit_normals(
     membership = membership / membership.sum(1, keepdim=True)
     # Each covariance is shrunk to the pooled one, by a point for each number that it holds.
     borrowed = (2 + q * (q + 1) / 2) * weights.square().sum(-1)[:, None, None, None]
-    columns = z.mT.contiguous()[:, None]  # (D, 1, q, N): the long axis is the quick one
+    columns = z.mT.contiguous()[:, None]  # (D, 1, q, N)
     for remaining in reversed(range(n_steps if n_components > 1 else 1)):
         mass = membership * weights[:, None]
         share = mass.sum(-1).clamp(min=torch.finfo(z.dtype).eps)
@@ -99,7 +133,7 @@ def fit_normals(
         deviations = columns - centre[..., None]
         scatter = (deviations * mass[:, :, None]) @ deviations.mT
         pooled = scatter.sum(1, keepdim=True)
-        factor = root((scatter + borrowed * pooled) / (share[..., None, None] + borrowed))
+        factor = matrix_root((scatter + borrowed * pooled) / (share[..., None, None] + borrowed))
         if remaining:
             membership = log_normals(columns.mT, share, centre, factor).softmax(1)
     return share, centre, factor
@@ -112,7 +146,7 @@ def log_normals(z: Tensor, share: Tensor, centre: Tensor, factor: Tensor) -> Ten
     return height[..., None] - _distances(z, centre, factor) / 2
 
 
-def root(covariance: Tensor) -> Tensor:
+def matrix_root(covariance: Tensor) -> Tensor:
     """The Cholesky factor of (..., q, q), or that of its diagonal where it has none."""
     info = torch.finfo(covariance.dtype)
     std = covariance.diagonal(0, -2, -1).clamp(min=info.tiny**0.5).sqrt()
@@ -130,17 +164,17 @@ def systematic(weights: Tensor, count: int) -> Tensor:
     return torch.searchsorted(mass, levels * mass[:, -1:]).clamp(max=mass.shape[1] - 1)
 
 
-def _moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and a positive standard deviation (D, 1, q) of x (D, N, q)."""
-    mean = (weights * x).sum(1, keepdim=True)
-    std = (weights * (x - mean).square()).sum(1, keepdim=True).sqrt()
-    return mean, std.clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
+@lru_cache(maxsize=16)
+def _sobol_points(n: int, dimension: int) -> Tensor:
+    """(n, dimension). A random shift makes each of them uniform (Cranley and Patterson 1976)."""
+    with torch.device("cpu"):
+        return torch.quasirandom.SobolEngine(dimension).draw(n)
 
 
 def _distances(z: Tensor, centre: Tensor, factor: Tensor) -> Tensor:
     """Squared Mahalanobis distances (D, K, N) of z (D, K or 1, N, q)."""
     identity = torch.eye(z.shape[-1], device=z.device, dtype=z.dtype)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse = solve_triangular(factor, identity, upper=False)
     return (inverse @ (z.mT - centre[..., None])).square().sum(-2)
 
 

@@ -30,6 +30,7 @@ _MORE_SIMULATIONS = 8
 _NEUTRAL = (0.0, 0.0)
 # The summaries are standardised and uncorrelated already, so they need no simulated weights.
 _QUICK_FIT: dict[str, Any] = {
+    "refine": False,
     "n_sim": 8,
     "distance": "euclidean",
     "n_starts": 1,

@@ -177,3 +177,17 @@ def test_a_batch_pays_for_about_one_eager_simulation_a_row(monkeypatch):
     counted.clear()
     torchflimo.infer(Flawed(), data[0], context={"flaw": 0.0})
     assert len(counted) == 2  # the trace and the audit
+
+
+@pytest.mark.parametrize("synthetic", [False, True])
+def test_draws_are_audited(synthetic):
+    data, context = data_and_flaws(9, 7)
+    options = {"context": context, "prior": Normal(1.0, 3.0)}
+    if synthetic:
+        options |= {"given": lambda y: y.abs().amax(-1) > 0.01}
+    with pytest.warns(UserWarning, match=MISMATCH):
+        draws = torchflimo.batch_sample(Flawed(), data, 20, **options)
+    assert draws.synthetic.all() == synthetic
+    assert draws.settings["backend"] == "eager"
+    eager = torchflimo.batch_sample(Flawed(), data, 20, compile=False, **options)
+    close(draws.theta, eager.theta, equal_nan=True)

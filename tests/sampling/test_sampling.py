@@ -120,7 +120,7 @@ def test_a_discrete_model_has_a_confidence_distribution():
     ("options", "message"),
     [
         ({"n_sim": 10}, "fixes n_sim at 1"),
-        ({"prior": "normal"}, "torch.distributions"),
+        ({"prior": "normal"}, "distribution of torch"),
         ({"prior": {"mu": distributions.Normal(0.0, 1.0)}}, "'mu'"),
         ({"prior": distributions.Normal(torch.zeros(2), 1.0)}, "over 2 numbers"),
         ({"prior": {}, "penalty": lambda theta: theta[:, 0]}, "Use the prior"),

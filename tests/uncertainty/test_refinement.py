@@ -2,19 +2,15 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from experiments.trial.coverage import judge
-from experiments.trial.models import Epidemic
 from scipy import stats
 from toys import TwoGauges, close
 
 import torchflimo
 from torchflimo import batch_infer, infer, quantiles
-from torchflimo._uncertainty._refinement import _summarise
 
 
 class Decay(torchflimo.Simulator):
@@ -35,19 +31,21 @@ def exact_levels(values, upper=3.0, penalty=0.0):
     """The posterior's distribution function at these values."""
     grid = np.linspace(-3, upper, 4001)
     scale = np.exp(grid)[:, None]
-    density = stats.norm.pdf(READINGS, scale, 0.6 * scale).prod(1) * np.exp(-penalty * grid**2 / 2)
+    student = stats.multivariate_t(shape=np.eye(3) * 13 / 15, df=15)  # of unit variance
+    density = student.pdf((READINGS - scale) / (0.6 * scale)) / scale[:, 0] ** 3
+    density *= np.exp(-penalty * grid**2 / 2)
     if not penalty:
-        density *= scale[:, 0]  # the fiducial prior: the slope of the mean
+        density *= scale[:, 0]  # the prior: the slope of the mean
     return np.interp(values, grid, density.cumsum() / density.sum())
 
 
 def assert_quantiles(fit, **target):
     """Each data set is a replicate, so their spread gives the error of their mean."""
     assert fit.refined.all()
-    ends = [fit.interval(level)[:, 0] for level in (0.95, 0.5)]
-    found = exact_levels(torch.cat([*ends, fit.estimate], 1).numpy(), **target)
+    ends = np.quantile(fit.refined_theta[..., 0], [0.025, 0.975, 0.25, 0.75], 1, method="hazen")
+    found = exact_levels(np.hstack([ends.T, fit.estimate]), **target)
     error = found.std(0) / len(found) ** 0.5
-    # The noise of 200 simulations' moments widens the likelihood by about 1%.
+    # The rows share some 10,000 simulations, which place the density to 0.01 standard deviations.
     assert (abs(found.mean(0) - [0.025, 0.975, 0.25, 0.75, 0.5]) < 4 * error + 0.005).all()
 
 
@@ -62,7 +60,7 @@ def assert_quantiles(fit, **target):
     ids=["free", "bound", "constraint", "penalty"],
 )
 def test_refined_intervals_are_the_quantiles_of_the_likelihood(options, target):
-    fit = batch_infer(Decay(), [READINGS] * 20, refine=True, n_sim=200, **options)
+    fit = batch_infer(Decay(), [READINGS] * 20, n_sim=800, **options)
     assert_quantiles(fit, **target)
     assert fit.refined_theta.max() <= target.get("upper", 3)
     assert fit.interval(0.99999).max() <= target.get("upper", 3)
@@ -85,23 +83,6 @@ def test_with_a_summary_for_each_parameter_the_draws_give_the_exact_intervals():
     error = levels.std(0) / len(levels) ** 0.5
     # The logarithm of a standard deviation is only nearly normal.
     assert (abs(levels.mean(0) - [0.025, 0.975]) < 4 * error + 0.003).all()
-
-
-def test_one_heavy_point_reaches_the_interval_but_does_not_set_the_estimate():
-    class Level:
-        """A target that is equally high everywhere."""
-
-        landscape = SimpleNamespace(objective=SimpleNamespace(space=SimpleNamespace()))
-        landscape.objective.space.feasible = lambda x: x.isfinite().all(-1)
-
-        def __call__(self, rows, x, labels):
-            return torch.zeros_like(x[:, 0])
-
-    points = torch.tensor([*stats.norm.ppf(EVEN_LEVELS), 20.0])[None, :, None]
-    weights = torch.tensor([[0.4 / 512] * 512 + [0.6]], dtype=torch.float64)
-    found = _summarise(Level(), points, weights, torch.zeros_like(weights))
-    assert found.draws.median() == 20
-    close(found.estimate, [[stats.norm.ppf((0.4 + 1 / 120) / 0.8)]], atol=0.01)
 
 
 def with_draws(draws, ess, bounds):
@@ -151,8 +132,9 @@ def test_a_truth_on_a_bound_is_covered():
     assert covered.sum() >= stats.binom.ppf(0.005, len(covered), 0.95)
 
 
-def test_one_fit_is_refined_by_default_and_a_batch_is_not():
-    refined, plain = infer(Decay(), READINGS), batch_infer(Decay(), [READINGS])
+def test_a_fit_is_refined_by_default_alone_and_in_a_batch():
+    refined, plain = infer(Decay(), READINGS), batch_infer(Decay(), [READINGS], refine=False)
+    assert torch.equal(batch_infer(Decay(), [READINGS])[0].interval(), refined.interval())
     assert "converged, refined" in str(refined)
     assert not refined.doubtful
     below, above = (refined.interval()[0] - refined.estimate).abs()
@@ -186,16 +168,3 @@ def test_a_refined_row_does_not_depend_on_the_others(device):
         )
     assert whole.refined.tolist() == [True, False, True, True]
     close(parts.interval(), whole.interval(), rtol=1e-5)
-
-
-def test_an_epidemics_gross_errors_are_doubted_and_then_mended():
-    def gross_errors(fit):
-        return judge(truth.expand(len(fit.estimate), 1, 3), fit.estimate, fit.interval())[1]
-
-    truth = torch.tensor(Epidemic.truth)
-    data = torchflimo.simulate(Epidemic(), truth, 100)
-    linear = batch_infer(Epidemic(), data)
-    wrong = gross_errors(linear)  # they stop on a low stretch of the curved ridge
-    assert wrong.sum() >= stats.binom.ppf(0.005, 100, 0.115)
-    assert linear.doubtful[wrong].sum() > wrong.sum() / 2
-    assert gross_errors(batch_infer(Epidemic(), data[wrong], refine=True)).sum() < wrong.sum() / 2

@@ -96,7 +96,7 @@ def batch_infer(
         given: a function from data (..., *event) to bool (...), if the data are in hand only
             because it held. Only simulations for which it holds are used.
         refine: whether the synthetic likelihood gives the estimate and its intervals where the
-            linear model fails its check (no; for `infer`, yes).
+            linear model fails its check (yes).
         constraint: a function of theta, (B, p) -> (B,) or (B, k), all of which estimates keep at
             0 or above.
         units: whether the simulator makes one unit, and each data set is a sample of independent
@@ -113,8 +113,7 @@ def infer(simulator: Callable, data: Any, **options: Any) -> Fit:
 
     It takes the options of `batch_infer`. Data, context and result have no D axis.
     """
-    job = plan_job(simulator, data, options, single=True, refine=True)
-    return _warn_of_failures(run_fit(job))[0]
+    return _warn_of_failures(run_fit(plan_job(simulator, data, options, single=True)))[0]
 
 
 def _warn_of_failures(fit: Fit) -> Fit:

@@ -36,13 +36,12 @@ def plan_job(
     options: Mapping[str, Any],
     single: bool,
     for_draws: bool = False,
-    refine: bool = False,
     around: Tensor | None = None,
 ) -> Job:
     """Check everything that can be checked before the work starts.
 
-    `refine` is the default of that option. With parameters (N, p) in `around`, automatic summaries
-    are made once from simulations there, for all data sets, and not from each one's own fit.
+    With parameters (N, p) in `around`, automatic summaries are made once from simulations there,
+    for all data sets, and not from each one's own fit.
     """
     options = dict(options)
     R = read_uniforms(options.pop("R", None), simulator, options)
@@ -55,7 +54,7 @@ def plan_job(
         if options.get("refine"):
             raise ValueError("refine is for point fits. Leave it out when drawing a distribution.")
         options["refine"] = False
-    settings = resolve_settings(simulator, data, options, refine=refine)
+    settings = resolve_settings(simulator, data, options)
     inputs = read_inputs(data, context, init, R, settings, single)
     simulator = for_call(simulator, settings.bounds, inputs.context, inputs.init)
     earlier = earlier_choices(simulator, settings)

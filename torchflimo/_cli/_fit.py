@@ -111,8 +111,7 @@ def _fit_groups(
             if running.progress and len(datasets.groups) > 1:
                 say(f"Length {group.length:,} ({number + 1} of {len(datasets.groups)}):")
             if fitting.n_samples is None:
-                alone = len(datasets.names) == 1
-                job = plan_job(group.simulator, group.data, keywords, single=False, refine=alone)
+                job = plan_job(group.simulator, group.data, keywords, single=False)
                 results.append(fit_job(job))
             else:
                 arguments = (group.simulator, group.data, fitting.n_samples)

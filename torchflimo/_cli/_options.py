@@ -121,7 +121,7 @@ class FitOptions:
     time_limit: Annotated[float | None, Parameter(metavar="SECONDS")] = None
     """Data sets that are unfinished by then get the status time_limit."""
     refine: Annotated[bool | None, Parameter(negative="--no-refine")] = None
-    """Slower, but sounder where the model is far from linear. The default for one data set."""
+    """Slower, but sounder where the model is far from linear. It is on by default."""
     population: bool = False
     """Fit the data sets together: each parameter varies among them as a normal population."""
     shared: Annotated[tuple[str, ...], _REPEATED, Parameter(metavar="NAME")] = ()

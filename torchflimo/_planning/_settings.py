@@ -71,7 +71,7 @@ class Settings:
     xtol: float | None = None
     trace: bool = False
     given: Callable | None = None
-    refine: bool = False
+    refine: bool = True
     constraint: Callable | None = None
     units: bool = False
     observed: bool = False  # no keyword: the data are `Observed` summaries
@@ -132,13 +132,8 @@ class Settings:
         }
 
 
-def resolve_settings(
-    simulator: Any, data: Any, options: Mapping[str, Any], *, refine: bool = False
-) -> Settings:
-    """`options` are keywords of `batch_infer`, where None means "not given".
-
-    `refine` holds unless the call or the simulator says otherwise.
-    """
+def resolve_settings(simulator: Any, data: Any, options: Mapping[str, Any]) -> Settings:
+    """`options` are keywords of `batch_infer`, where None means "not given"."""
     if inspect.isclass(simulator) or not callable(simulator):
         raise TypeError(
             "The first argument must be the simulator: a module or a function (theta, R), not "
@@ -169,7 +164,7 @@ def resolve_settings(
         "device": device,
         "dtype": resolve_dtype(given.get("dtype", torch.float64), device),
     }
-    return Settings(**{"refine": refine, **defaults, **given, **resolved})
+    return Settings(**{**defaults, **given, **resolved})
 
 
 def is_bundled(simulator: Any) -> bool:

@@ -43,7 +43,8 @@ class Fit(Estimates):
         refined: (D,) whether the estimate, covariance and intervals come from the synthetic
             likelihood. `theta`, `loss` and `misfit` still describe the minimum of the distance.
         refined_theta: (D, 512, p) equally weighted draws from it; NaN where not refined.
-        refined_ess: (D,) their effective number. All three are None unless `refine` applied.
+        refined_ess: (D,) their effective number, which is under 25 where refining failed, and NaN
+            where it was not tried. All three are None unless `refine` applied.
         far_loss: (D,) the least rise of the loss with a parameter twice as far out as its 95%
             interval, which is 15.4 in a linear model. It is scaled up where the noise shrinks on
             the way there, and is NaN if the model passed its check.

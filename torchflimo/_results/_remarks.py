@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._estimation import median_of
 from .._solvers import Status
+from .._uncertainty import FEW_DRAWS
 from ._estimates import Estimates
 from ._result import summary_names
 from ._tables import MOST_LINES, counted, failures
@@ -30,7 +31,6 @@ _SPLIT = 0.86  # of the variance; a uniform variable has 0.75, and a point on a 
 _LOST, _MANY_LOST, _MOSTLY_LOST = 0.001, 0.1, 0.5  # shares of the simulations
 _NOISY = 1 / 3  # of the variance, due to simulation; it widens an interval by over a fifth
 _FEW_KEPT = 20  # simulations in a landscape, whose mean then jumps as one more is left out
-_FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 
 
 class Remark(NamedTuple):
@@ -74,15 +74,14 @@ def _on_limits(fit: Estimates) -> Iterator[Remark]:
     minimum = median_of(fit.theta, fit.converged)
     gap = torch.minimum(minimum - lower, upper - minimum).where(lower < upper, torch.inf)
     held = fit._outcome() == Status.AT_BOUND
-    if fit.weights_settled is not None:
-        held = held & fit.weights_settled  # else the bound is not the cause
     if fit.on_constraint is not None:
         yield Remark(fit.on_constraint, "On the constraint{where}.", doubt=False)
         held = held & ~(fit.on_constraint & (gap.amin(1) > 0))
     on_bound, text = (gap <= gap.amin(1, keepdim=True)) & held[:, None], "On a bound: {names}."
     if "derived_from" in fit.settings:
         on_bound, text = held, "A parameter is on a bound{where}."
-    text += " Widen it unless it is a real limit."
+    if fit.weights_settled is None or fit.weights_settled[held].any():  # else it is not the cause
+        text += " Widen it unless it is a real limit."
     yield Remark(on_bound, text, doubt=fit.pressure is None)
     if fit.pressure is not None:
         yield Remark(
@@ -180,10 +179,15 @@ def _on_intervals(fit: Estimates) -> Iterator[Remark]:
             "Rough intervals for {names}: the model is far from linear, and values well outside "
             "them fit too. " + advice,
         )
-    if fit.refined_ess is not None:
+    if fit.refined_ess is not None and fit.refined is not None:
         yield Remark(
-            fit.refined_ess < _FEW_DRAWS,
-            f"Refined intervals rest on under {_FEW_DRAWS} effective draws{{where}}. Use sample "
+            (fit.refined_ess < FEW_DRAWS) & ~fit.refined,
+            "Refining failed{where}, so the intervals rest on a linear model that does not hold. "
+            "If the model suits the data, use sample with a prior.",
+        )
+        yield Remark(  # only an older result keeps such draws
+            (fit.refined_ess < FEW_DRAWS) & fit.refined,
+            f"Refined intervals rest on under {FEW_DRAWS} effective draws{{where}}. Use sample "
             "with a prior for firmer ones.",
         )
 

@@ -1,10 +1,12 @@
 """Standard errors, checks of the linear model behind them, and refinement."""
 
 from ._constraints import on_constraint
+from ._refinement import FEW_DRAWS
 from ._standard_errors import assess
 from ._uncertainty import Searched, add_uncertainty, blank_uncertainty
 
 __all__ = [
+    "FEW_DRAWS",
     "Searched",
     "add_uncertainty",
     "assess",

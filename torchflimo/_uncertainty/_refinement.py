@@ -34,6 +34,9 @@ _FLATTENING = 3.0
 _N_COMPONENTS = 3
 _NEAR, _WIDE, _FAR = 2.5, 5.0, 25.0  # standard errors, which a first proposal spans
 _MOST_LOG = 2.0  # its reach in a logarithm
+# Shares of the way from a bound to the median. An interval reaches the bound by the draws within
+# 0.05 of it, but a few dozen points may leave none there by chance, and the wider part shows that.
+_NEXT_TO_BOUND, _NEAR_BOUND = 0.04, 0.25
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -132,7 +135,7 @@ def _first_proposal(space: Space, x: Tensor, covariance: Tensor) -> Mixture:
 def _summarise(space: Space, cloud: Cloud, sample: Sample) -> Refinement:
     weights, q = sample.log_weight.softmax(1), space.n_free
     ess, chosen = effective_size(weights), systematic(weights.nan_to_num(1.0), N_REFINED_DRAWS)
-    draws = sample.x.take_along_dim(chosen[..., None], 1)
+    draws = _fill_to_bounds(space, sample.x.take_along_dim(chosen[..., None], 1))
     even = torch.full_like(draws[..., 0], 1 / N_REFINED_DRAWS)
     median, covariance = median_of(draws, even > 0), weighted_moments(draws, even)[1]
 
@@ -152,3 +155,20 @@ def _summarise(space: Space, cloud: Cloud, sample: Sample) -> Refinement:
     # A median of n draws has pi / 2n of their variance.
     simulation = covariance.diagonal(0, 1, 2) * math.pi / 2 / ess[:, None]
     return Refinement(estimate, draws, covariance, simulation, ess)
+
+
+def _fill_to_bounds(space: Space, draws: Tensor) -> Tensor:
+    """The draws (B, n, q), whose outermost move next to a bound at which they are still dense.
+
+    A normal density that is cut at the end of its 95% interval has 4.6% of its draws near the
+    bound, and 0.6% next to it. So a quarter of those beyond 2.5% belong there, up to 2% of all.
+    """
+    n, median, filled = draws.shape[1], draws.median(1, keepdim=True).values, draws
+    for bound, sign in ((space.lower, 1), (space.upper, -1)):
+        end = space.to_scale(bound)
+        way = (space.to_scale(draws) - end) / (space.to_scale(median) - end)
+        share = ((way < _NEAR_BOUND).sum(1, keepdim=True) / n - 0.025).div(4).clamp(max=0.02)
+        rank = (sign * draws).argsort(dim=1, stable=True).argsort(1)
+        inside = bound + _NEXT_TO_BOUND * (median - bound)
+        filled = inside.where((rank + 1 <= share * n) & (sign * draws > sign * inside), filled)
+    return filled.where(space.feasible(filled)[..., None], draws)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchflimo._uncertainty import synthetic_log_likelihood
+from torchflimo._sampling._likelihood import synthetic_log_likelihood
 
 
 def moments(n_rows=5, m=3):

@@ -1,6 +1,7 @@
 """A stand-in for NumPy's arrays and numbers, through which a function computes on tensors."""
 
 import math
+import sys
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NoReturn
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._errors import InvalidDrawError, ObstacleError
+from ._errors import InvalidDrawError, ObstacleError, is_library
 
 # How each of NumPy's functions treats simulated values, by name. A method's name starts with a dot.
 RULES: dict[str, Callable[..., Any]] = {}
@@ -24,15 +25,20 @@ class Batch:
         """From the simulation's uniforms (n_draw,)."""
         self.dtype, self.device, self.used = r.dtype, r.device, 0
         self.failed: Tensor | None = None  # bool (), where real numbers would have raised
+        self._numbers: dict[str, Tensor] = {}
         self._r, self._false = r, r[0] > 1 if mapped else None
 
     def take(self, shape: tuple[int, ...]) -> Tensor:
-        """The next uniforms."""
+        """The next uniforms, which must not be overwritten."""
         start = self.used
         self.used += math.prod(shape)
         if self.used > len(self._r):
             raise ObstacleError("it draws more numbers on tensors than on real numbers")
-        return self._r[start : self.used].reshape(shape).clone() if shape else self._r[start]
+        if not shape:
+            return self._r[start]
+        return (
+            self._r[start : self.used].reshape(shape) if shape[1:] else self._r[start : self.used]
+        )
 
     def fail_where(self, condition: Tensor) -> None:
         condition = condition.any() if condition.ndim else condition
@@ -44,7 +50,9 @@ class Batch:
 
     def constant(self, values: Any) -> Tensor:
         if type(values) in (float, int):
-            return torch.full((), values, dtype=self.dtype, device=self.device)
+            if (key := float(values).hex()) not in self._numbers:
+                self._numbers[key] = torch.full((), values, dtype=self.dtype, device=self.device)
+            return self._numbers[key]
         values = np.asarray(values)
         if kind_of(values) == "b":
             return torch.from_numpy(values.copy()).to(self.device)
@@ -173,6 +181,8 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __bool__(self) -> bool:
         if self.simulated:
+            if is_library(sys._getframe(1).f_globals.get("__name__")):
+                _escape()
             raise branching()
         return bool(self._known)
 
@@ -317,5 +327,5 @@ def reject(condition: Any, message: str) -> None:
     """Fail the simulation where the condition holds for any element, as NumPy does by raising."""
     if type(condition) is Array and condition.simulated:
         CURRENT.get().fail_where(condition.tensor)
-    elif condition is not False and (condition is True or condition.any()):
+    elif condition is not False and np.count_nonzero(condition):
         raise InvalidDrawError(message)

@@ -12,6 +12,7 @@ from scipy import special
 from scipy.special import cython_special as scalar
 
 _MOST_SUMMED_MEAN = 12.0  # below it, adding the probabilities from 0 is the quickest way
+_MOST_ONE_BY_ONE = 32
 
 
 def poisson_number(u: float, rate: float) -> int:
@@ -50,23 +51,42 @@ def binomial_number(u: float, n: int, p: float) -> int:
 
 
 def poisson(u: Any, rate: Any) -> Any:
+    if (found := _without_search(u, poisson_number, special.pdtr, rate)) is not None:
+        return found
     z = special.ndtri(u)
     return _settled(u, rate + z * np.sqrt(rate) + (z * z + 2) / 6, special.pdtr, rate)
 
 
 def binomial(u: Any, n: Any, p: Any) -> Any:
-    def cdf(k: Any, n: Any, q: Any) -> Any:
-        return np.where(k < n, special.betainc(n - k, k + 1, q), 1.0)
+    def cdf(k: Any, n: Any, p: Any) -> Any:
+        return np.where(k < n, special.betainc(n - k, k + 1, 1.0 - p), 1.0)
 
+    if (found := _without_search(u, binomial_number, cdf, n, p)) is not None:
+        return found
     z, q = special.ndtri(u), 1.0 - p
     guess = n * p + z * np.sqrt(n * p * q) + (q - p) * (z * z - 1) / 6 + 0.5
-    return _settled(u, np.minimum(guess, n), cdf, n, q)
+    return _settled(u, np.minimum(guess, n), cdf, n, p)
 
 
 def negative_binomial(u: Any, n: Any, p: Any) -> Any:
     """Failures before the n-th success of probability p, as in NumPy."""
     guess = np.where(p < 1, np.nan_to_num(special.nbdtrik(u, n, p)) + 1, 0.0)
     return _settled(u, guess, lambda k, n, p: special.betainc(n, k + 1, p), n, p)
+
+
+def _without_search(u: Any, number: Callable[..., int], cdf: Callable, *parameters: Any) -> Any:
+    """Few counts are quickest one by one, and many of one law from a table. Else None."""
+    if np.size(u) <= _MOST_ONE_BY_ONE:
+        every = np.broadcast(u, *parameters)
+        counts = [number(*[each.item() for each in values]) for values in every]
+        return np.array(counts, np.int64).reshape(every.shape) if every.shape else counts[0]
+    if any(map(np.ndim, parameters)):
+        return None
+    plain = [np.asarray(each).item() for each in parameters]
+    low, high = number(u.min().item(), *plain), number(u.max().item(), *plain)
+    if high - low > u.size:
+        return None
+    return low + cdf(np.arange(low, high, dtype=float), *plain).searchsorted(u)
 
 
 def _settled(u: Any, guess: Any, cdf: Callable[..., Any], *parameters: Any) -> Any:

@@ -51,7 +51,7 @@ _OPERATORS: dict[str, tuple[Callable, str | None]] = {
     "multiply": (operator.mul, None),
     "floor_divide": (operator.floordiv, None),
     "remainder": (operator.mod, None),
-    "divide": (operator.truediv, "f"),
+    "divide": (torch.div, "f"),
     "less": (operator.lt, "b"),
     "less_equal": (operator.le, "b"),
     "greater": (operator.gt, "b"),

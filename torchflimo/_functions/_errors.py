@@ -1,5 +1,6 @@
 """What can go wrong in a user's function, and where in their code it did."""
 
+import functools
 import linecache
 import sys
 import traceback
@@ -32,6 +33,7 @@ class ObstacleError(TypeError):
         self.cause, self.remedy = cause, remedy
 
 
+@functools.cache
 def is_library(module: object) -> bool:
     """From a module's name."""
     return str(module).partition(".")[0] in _LIBRARIES

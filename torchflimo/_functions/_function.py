@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ._array import numbers
+from ._generator import NUMBERS
 
 TAKES = ("names", "vector", "dict", "batch")
 _GENERATORS = ("rng", "random_state")
@@ -69,7 +70,10 @@ class Function:
 
     def real_data(self, returned: Any) -> np.ndarray:
         """(*event), as floats."""
-        return self._unbatched(_joined(returned, _real_array, np))
+        plain = type(returned) in NUMBERS or (type(returned) is list and _is_flat(returned, np))
+        return self._unbatched(
+            np.array(returned, float) if plain else _joined(returned, _real_array, np)
+        )
 
     def simulated_data(self, returned: Any) -> Tensor:
         return self._unbatched(_joined(returned, numbers, torch))
@@ -102,10 +106,12 @@ def _joined(value: Any, convert: Callable[[Any], Any], library: Any) -> Any:
 
 
 def _is_flat(values: Sequence, library: Any) -> bool:
-    return library is np and set(map(type, values)) <= {int, float, np.float64, np.int64}
+    return library is np and NUMBERS.issuperset(map(type, values))
 
 
 def _real_array(value: Any) -> np.ndarray:
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value.astype(float)
     if isinstance(value, Tensor):
         return value.numpy(force=True).astype(float)
     try:

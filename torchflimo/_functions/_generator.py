@@ -2,21 +2,19 @@
 
 import inspect
 import math
-import sys
+import operator
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import cython_special as scalar
 from torch import Tensor
 
 from . import _laws as laws
 from ._array import CURRENT, Array, as_array, is_simulated, real, reject
-from ._counts import binomial_number, poisson_number
 from ._errors import RefusalError, users_line
-from ._streams import Streams, without_quantile
+from ._streams import without_quantile
 
-_NUMBERS = frozenset((float, int, np.float64, np.int64))
+NUMBERS = frozenset((float, int, np.float64, np.int64))
 _IGNORED = ("dtype", "method", "check_valid", "tol", "shuffle")  # they leave a law as it is
 
 
@@ -35,7 +33,8 @@ class BatchSource:
     in_order = True
 
     def uniforms(self, shape: tuple[int, ...]) -> Array:
-        return Array(CURRENT.get().take(shape))
+        u = CURRENT.get().take(shape)
+        return Array(u.clone() if shape else u)
 
     def generator(self, law: str) -> np.random.Generator:
         raise without_quantile(law)
@@ -53,7 +52,8 @@ def refuse_seeding(*_: Any, **__: Any) -> None:
 def as_shape(size: Any) -> tuple[int, ...]:
     if size is None:
         return ()
-    return tuple(map(range(sys.maxsize).index, size)) if np.ndim(size) else (size.__index__(),)
+    many = type(size) is tuple or (type(size) is not int and np.ndim(size))
+    return tuple(map(operator.index, size)) if many else (operator.index(size),)
 
 
 class Generator(np.random.Generator):
@@ -65,7 +65,7 @@ class Generator(np.random.Generator):
 
     def parameter(self, value: Any) -> Any:
         """A number or an array of the kind that the uniforms are."""
-        if type(value) in _NUMBERS:
+        if type(value) in NUMBERS:
             return value
         if isinstance(self._source, BatchSource):
             return as_array(value) if is_simulated(value) else np.asarray(real(value))[()]
@@ -78,7 +78,9 @@ class Generator(np.random.Generator):
         shapes = [x.shape for x in (*args, *named.values()) if getattr(x, "shape", ())]
         shape = as_shape(size)
         if shapes:
-            whole = np.broadcast_shapes(shape, *shapes)
+            whole = (
+                shapes[0] if shapes == [shape or shapes[0]] else np.broadcast_shapes(shape, *shapes)
+            )
             if size is not None and whole != shape:
                 raise ValueError(f"size {shape} does not fit parameters of shapes {shapes}.")
             shape = whole
@@ -204,97 +206,3 @@ for _name in dir(np.random.Generator):
     if not _name.startswith("_") and _name not in vars(Generator):
         _law = laws.LAWS.get(_name)
         setattr(Generator, _name, _by_numpy(_name) if _law is None else _by_quantile(_law))
-
-
-def single_uniforms(streams: Streams) -> Callable[[], float]:
-    """The quickest way to one uniform, for a method that the user's code calls directly."""
-    singles, frame_at = streams.singles, sys._getframe
-
-    def single() -> float:
-        frame = frame_at(2)
-        draw = singles.get(id(frame.f_code) + frame.f_lasti)
-        return streams.first_single(frame) if draw is None else draw()
-
-    return single
-
-
-class RealGenerator(Generator):
-    """With short cuts for single draws, which an event-by-event simulation spends its time on."""
-
-    def __init__(self, streams: Streams, legacy: bool = False) -> None:
-        super().__init__(streams, legacy)
-        self._single = single_uniforms(streams)
-
-    def random(self, size: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
-        if size is None and not named:
-            return self._single()
-        return super().random(size, *args, **named)
-
-    def rand(self, *shape: int) -> Any:
-        return super().rand(*shape) if shape else self._single()
-
-    def randn(self, *shape: int) -> Any:
-        return super().randn(*shape) if shape else scalar.ndtri(self._single())
-
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(low) in _NUMBERS and type(high) in _NUMBERS and low <= high:
-            return float(low + (high - low) * self._single())
-        return super().uniform(low, high, size)
-
-    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(scale) in _NUMBERS and (scale := float(scale)) >= 0.0:
-            return -scale * math.log1p(-self._single())
-        return super().exponential(scale, size)
-
-    def standard_normal(self, size: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
-        if size is None and not named:
-            return scalar.ndtri(self._single())
-        return super().standard_normal(size, *args, **named)
-
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(loc) in _NUMBERS and type(scale) in _NUMBERS and scale >= 0.0:
-            return float(loc) + float(scale) * scalar.ndtri(self._single())
-        return super().normal(loc, scale, size)
-
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(mean) in _NUMBERS and type(sigma) in _NUMBERS and sigma >= 0.0:
-            return math.exp(float(mean) + float(sigma) * scalar.ndtri(self._single()))
-        return super().lognormal(mean, sigma, size)
-
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-        single = size is None and type(shape) in _NUMBERS and type(scale) in _NUMBERS
-        if single and shape > 0.0 and scale >= 0.0:
-            return float(scale) * scalar.gammaincinv(float(shape), self._single())
-        return super().gamma(shape, scale, size)
-
-    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
-        if (
-            size is None
-            and type(lam) in _NUMBERS
-            and 0.0 <= (lam := float(lam)) < laws.LARGEST_RATE
-        ):
-            return poisson_number(self._single(), lam)
-        return super().poisson(lam, size)
-
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        single = size is None and type(n) in _NUMBERS and type(p) in _NUMBERS
-        if single and n >= 0 and 0.0 <= (p := float(p)) <= 1.0:
-            return binomial_number(self._single(), int(n), p)
-        return super().binomial(n, p, size)
-
-    def integers(self, low: Any, high: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
-        start, stop = (0, low) if high is None else (low, high)
-        single = not (args or named) and type(start) in _NUMBERS and type(stop) in _NUMBERS
-        if single and 0 < (width := int(stop) - int(start)) < laws.LARGEST_RATE:
-            return int(start) + int(self._single() * width)
-        return super().integers(low, high, *args, **named)
-
-    def choice(self, a: Any, size: Any = None, *args: Any, p: Any = None, **named: Any) -> Any:  # type: ignore[override]
-        if size is None and p is not None and not (args or named) and np.ndim(p) == 1:
-            cumulative = np.cumsum(p)
-            numbered = type(a) is int
-            valid = abs(cumulative[-1] - 1) < laws.SUM_TOLERANCE and min(p) >= 0
-            if valid and len(p) == (a if numbered else len(a)):
-                position = int(cumulative.searchsorted(self._single() * cumulative[-1]))
-                return position if numbered else np.asarray(a)[position]
-        return super().choice(a, size, *args, **named, **({} if p is None else {"p": p}))

@@ -185,7 +185,7 @@ def poisson(u: Any, lam: Any = 1.0) -> Any:
     if type(u) is Array:
         return _count(quantiles.poisson, u, lam)
     reject(np.logical_not((lam >= 0) & (lam < LARGEST_RATE)), "lam < 0, too large or NaN")
-    return _counts.poisson(u, lam) if np.size(u) > 1 else _one(_counts.poisson_number, u, lam)
+    return _counts.poisson(u, lam)
 
 
 @_law
@@ -194,16 +194,7 @@ def binomial(u: Any, n: Any, p: Any) -> Any:
         return _count(quantiles.binomial, u, whole(n), p)
     reject(np.logical_not(n >= 0), "n < 0")
     _check_probability(p)
-    n = whole(n)
-    return _counts.binomial(u, n, p) if np.size(u) > 1 else _one(_counts.binomial_number, u, n, p)
-
-
-def _one(quantile: Callable[..., int], u: Any, *parameters: Any) -> Any:
-    """For at most one element, which is quicker without arrays."""
-    if not np.size(u):
-        return np.zeros(u.shape, np.int64)
-    count = quantile(*(np.asarray(each).item() for each in (u, *parameters)))
-    return np.full(u.shape, count) if np.ndim(u) else count
+    return _counts.binomial(u, whole(n), p)
 
 
 @_law

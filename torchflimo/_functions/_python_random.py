@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ._array import Array, as_array
-from ._generator import Generator, refuse_seeding, single_uniforms
+from ._generator import Generator, refuse_seeding
+from ._real_generator import single_uniforms
 from ._streams import Streams
 
 

@@ -54,7 +54,7 @@ class RealRuns:
 
         `tick` is called after each.
         """
-        keys = (R[..., :N_KEYS] * 2**_KEY_BITS).astype("<u4")
+        keys = (R[..., :N_KEYS] * 2**_KEY_BITS).astype("<u4", order="C")
         self.used = 0
 
         def simulate(row: int, sim: int) -> Outcome:
@@ -63,37 +63,35 @@ class RealRuns:
 
         places, outcomes = list(np.ndindex(R.shape[:2])), []
         states = self._watch.states()
-        with np.errstate(all="ignore"):
-            try:
+        try:
+            with np.errstate(all="ignore"), self._mode:
                 for place in places:
                     outcomes.append(simulate(*place))
                     tick()
-            except Exception:
-                self._watch.refuse_changes()  # which may be why it raised
-                raise
-            self._watch.refuse_changes()
-            for name in self._watch.moved(states):
-                if alone() or any(self._draws_from(name, simulate, place) for place in places):
-                    raise self._watch.refuse_drawing(name, states)
+        finally:
+            self._watch.refuse_changes()  # which may be why it raised
+        for name in self._watch.moved(states):
+            if alone() or any(self._draws_from(name, simulate, place) for place in places):
+                raise self._watch.refuse_drawing(name, states)
         return outcomes
 
     def _draws_from(self, name: str, simulate: Callable[..., Outcome], place: tuple) -> bool:
         for _ in range(_CONFIRMATIONS):
             states = {name: self._watch.states()[name]}
-            simulate(*place)
+            with np.errstate(all="ignore"), self._mode:
+                simulate(*place)
             if not self._watch.moved(states):
                 return False
         return True
 
     def call_users(self, theta: np.ndarray, context: dict[str, Any]) -> Outcome:
         """One simulation, from theta (p,) and one data set's context. It may overwrite them."""
-        own = (lambda x: torch.from_numpy(np.array(x))) if self.tensors else np.copy
+        own = (lambda x: torch.from_numpy(np.array(x))) if self.tensors else np.array
         args, named = self._function.arguments(own(theta))
         for name, value in context.items():
             named[name] = own(value) if self.tensors or value.ndim else value
         try:
-            with self._mode:
-                returned = self._copy(*args, **named, **self._generators)
+            returned = self._copy(*args, **named, **self._generators)
         except Exception as error:
             if fails_one_simulation(error):
                 return error

@@ -12,8 +12,9 @@ import torch
 
 from . import _indexing, _reductions  # noqa: F401  (they fill RULES)
 from ._array import Array, apply, as_array, cast, is_simulated, name_of, real, reject
-from ._generator import BatchSource, Generator, RealGenerator, refuse_seeding
+from ._generator import BatchSource, Generator, refuse_seeding
 from ._python_random import Random, RealRandom
+from ._real_generator import RealGenerator
 from ._scipy_laws import is_scipy_law, stand_in_law
 from ._streams import Streams
 from ._torch_mode import NOISE, by_quantile, draws_by_function

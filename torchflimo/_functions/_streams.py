@@ -90,10 +90,10 @@ class Streams:
         self.singles[id(frame.f_code) + frame.f_lasti] = draw
         return draw()
 
-    def uniforms(self, shape: tuple[int, ...]) -> Any:
-        """An array of this shape, or a float."""
+    def uniforms(self, shape: tuple[int, ...], frame: FrameType | None = None) -> Any:
+        """An array of this shape, or a float. The frame that asks spares a search for it."""
         if self._given is None:
-            line = self._line(_calling_frame())
+            line = self._line(_calling_frame(frame))
             return line.generator(self._key).random(shape) if shape else line.singles(self._key)()
         if not shape:
             return self._next_given()
@@ -126,9 +126,9 @@ class Streams:
         return self._sites[site][0]
 
 
-def _calling_frame() -> FrameType:
+def _calling_frame(start: FrameType | None = None) -> FrameType:
     """The innermost frame that is the user's, or ours if a library's function is the model."""
-    frame: Any = sys._getframe(2)
+    frame: Any = start or sys._getframe(2)
     while is_library(frame.f_globals.get("__name__")) and frame.f_code.co_name != "call_users":
         frame = frame.f_back
     return frame

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.special import ndtri
 
 from .. import quantiles
 from ._array import CURRENT, Array, as_array, is_simulated
@@ -59,10 +60,10 @@ def _filling(quantile: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 # A name that ends in _ fills its first argument.
 _LAWS: dict[str, Callable[..., Tensor]] = {
-    "rand": lambda u, *lengths, size=None: u(_sized(lengths) if size is None else size),
-    "randn": lambda u, *lengths, size=None: _normal(u, size=size or _sized(lengths)),
-    "rand_like": lambda u, input: u(input.shape),
-    "randn_like": lambda u, input: _normal(u, size=input.shape),
+    "rand": lambda u, *lengths, size=(): u(size or _sized(lengths)).clone(),
+    "randn": lambda u, *lengths, size=(): ndtri(u(size or _sized(lengths))),
+    "rand_like": lambda u, input: u(input.shape).clone(),
+    "randn_like": lambda u, input: ndtri(u(input.shape)),
     "normal": _normal,
     "poisson": lambda u, input: quantiles.poisson(u(input.shape), input),
     "bernoulli": lambda u, input, p=None: quantiles.bernoulli(

@@ -96,8 +96,15 @@ def is_differentiated(*tensors: Tensor) -> bool:
         (t.requires_grad and torch.is_grad_enabled())
         or _is_transformed(t)
         or forward_ad.unpack_dual(t).tangent is not None
-        for t in tensors
+        for t in map(_beneath_vmap, tensors)
     )
+
+
+def _beneath_vmap(tensor: Tensor) -> Tensor:
+    """`vmap` is the one transform that takes no derivative."""
+    while _is_transformed(tensor) and _functorch.is_batchedtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def _is_transformed(tensor: Tensor) -> bool:

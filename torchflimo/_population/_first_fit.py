@@ -148,7 +148,8 @@ def _refuse_unidentified(design: Design, information: Tensor) -> None:
     if not (size > 0).any():
         raise ValueError(
             "Nothing identifies the parameters: near the data sets' own estimates, the summaries "
-            "are not finite or do not change. Look at the model with check_simulator."
+            "are not finite or do not change. The data may all lie at a limit, as counts that are "
+            "all 0 do; if not, look at the model with check_simulator."
         )
     lost = ~(size > 0) | (inverse(information).diagonal() * size > 1 / _SINGULAR)
     if names := [name for name, flag in zip(design.names, lost.tolist(), strict=True) if flag]:

@@ -18,6 +18,7 @@ from ._working import Working
 _STEP = 0.4  # of one data set's standard error, to each side
 _WIDEST_STEP = 0.5  # in a scale's units
 _FIRST_ROWS, _MOST_ROWS = 128, 4096
+_LEAST_BUDGET, _BUDGET_A_DATASET = 6144, 16  # copies in all, whatever error they leave
 _ROWS_A_COEFFICIENT = 16
 # The error allowed in a standard error: half of what D data sets leave in a variance, within
 # these. It is reckoned as if the copies were not stratified, and so is overstated.
@@ -45,7 +46,8 @@ def simulate_slopes(
         within = uniforms(study.keys(Stream.CHOICE, positions)[:, 0], 1, 1, eta.dtype)[:, 0, 0]
         rows = torch.searchsorted(leverage.cumsum(0), (positions - first + within) / count)
         rows = rows.clamp(max=len(design) - 1)
-        laws = (law[rows, None] + torch.cat([sides, -sides])).clamp(lower, upper)
+        below = (law[rows, None] - sides).clamp(lower, upper)
+        laws = torch.cat([(below + 2 * sides).clamp(lower, upper), below], 1)
         keys = study.keys(Stream.REPLICATES, positions)
         copies = study.simulated(working, mean, rows, laws, keys)
         up, down = robust_scores(design, copies, found.cutoffs)[:, 0].movedim(0, 1).chunk(2, 1)
@@ -56,7 +58,8 @@ def simulate_slopes(
     rows, each = sample(0, count)
     slopes = _average(design, found, leverage, rows, each)
     allowed = min(max(math.sqrt(0.5 / len(design)), _ERRORS[0]), _ERRORS[1])
-    needed = min(_MOST_ROWS, count * (float(slopes.error.max()) / allowed) ** 2)
+    most = max(_LEAST_BUDGET, _BUDGET_A_DATASET * len(design)) / (2 * len(sides))
+    needed = min(most, _MOST_ROWS, count * (float(slopes.error.max()) / allowed) ** 2)
     if needed <= count:
         return slopes
     more = sample(count, max(count // 2, math.ceil(needed) - count))
@@ -64,11 +67,14 @@ def simulate_slopes(
 
 
 def _sides(design: Design, found: Equations) -> Tensor:
-    """Moves of a law (q + r, q + r), a row each, whose effects on the scores are uncorrelated.
+    """Moves of a law (q + r, q + r), a row each.
 
-    Along the axes, the slopes of strongly correlated parameters would drown in their noise.
+    The means move along their errors' own axes, or else the slopes of strongly correlated
+    parameters would drown in their noise.
     """
-    sides = _STEP * torch.linalg.cholesky(inverse(found.each.mean(0), ridge=1e-6)).T
+    covariance, q = inverse(found.each.mean(0), ridge=1e-6), design.q
+    of_means, of_variances = torch.linalg.cholesky(covariance[:q, :q]).T, covariance.diagonal()[q:]
+    sides = _STEP * torch.block_diag(of_means, of_variances.sqrt().diag())
     unit = design.scales.unit
     size = sides.abs() / torch.cat([_WIDEST_STEP * unit, unit[design.pooled]])
     return sides / size.amax(1, keepdim=True).clamp(min=1.0)

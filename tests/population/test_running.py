@@ -2,10 +2,12 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from experiments.population.models import GROUPS, Groups
 
+import torchflimo
 from torchflimo import infer_population
 
 
@@ -54,3 +56,14 @@ def test_a_kernel_that_differs_from_the_simulator_gives_way_to_it(groups, fitted
         fit = infer_population(TracedWrongly(), groups.data, shared=["sigma"])
     assert fit.settings["backend"] == "eager"
     assert_same(fitted, fit, 0.1)
+
+
+def test_a_plain_function_with_context_gives_its_simulator_s_answer(groups, fitted):
+    @torchflimo.model(bounds=Groups.bounds)
+    def values(mean, sigma, shift, rng):
+        return rng.normal(mean + shift, sigma, 4)
+
+    shift = np.linspace(-3, 3, 40)
+    data = groups.data + shift[:, None]
+    fit = infer_population(values, data, shared=["sigma"], context={"shift": shift})
+    assert ((fit.estimate - fitted.estimate).abs() < 3 * (2 / 12) ** 0.5 * fitted.stderr).all()

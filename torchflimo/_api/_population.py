@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compression import choose_summaries
+from .._compression import choose_summaries, is_automatic
 from .._devices import own_torch_state
 from .._planning import (
     Inputs,
@@ -30,6 +30,7 @@ from .._population import (
     with_values,
 )
 from .._results import Population, report_population
+from .._simulator import for_call
 from .._uniforms import check_count, resolve_seed
 from ._jobs import plan_inputs, plan_job, record_settings, run_fit
 
@@ -112,6 +113,7 @@ def run_population(
     common = {name: value for name, value in options.items() if name not in ("context", "init")}
     settings = resolve_settings(simulator, data, common)
     inputs = read_inputs(data, options.get("context"), options.get("init"), None, settings, False)
+    simulator = for_call(simulator, settings.bounds, inputs.context, inputs.init)
     labelled = data.summaries if isinstance(data, Observed) else data
     structure = read_structure(settings.bounds, *arguments, len(inputs), labelled)
     present = inputs.data.reshape(len(inputs), -1).isfinite().any(1).nonzero()[:, 0].cpu()
@@ -146,11 +148,6 @@ def _refuse_options(simulator: Any, options: Mapping[str, Any]) -> None:
         value = asked.get(name)
         if value is not None and not (type(value) is type(neutral) and value == neutral):
             raise ValueError(f"infer_population cannot honour {name}: {reason}. Leave it out.")
-
-
-def is_automatic(simulator: Any, settings: Settings) -> bool:
-    summary = getattr(simulator, "summary", None) if settings.summary is None else settings.summary
-    return isinstance(summary, str) or (summary is None and settings.units)
 
 
 def _fit_alone(inputs: Inputs, rows: Tensor, plan: Callable[[Inputs], Job]) -> Tensor:

@@ -19,6 +19,7 @@ _STEP = 0.4  # of one data set's standard error, to each side
 _WIDEST_STEP = 0.5  # in a scale's units
 _FIRST_ROWS, _MOST_ROWS = 128, 4096
 _LEAST_BUDGET, _BUDGET_A_DATASET = 6144, 16  # copies in all, whatever error they leave
+_WORTH_MORE = 1.5  # times the first rows; fewer would cut the error by under a fifth
 _ROWS_A_COEFFICIENT = 16
 # The error allowed in a standard error: half of what D data sets leave in a variance, within
 # these. It is reckoned as if the copies were not stratified, and so is overstated.
@@ -60,9 +61,9 @@ def simulate_slopes(
     allowed = min(max(math.sqrt(0.5 / len(design)), _ERRORS[0]), _ERRORS[1])
     most = max(_LEAST_BUDGET, _BUDGET_A_DATASET * len(design)) / (2 * len(sides))
     needed = min(most, _MOST_ROWS, count * (float(slopes.error.max()) / allowed) ** 2)
-    if needed <= count:
+    if needed <= _WORTH_MORE * count:
         return slopes
-    more = sample(count, max(count // 2, math.ceil(needed) - count))
+    more = sample(count, math.ceil(needed) - count)
     return _average(design, found, leverage, torch.cat([rows, more[0]]), torch.cat([each, more[1]]))
 
 

@@ -69,7 +69,7 @@ def population(
         ax.set_yticks(range(len(order)), ticks, size="x-small")
         ax.set(xlabel=plain(name), ylabel="data set", ylim=(len(order) - 0.5, -0.5))
         notes = [f"{len(rows)} of {len(each):,} data sets"] * (len(rows) < len(each))
-        remark(ax, ", ".join(notes + [f"{hidden} alone off the axis"] * bool(hidden)))
+        remark(ax, ", ".join(notes + [f"{hidden} alone failed or off the axis"] * bool(hidden)))
     legend(axes[0], 2)
     return axes
 
@@ -80,8 +80,8 @@ def _rows_shown(each: Members) -> np.ndarray:
     alone = rows[np.isfinite(array(each.unpooled)[rows]).all(1)]
     if len(rows) <= _MOST_ROWS:
         return rows
-    rows = alone if len(alone) >= _MOST_ROWS else rows
-    return rows[np.arange(_MOST_ROWS) * len(rows) // _MOST_ROWS]
+    rows = alone if len(alone) else rows
+    return rows[np.unique(np.arange(_MOST_ROWS) * len(rows) // _MOST_ROWS)]
 
 
 def _plain_ticks(ax: Axes) -> None:

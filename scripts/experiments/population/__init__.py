@@ -11,9 +11,9 @@ from report import Report, show_progress
 
 import torchflimo
 
-from .models import COUNTS, DRUG, EPIDEMICS, GROUPS, RESPONSES, Case, Deviates, Study
+from .models import AUTOMATIC, COUNTS, DRUG, EPIDEMICS, GROUPS, RESPONSES, Case, Deviates, Study
 
-_CASES = (GROUPS, COUNTS, RESPONSES, DRUG, EPIDEMICS)
+_CASES = (GROUPS, COUNTS, RESPONSES, DRUG, EPIDEMICS, AUTOMATIC)
 _N_STUDIES, _N_SEEDS = 200, 5
 _N_IN_A_SHAPE = 100  # data sets
 

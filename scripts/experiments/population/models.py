@@ -187,3 +187,6 @@ EPIDEMICS = Case(
     {"shared": ["gamma"], "summary": curve_summaries},
     _epidemics,
 )
+AUTOMATIC = EPIDEMICS._replace(
+    title="The same, with automatic summaries", options={"shared": ["gamma"], "summary": "auto"}
+)

@@ -24,6 +24,7 @@ nav:
       - tutorials/first-model.md
       - tutorials/selection.md
       - tutorials/many-data-sets.md
+      - tutorials/group-effect.md
   - Guides:
       - functions.md
       - simulators.md

@@ -13,7 +13,7 @@ from command_line import parse
 # imported late, because every measuring process imports this file and chooses its own torchflimo.
 STANDARD = (
     *("machine", "default_calls", "octiles", "wright_fisher", "first_call", "scaling"),
-    *("coupled", "pooling", "lengths"),
+    *("coupled", "pooling", "lengths", "population"),
 )
 BY_NAME_ONLY = (
     *("small_batches", "other_peers", "draws", "dimension", "quantiles", "scan", "reading"),

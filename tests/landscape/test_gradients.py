@@ -35,7 +35,8 @@ OPTIONS = {
 
 @pytest.mark.parametrize(
     ("method", "p", "kind"),
-    [("l-bfgs", 3, kind) for kind in OPTIONS],
+    [(method, 3, kind) for method in ("l-bfgs", "newton") for kind in OPTIONS]
+    + [(method, 40, "optimal") for method in ("l-bfgs", "newton", "gauss-newton")],
 )
 def test_a_fit_on_the_kernel_is_the_eager_one(method, p, kind, monkeypatch):
     options = {"method": method, "refine": False, "uncertainty": False} | OPTIONS[kind]

@@ -4,16 +4,14 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._kernels import UntraceableError
-from .._uniforms import Stream, probe_uniforms
 from ._checks import DryRun
 from ._kernel_simulations import DataKernel, SummaryKernel
 from ._model import Context, Process
 from ._simulations import Simulations
 
-_MOST_DRAWS = 100_000  # more would not fit in a trace
 _N_TRIAL_SIMULATIONS = 8
 
 
@@ -26,13 +24,9 @@ def find_kernel(process: Process, theta: Tensor, context: Context) -> Choice:
     """The kernel that does most of the work, traced at theta (B, p) with context to match."""
     if process.obstacle is not None:
         return Choice(None, process.obstacle)
-    if process.n_draw > _MOST_DRAWS:
-        return Choice(None, f"one simulation takes more than {_MOST_DRAWS:,} uniforms")
     obstacle = None
     for kind in (SummaryKernel, DataKernel):
         try:
-            if kind is SummaryKernel and _has_weights(process):
-                raise UntraceableError("its summary is a network, which PyTorch runs faster")
             return Choice(kind(process, theta, context), obstacle)
         except UntraceableError as error:
             obstacle = obstacle or str(error)
@@ -55,19 +49,14 @@ def kernel_dry_run(simulations: Simulations, theta: Tensor, context: Context) ->
     An eager run of a long simulator takes longer than a fit on its kernel. A trace draws no random
     numbers and changes no input, and the audit shows any mixing of rows or simulations.
     """
-    if not isinstance(simulations, SummaryKernel):
+    if not isinstance(simulations, SummaryKernel) or simulations.kernel.obstacle:
         return None
     n_draw = simulations.process.n_draw
-    R = probe_uniforms((len(theta), _N_TRIAL_SIMULATIONS, n_draw), theta, Stream.PILOT)
-    summaries = simulations.each(theta, simulations.prepare(R), context)
+    keys = torch.arange(len(theta), device=theta.device)
+    summaries = simulations.each(theta, simulations.draw(keys, _N_TRIAL_SIMULATIONS), context)
     varied = (summaries - summaries[:, :1]).abs() > 0
     if not varied.any():  # it may have failed, or have noise of its own
         return None
     constant = (summaries == summaries[0, 0]).all(0).all(0).nonzero()[:, 0].tolist()
     size = max(math.prod(simulations.event), n_draw)
     return DryRun(tuple(simulations.event), summaries.shape[2], size, size, False, constant)
-
-
-def _has_weights(process: Process) -> bool:
-    summary = process.summary_hook and process.summary_hook.function
-    return isinstance(summary, nn.Module) and any(True for _ in summary.parameters())

@@ -19,8 +19,6 @@ from ._space import Space
 from ._weights import Weights
 
 _WHITENED_NOISE_SIZE = 8.0  # a summary's terms are larger than its standard deviation
-# A kernel's derivatives, and a solver's step, grow with the parameters; so does compiling them.
-_MOST_DIFFERENTIATED, _MOST_FUSED = 32, 12
 
 _MOST_BY_FORWARD_MODE = 6  # parameters; a gradient by reverse mode costs about as many tangents
 
@@ -94,7 +92,6 @@ class Landscape(Problem):
             self.objective.simulations.has_jacobian
             and not self.objective.rough
             and self.objective.reduce == "mean"
-            and space.n_free <= _MOST_DIFFERENTIATED
         )
 
     @cached_property
@@ -156,9 +153,9 @@ class Landscape(Problem):
 
     def value_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         simulations = self.objective.simulations
-        if not simulations.has_jacobian:
+        if not simulations.has_gradient:
             return super().value_gradient(x)
-        if not simulations.has_gradient or x.shape[1] <= _MOST_BY_FORWARD_MODE:
+        if x.shape[1] <= _MOST_BY_FORWARD_MODE:
             return plus(self._by_forward_mode(x)[:2], self.penalty, x)
         mean = self.simulated(x[:, None])[:, 0]
         loss, cotangent = self.objective.distance.slope(mean, self.observed, self.weights)
@@ -166,7 +163,7 @@ class Landscape(Problem):
 
     def value_gradient_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         simulations = self.objective.simulations
-        if not simulations.has_jacobian:
+        if not simulations.has_gradient:
             return super().value_gradient_hessian(x)
         loss, gradient, cotangent, both = self._by_forward_mode(x)
         hessian = self.objective.distance.bend(both[:, 0], self.observed, self.weights, both[:, 1:])
@@ -208,7 +205,6 @@ class Landscape(Problem):
         )
 
     def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
-        eager = self.objective.simulations.backend == Simulations.backend
-        if eager or self.objective.space.n_free > _MOST_FUSED:
+        if self.objective.simulations.backend == Simulations.backend:
             return function(*arguments, **shared)
         return run_fused(function, *arguments, **shared)

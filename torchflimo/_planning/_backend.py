@@ -48,13 +48,11 @@ def gradient_obstacle(
     """Why this method must take its gradients from PyTorch, though there is a kernel."""
     if simulations.backend == Simulations.backend or not find_method(method).needs_gradient:
         return None
-    forward_will_do = method == "l-bfgs" and settings.n_free <= 32
     causes = {
         "is not one of ours": method.startswith("torchmin:"),
         "needs the gradient of a median": settings.reduce == "median",
         "needs a gradient on a rough landscape": rough,  # the user may have supplied a surrogate
-        "needs derivatives that its kernel lacks": not simulations.has_jacobian
-        or not (simulations.has_gradient or forward_will_do),
+        "needs derivatives that its kernel lacks": not simulations.has_gradient,
     }
     return next((f"method={method!r} {cause}" for cause, holds in causes.items() if holds), None)
 
@@ -70,9 +68,10 @@ def move_simulations(on_host: Simulations, objective: Objective, settings: Setti
 def _settle(
     objective: Objective, settings: Settings, found: Simulations | None, obstacle: str | None
 ) -> Simulations:
-    chosen = found or objective.simulations
+    chosen, part = found or objective.simulations, "" if found is None else "The summary of "
+    if isinstance(found, DataKernel) and found.kernel.obstacle and obstacle is None:
+        part, obstacle = "Part of ", found.kernel.obstacle
     if obstacle is not None:
-        part = "" if found is None else "The summary of "
         chosen.obstacle = (
             f"{part}{objective.process.name} cannot run as a kernel, because {obstacle}"
         )

@@ -14,6 +14,7 @@ _GPU_TENSOR = 2**28  # a larger one keeps a GPU no busier
 _GPU_TENSORS_ALIVE = 64  # room left for a simulator's temporaries
 # A kernel keeps only its noise. On a CPU, this much is reused by the allocator without page faults.
 _CPU_KERNEL_NOISE = 2**22 - 2**16
+_MOST_STORED_NOISE = 2**21  # numbers of a row; a kernel hashes more where it uses them
 _NOISES_ALIVE = 4  # on a GPU: the fit's own, that of its slopes, and room for the data
 _MATRICES_ALIVE = 32  # weights, covariances and their factors, for several starts
 _LEAST_KERNEL_ROWS = 16  # to give every thread work
@@ -53,8 +54,12 @@ def batch_sizes(
     matrices = m * m * full_covariance + (p * (m + p) if uncertainty or method != "l-bfgs" else 0)
     row = max(n_sim * largest, matrices / 2, _LEAST_ROW)
 
-    pilot = n_cov * (n_draw + m) if uncertainty or settings.distance.simulates_weights else 0
-    needed = _COPIES_ALIVE * (n_sim * max(dry_run.largest, n_draw) + matrices + pilot)
+    kept = simulations.numbers_kept
+    own, shared = n_sim * max(dry_run.largest, n_draw), n_cov * n_draw
+    if kept is not None and settings.scheme in ("independent", "antithetic"):
+        own, shared = (min(n * kept, _MOST_STORED_NOISE) for n in (n_sim, n_cov))
+    pilot = shared + n_cov * m if uncertainty or settings.distance.simulates_weights else 0
+    needed = _COPIES_ALIVE * (own + matrices + pilot)
     if needed > free:
         gigabytes = settings.dtype.itemsize / 1e9
         raise MemoryError(
@@ -64,7 +69,7 @@ def batch_sizes(
         )
     if simulations.process.obstacle is not None:
         return _ROWS_ON_NUMBERS, max(_LEAST_PILOT_SIMULATIONS, int(_CPU_PILOT_TENSOR / largest))
-    if (kept := simulations.numbers_kept) is not None:
+    if kept is not None:
         noise, state = n_sim * (kept + m * (settings.reduce == "median")), max(matrices, _LEAST_ROW)
         if on_cpu:
             rows = _CPU_KERNEL_NOISE // max(noise, state)

@@ -32,7 +32,7 @@ _LONGEST_MOVE = 1e3  # a nearly flat model must not throw x out of sight
 _ACTIVE_MARGIN = 1e-3  # a bound this near can hold a variable (Bertsekas 1982)
 _FIRST_LOOK = 1e-4  # ten times further at each idle iteration
 _LONGEST_CHECK = 0.01  # the last step only tests the slope, so it stays local
-_CHECK_GAIN = 10  # times the negligible gain, so that a real slope shows
+_CHECK_GAIN = 10  # times the gain that is given up, so that a real slope shows
 # A step covers most of the way to a bound, and all of it only from this near.
 _APPROACH, _TOUCH_SHARE, _TOUCH_HAIRS = 0.9, 0.02, 100
 _HAIR_POWER = 0.8  # of the machine epsilon: the gap left to a bound where the loss is undefined
@@ -224,9 +224,8 @@ class LineSearch:
         move = move.where(room(x, move, lower, upper) != 0, 0.0)
         # Curvature met at a singularity can hide a slope, so the last step does without it.
         last = settled & (state.idle == self.curvature.patience - 1)
-        move = _steepest(gradient.where(~held, 0.0), size, _CHECK_GAIN * negligible).where(
-            last[:, None], move
-        )
+        check = _steepest(gradient.where(~held, 0.0), size, _CHECK_GAIN * negligible.maximum(gain))
+        move = check.where(last[:, None], move)
         move = (move + landing).nan_to_num(0.0, 0.0, 0.0)
 
         move = _look_around(state, move, size)

@@ -78,6 +78,7 @@ def test_events_one_at_a_time_match_the_poisson_likelihood(capsys):
     fit = infer(arrivals, 12, refine=False, progress=True)
     assert fit.settings["backend"] == "python"
     assert "`while now < 1:`" in fit.settings["obstacle"]
+    assert "a `for` loop" in fit.settings["obstacle"]
     assert "simulations, one at a time" in capsys.readouterr().err
     assert abs(fit.estimate - 12) < 4.5 * math.sqrt(12 / fit.settings["n_sim"])
     assert float(fit.stderr) == pytest.approx(math.sqrt(12), rel=0.3)
@@ -115,6 +116,15 @@ def test_another_process_gives_the_same_answer():
 
 def test_a_decorated_function_pickles():
     assert simulate(pickle.loads(pickle.dumps(waits)), [2.0]).equal(simulate(waits, [2.0]))
+
+
+def test_a_checkpoint_notices_a_changed_threshold(tmp_path):
+    def with_threshold(limit):
+        return model(lambda rate, rng: min(rng.normal(rate), limit), {"rate": (0, 1)}, summary=None)
+
+    batch_infer(with_threshold(50), [0.5], checkpoint=tmp_path, refine=False)
+    with pytest.raises(ValueError, match="the function"):
+        batch_infer(with_threshold(60), [0.5], checkpoint=tmp_path, refine=False)
 
 
 def test_context_by_name_and_a_vector_of_parameters():

@@ -171,7 +171,7 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
         return (self[position] for position in range(len(self)))
 
     def __round__(self, digits: int | None = None) -> "Array":
-        return Array(np.round(self, digits or 0).tensor, "i" if digits is None else self.kind)
+        return Array(self.round(digits or 0).tensor, "i" if digits is None else self.kind)
 
     def __copy__(self) -> "Array":
         return self.copy()
@@ -252,7 +252,7 @@ def _wrapped(result: Any, source: Array | None, again: Callable[[], Any]) -> Any
     if source is not None and result is source._known:
         return source
     array = Array.known(result)
-    if source is not None and np.may_share_memory(result, source._known):  # type: ignore[arg-type]
+    if source is not None and np.may_share_memory(result, source._known):
         array._origin = source, again
     return array
 

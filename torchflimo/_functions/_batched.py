@@ -15,6 +15,8 @@ from ._private_copy import PrivateCopy
 from ._stand_ins import BatchStandIns
 from ._torch_mode import BatchMode
 
+_warn_of_fallbacks = _functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+
 
 class BatchedRuns:
     """With `tensors`, the function gets tensors, and else stand-ins for NumPy's numbers.
@@ -49,8 +51,8 @@ class BatchedRuns:
             if n_rows * n_sim == 1:  # the tracer cannot see the quantiles through vmap
                 return simulate(R[0, 0], *(each[0] for each in rows))[None, None]
             # An operator without a rule for vmap is merely slow, and mostly a kernel runs instead.
-            _functorch._set_vmap_fallback_warning_enabled(False)
-            stack.callback(_functorch._set_vmap_fallback_warning_enabled, True)
+            _warn_of_fallbacks(False)
+            stack.callback(_warn_of_fallbacks, True)
             repeated = [each.repeat_interleave(n_sim, 0) for each in rows]
             return torch.vmap(simulate)(R.flatten(0, 1), *repeated).unflatten(0, (n_rows, n_sim))
 

@@ -4,7 +4,6 @@ import functools
 import linecache
 import sys
 import traceback
-from types import FrameType
 
 import numpy as np
 
@@ -51,18 +50,30 @@ def fails_one_simulation(error: Exception) -> bool:
 
 def users_line(error: BaseException | None = None) -> str:
     """The innermost line of the user's that raised this error, or else that is running now."""
+    file, line = _place(error)
+    text = linecache.getline(file, line).strip()[:_LONGEST_QUOTE]
+    return f" ({file}, line {line}{f': `{text}`' if text else ''})" if line else ""
+
+
+def is_in_a_while(error: BaseException) -> bool:
+    """Whether that line is a `while`, or lies in one."""
+    file, line = _place(error)
+    depth = sys.maxsize
+    for text in reversed(linecache.getlines(file)[:line]):
+        code = text.lstrip()
+        if code and not code.startswith("#") and len(text) - len(code) < depth:
+            if code.startswith(("while ", "def ")):
+                return code.startswith("while ")
+            depth = len(text) - len(code)
+    return False
+
+
+def _place(error: BaseException | None) -> tuple[str, int]:
     if error is None:
         frames = list(traceback.walk_stack(sys._getframe()))
     else:
         frames = list(traceback.walk_tb(error.__traceback__))[::-1]
-    return next((_quoted(*each) for each in frames if _is_users(each[0])), "")
-
-
-def _is_users(frame: FrameType) -> bool:
-    return not is_library(frame.f_globals.get("__name__"))
-
-
-def _quoted(frame: FrameType, line: int) -> str:
-    file = frame.f_code.co_filename
-    text = linecache.getline(file, line).strip()[:_LONGEST_QUOTE]
-    return f" ({file}, line {line}{f': `{text}`' if text else ''})"
+    for frame, line in frames:
+        if not is_library(frame.f_globals.get("__name__")):
+            return frame.f_code.co_filename, line
+    return "", 0

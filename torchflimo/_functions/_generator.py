@@ -87,7 +87,7 @@ class Generator(np.random.Generator):
         value = quantile(self._source.uniforms(shape), *args, **named)
         return value if shape or not isinstance(value, np.generic | np.ndarray) else value.item()
 
-    def integers(  # type: ignore[override]
+    def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = int, endpoint: bool = False
     ) -> Any:
         low, high = (0, low) if high is None else (low, high)
@@ -128,7 +128,7 @@ class Generator(np.random.Generator):
             times = laws.standard_exponential(times) / p
         return np.argsort(times)[:count]
 
-    def permutation(self, x: Any, axis: int = 0) -> Any:  # type: ignore[override]
+    def permutation(self, x: Any, axis: int = 0) -> Any:
         x = self.parameter(x)
         n = np.shape(x)[axis] if np.ndim(x) else x
         order = self._distinct(n, n, None)

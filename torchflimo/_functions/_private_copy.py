@@ -184,6 +184,7 @@ class PrivateCopy:
         return twin
 
     def _numbers(self, values: Any, name: str) -> Any:
+        twin: Any
         if isinstance(values, torch.Tensor):
             twin = values.detach().clone()
         elif isinstance(values, np.ndarray) and values.dtype == object:
@@ -202,7 +203,8 @@ class PrivateCopy:
             items = [self.of(each, name) for each in value]
             if all(new is old for new, old in zip(items, value, strict=True)):
                 return value
-            return (tuple if isinstance(value, tuple) else frozenset).__new__(type(value), items)
+            base: Any = tuple if isinstance(value, tuple) else frozenset
+            return base.__new__(type(value), items)
         twin = self._keep(value, copy.copy(value))
         twin.clear()
         if isinstance(value, dict):

@@ -17,12 +17,12 @@ class Random(random.Random):
     """It draws as the NumPy stand-in does. The inherited methods draw through `random`."""
 
     def __new__(cls, *_: Any) -> "Random":
-        return super().__new__(cls, 0)
+        return super().__new__(cls, 0)  # type: ignore[call-arg]  # no seed from the system
 
     def __init__(self, rng: Generator) -> None:
         self._rng = rng
 
-    seed = setstate = staticmethod(refuse_seeding)  # type: ignore[assignment]
+    seed = setstate = staticmethod(refuse_seeding)
 
     def random(self) -> Any:
         return self._rng.rand()

@@ -1,5 +1,6 @@
 """Running a function on real numbers, one simulation at a time. This is the truth."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from ._watch import SUPPLY, alone
 # either precision and on every device.
 N_KEYS, _KEY_BITS = 3, 20
 _CONFIRMATIONS = 3  # runs in which a shared generator must move, since other threads use it too
+_MEMORY, _BYTES_AN_ENTRY = 2**23, 256  # for recent simulations: those of a few fits
 
 Outcome = np.ndarray | Exception  # the data (*event), or why the simulation failed
 
@@ -32,6 +34,7 @@ class RealRuns:
     def __init__(self, function: Function, tensors: bool) -> None:
         self._function, self.tensors, self.used = function, tensors, 0
         self._streams = Streams()
+        self._recent: dict[bytes, np.ndarray] = {}
         self._mode = RealMode(self._streams)
         stand_ins = RealStandIns(self._streams)
         copies = PrivateCopy(stand_ins)
@@ -48,11 +51,11 @@ class RealRuns:
         R: np.ndarray,
         context: Mapping[str, np.ndarray],
         in_order: bool,
-        tick: Callable[[], Any] = lambda: None,
+        tick: Callable[[], Any] | None = None,
     ) -> list[Outcome]:
         """From theta (B, p), R (B, n_sim, n_draw) and context (B, ...) each: B * n_sim outcomes.
 
-        `tick` is called after each.
+        With `tick`, which is called after each, recent ones are not simulated again.
         """
         keys = (R[..., :N_KEYS] * 2**_KEY_BITS).astype("<u4", order="C")
         self.used = 0
@@ -61,19 +64,32 @@ class RealRuns:
             self._streams.start(keys[row, sim].tobytes(), R[row, sim] if in_order else None)
             return self.call_users(theta[row], {name: x[row] for name, x in context.items()})
 
-        places, outcomes = list(np.ndindex(R.shape[:2])), []
+        def recall(row: int, sim: int) -> Outcome:
+            name = rows[row] + (R if in_order else keys)[row, sim].tobytes()
+            outcome = self._recent.get(name)
+            return self._remembered(name, simulate(row, sim), tick) if outcome is None else outcome
+
+        rows = [_digest(theta[i], *(x[i] for x in context.values())) for i in range(len(theta))]
+        places = list(np.ndindex(R.shape[:2]))
         states = self._watch.states()
         try:
             with np.errstate(all="ignore"), self._mode:
-                for place in places:
-                    outcomes.append(simulate(*place))
-                    tick()
+                outcomes = [(simulate if tick is None else recall)(*place) for place in places]
         finally:
             self._watch.refuse_changes()  # which may be why it raised
         for name in self._watch.moved(states):
             if alone() or any(self._draws_from(name, simulate, place) for place in places):
                 raise self._watch.refuse_drawing(name, states)
         return outcomes
+
+    def _remembered(self, name: bytes, outcome: Outcome, tick: Any) -> Outcome:
+        """A search returns to its points, and to the same simulations there."""
+        tick()
+        if isinstance(outcome, np.ndarray):
+            if len(self._recent) * (outcome.nbytes + len(name) + _BYTES_AN_ENTRY) > _MEMORY:
+                self._recent.clear()
+            self._recent[name] = outcome
+        return outcome
 
     def _draws_from(self, name: str, simulate: Callable[..., Outcome], place: tuple) -> bool:
         for _ in range(_CONFIRMATIONS):
@@ -99,6 +115,10 @@ class RealRuns:
             raise
         self.used = max(self.used, self._streams.used)
         return self._function.real_data(returned)
+
+
+def _digest(*arrays: np.ndarray) -> bytes:
+    return hashlib.blake2s(b"".join(each.tobytes() for each in arrays), digest_size=16).digest()
 
 
 def refuse_unless_repeated(first: Outcome, second: Outcome) -> None:

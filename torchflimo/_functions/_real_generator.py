@@ -51,7 +51,7 @@ class RealGenerator(Generator):
     def _many(self, size: Any) -> Any:
         return self._streams.uniforms(as_shape(size), sys._getframe(2))
 
-    def random(self, size: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
+    def random(self, size: Any = None, *args: Any, **named: Any) -> Any:
         if args or named:
             return super().random(size, *args, **named)
         return self._single() if size is None else self._many(size)
@@ -62,7 +62,7 @@ class RealGenerator(Generator):
     def randn(self, *shape: int) -> Any:
         return special.ndtri(self._many(shape)) if shape else scalar.ndtri(self._single())
 
-    def standard_normal(self, size: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
+    def standard_normal(self, size: Any = None, *args: Any, **named: Any) -> Any:
         if args or named:
             return super().standard_normal(size, *args, **named)
         return scalar.ndtri(self._single()) if size is None else special.ndtri(self._many(size))
@@ -118,14 +118,14 @@ class RealGenerator(Generator):
             left, rest = left - counts[-1], rest - share
         return np.array([*counts, left])
 
-    def integers(self, low: Any, high: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
+    def integers(self, low: Any, high: Any = None, *args: Any, **named: Any) -> Any:
         start, stop = (0, low) if high is None else (low, high)
         single = not (args or named) and type(start) in NUMBERS and type(stop) in NUMBERS
         if single and 0 < (width := int(stop) - int(start)) < LARGEST_RATE:
             return int(start) + int(self._single() * width)
         return super().integers(low, high, *args, **named)
 
-    def choice(self, a: Any, size: Any = None, *args: Any, **named: Any) -> Any:  # type: ignore[override]
+    def choice(self, a: Any, size: Any = None, *args: Any, **named: Any) -> Any:
         plain = size is None and not args and named.keys() <= {"p"}
         if not plain or not (type(a) in (int, list, tuple) or np.ndim(a) == 1):
             return super().choice(a, size, *args, **named)

@@ -16,18 +16,20 @@ def _counted(kind: str) -> str:
     return "f" if kind == "f" else "i"
 
 
+def _of_kind(value: Tensor, kind: str) -> Array:
+    """From a tensor of any type that holds such values."""
+    return Array(value != 0 if kind == "b" else value.to(CURRENT.get().dtype), kind)
+
+
 def _along(
     function: Callable[[Tensor], Tensor], kind: Callable[[str], str], a: Any, axis: Any, keep: bool
-) -> Array:
+) -> Any:
     """`function` reduces the last axis of floats, into which those asked for are joined."""
     a = as_array(a)
     axes = tuple(range(a.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
     moved = numbers(a).movedim(axes, tuple(range(-len(axes), 0))) if a.ndim > 1 else numbers(a)
     value = function(moved.reshape((*moved.shape[: a.ndim - len(axes)], -1)))
-    result = Array(value) if kind(a.kind) == "f" else Array.of_tensor(value)
-    if kind(a.kind) == "i":
-        result = Array(numbers(result), "i")
-    result = cast(result, kind(a.kind))
+    result = _of_kind(value, kind(a.kind))
     return np.expand_dims(result, axes) if keep else result
 
 
@@ -71,29 +73,28 @@ def _scan(function: Callable, kind: Callable[[str], str], default: Any = None) -
     def rule(a: Any, axis: Any = default) -> Array:
         a = as_array(a)
         value = function(numbers(a).reshape(-1), 0) if axis is None else function(numbers(a), axis)
-        return cast(Array(value.to(CURRENT.get().dtype), _counted(kind(a.kind))), kind(a.kind))
+        return _of_kind(value, kind(a.kind))
 
     return rule
 
 
 def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Array:
-    a = np.moveaxis(as_array(a), axis, -1)
+    a = as_array(a).swapaxes(axis, -1)
     ends = [
         []
         if end is None
-        else [np.moveaxis(end, axis, -1) if np.ndim(end) else 0 * a[..., :1] + end]
+        else [np.swapaxes(end, axis, -1) if np.ndim(end) else 0 * a[..., :1] + end]
         for end in (prepend, append)
     ]
     a = np.concatenate([*ends[0], a, *ends[1]], -1) if ends[0] or ends[1] else a
     for _ in range(n):
         a = a[..., 1:] != a[..., :-1] if a.kind == "b" else a[..., 1:] - a[..., :-1]
-    return np.moveaxis(a, -1, axis)
+    return a.swapaxes(axis, -1)
 
 
 def _product(function: Callable[..., Tensor]) -> Callable[..., Array]:
     def rule(*values: Any) -> Array:
-        kind = alike(values)[1]
-        return cast(Array(function(*map(numbers, values)), _counted(kind)), kind)
+        return _of_kind(function(*map(numbers, values)), alike(values)[1])
 
     return rule
 
@@ -101,7 +102,7 @@ def _product(function: Callable[..., Tensor]) -> Callable[..., Array]:
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     if not (a.ndim and b.ndim):
         return a * b
-    return a @ b if b.ndim <= 2 else torch.tensordot(a, b, ([-1], [-2]))  # type: ignore[arg-type]
+    return a @ b if b.ndim <= 2 else torch.tensordot(a, b, ([-1], [-2]))
 
 
 def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Array:

@@ -123,7 +123,7 @@ class _Family(_AnyLaw):
         names = [*self._shapes, "loc", *["scale"] * hasattr(self._law, "pdf"), "size"]
         return dict(zip(names[: len(args)], args, strict=True), **named)
 
-    def __call__(self, *args: Any, **named: Any) -> "_Frozen":  # type: ignore[override]
+    def __call__(self, *args: Any, **named: Any) -> "_Frozen":
         return _Frozen(self._law, self._rng, args, named)
 
 

@@ -77,7 +77,7 @@ class RealStandIns:
             return stand_in_law(value, self.rng)
         if draws_by_function(type(value)):
             twin = copy.copy(value)
-            twin.__class__ = by_quantile(type(value))
+            twin.__class__ = by_quantile(value.__class__)
             return twin
         return self._function(value) if callable(value) else value
 
@@ -85,7 +85,7 @@ class RealStandIns:
         """For the private copy of an array."""
         return values
 
-    def _class(self, kind: type) -> type:
+    def _class(self, kind: Any) -> type:
         if kind is np.random.RandomState:
             return _class_for(kind, functools.partial(self._generator, kind, self.legacy))
         if kind is random.Random or kind is random.SystemRandom:
@@ -204,12 +204,13 @@ class _Joining:
         return Array.known(self._join(real(parts)))
 
 
-def _extreme(beats: np.ufunc, *values: Any) -> Array:
+def _extreme(beats: np.ufunc, *values: Any) -> Any:
     """As Python's max and min, in which the first of equals wins, and a later NaN never does."""
     candidates = values if len(values) > 1 else values[0]
-    return functools.reduce(
-        lambda best, x: np.where(beats(x, best), x, best), map(as_array, candidates)
-    )
+    best, *others = candidates
+    for each in others:
+        best = np.where(beats(as_array(each), best), each, best)
+    return as_array(best)
 
 
 def _math(name: str, *values: Any) -> Array:

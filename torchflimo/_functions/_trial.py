@@ -10,7 +10,7 @@ import torch
 from ._array import branching
 from ._batched import BatchedRuns
 from ._elementwise import selecting
-from ._errors import ObstacleError, RefusalError, users_line
+from ._errors import ObstacleError, RefusalError, is_in_a_while, users_line
 from ._function import Function
 from ._real import N_KEYS, Outcome, RealRuns, refuse_unless_repeated, stacked
 from ._watch import no_entropy
@@ -183,8 +183,11 @@ def _explained(error: BaseException) -> str:
     if not isinstance(cause, ObstacleError):
         cause = _from_pytorch(error)
     remedy = cause.remedy
-    if ": `while " in line:
-        remedy = "Only a fixed number of steps can be batched: where time steps will do, use those"
+    if cause.cause == branching().cause and is_in_a_while(error):
+        remedy = (
+            "A loop that runs until an event cannot be batched. If steps of fixed length will do, "
+            "write a `for` loop over them, with np.where in place of `if`"
+        )
     return f"{cause.cause}{line}{f'. {remedy}' if remedy else ''}"
 
 

@@ -146,7 +146,7 @@ def _digest(values: Any) -> Any:
         return values._version
     if is_pandas(values):
         return int(sys.modules["pandas"].util.hash_pandas_object(values).sum()), values.shape
-    return zlib.crc32(np.ascontiguousarray(values).view(np.uint8)), values.shape
+    return zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data), values.shape
 
 
 @contextmanager

@@ -256,6 +256,8 @@ def _user_attributes(job: ChunkedJob) -> dict[str, str]:
         for name in _CONDITIONS
         if owners[name] is not None
     }
+    if hasattr(job.engine.simulator, "_for_call"):  # `model` made it, so it has no attributes
+        in_code["the numbers in the function"] = thresholds(job.engine.simulator.function)
     return in_code | {
         path: value
         for name, owner in {"simulator": job.engine.simulator, **owners}.items()

@@ -15,19 +15,18 @@ from numpy.polynomial import Chebyshev, chebyshev
 from torch.utils._python_dispatch import _disable_current_modes
 
 from .._routine import Interpolation
-from ._arrays import Load
+from ._arrays import SINGLE
 from ._operations import OPERATIONS
-from ._passes import NOISE, ROW, dependence
+from ._passes import NOISE, dependence
 from ._program import Builder, Program, Value, pruned
 from ._routines import trace_piece
+from ._shared_shapes import MOST_CONSTANT_SHAPES, MOST_SHAPES
 
 # Terms, and the size below which the last two must lie, by whether the precision is double.
 _N_TERMS, _TOLERANCE = {True: 48, False: 24}, {True: 1e-10, False: 3e-6}
 # Powers of z lose digits to cancellation, so they stop at degree 7; a polynomial in T_8 joins them.
 _DOUBLINGS = 3
 _RUN = 2**_DOUBLINGS
-_MOST_SHAPES = 16  # that vary with theta: each adds thousands of nodes
-_MOST_CONSTANT_SHAPES = 256
 
 Number = Value | float
 
@@ -39,16 +38,13 @@ def interpolate_routines(program: Program, n_row_inputs: int, double: bool) -> P
     builder, kinds = Builder(), dependence(program.nodes, n_row_inputs)
     fitted: dict[tuple, tuple[Number, list[Number]]] = {}
     moved: list[int] = []
-    n_shapes = 0
     for node in program.nodes:
         if node[0] in smooth and not any(kinds[shape] & NOISE for shape in node[3:]):
             name, z, shapes = node[0], moved[node[2]], [moved[shape] for shape in node[3:]]
             constant = all(shape in builder.constants for shape in shapes)
-            key, most = (name, *shapes), _MOST_CONSTANT_SHAPES if constant else _MOST_SHAPES
-            n_own = max(_count_distinct(builder, shape) for shape in shapes)
-            by_row = constant or any(kinds[shape] & ROW for shape in node[3:])
-            if key not in fitted and by_row and n_shapes + n_own <= most:
-                n_shapes += n_own
+            key, most = (name, *shapes), MOST_CONSTANT_SHAPES if constant else MOST_SHAPES
+            single = all(builder.extents[shape] == SINGLE for shape in shapes)
+            if key not in fitted and single and len(fitted) < most:
                 fitted[key] = (_fit_now if constant else _fit)(builder, name, shapes, double)
             if key in fitted:
                 known = _evaluate(Value(builder, z), *fitted[key])
@@ -57,15 +53,6 @@ def interpolate_routines(program: Program, n_row_inputs: int, double: bool) -> P
         moved.append(builder.copy(node, moved))
     outputs = [moved[output] for output in program.outputs]
     return pruned(Program(builder.nodes, outputs, program.n_inputs))
-
-
-def _count_distinct(builder: Builder, position: int) -> int:
-    """How many different numbers a node may hold, over all the steps of its loop."""
-    (size, loop), operation = builder.extents[position], builder.nodes[position][0]
-    if isinstance(operation, Load):
-        axes = zip(operation.access.shape, operation.access.strides, strict=True)
-        size = math.prod(length for length, stride in axes if stride)
-    return size * (loop.count if loop else 1)
 
 
 def _fit(

@@ -127,10 +127,10 @@ class Recorder:
         """A node, and the offset and strides at which these numbers lie in it."""
         strides = [step // 8 * (n > 1) for n, step in zip(ids.shape, ids.strides, strict=True)]
         if not is_untouched(ids) and any(strides):
-            distinct = _distinct(ids)
-            found = _even_strides(distinct)
+            fewer = distinct(ids)
+            found = _even_strides(fewer)
             if found is None:
-                return self.view(_spread(self.joined(distinct), ids.shape))
+                return self.view(_spread(self.joined(fewer), ids.shape))
             strides = found
         first = int(ids.flat[0])
         line, offset = divmod(first, 1 << OFFSET_BITS)
@@ -216,7 +216,7 @@ class Recorder:
             self._constants += values.reshape(-1).tolist()
             indices = ~np.arange(first, first + values.size).reshape(values.shape)
             return self._unrolled("constant", values.shape, [indices])
-        table = _distinct(np.array(values, dtype=float).view(np.int64)).view(float)
+        table = distinct(np.array(values, dtype=float).view(np.int64)).view(float)
         if table.size < self.least_loop:
             return _spread(self.constants(table), values.shape)
         flat = table.flatten()
@@ -339,7 +339,7 @@ def _spread(ids: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return ids if ids.shape == shape else np.broadcast_to(ids, shape)
 
 
-def _distinct(numbers: np.ndarray) -> np.ndarray:
+def distinct(numbers: np.ndarray) -> np.ndarray:
     """With each axis along which nothing changes cut to a length of 1."""
     for axis, length in enumerate(numbers.shape):
         if length > 1:

@@ -26,6 +26,7 @@ from ._recorder import Record, Recorder
 from ._rules import CASTS, MOVES, follow, typed
 from ._selections import Selections
 from ._shadows import Shadows
+from ._shared_shapes import by_shared_shapes
 from ._symbolic import Array
 
 _FACTORIES = ("zeros", "ones", "full", "empty", "empty_strided")
@@ -250,10 +251,13 @@ class _Tracer:
         self.shadows.write(tensor, value)
         return tensor
 
-    def elementwise(self, name: str, tensors: Sequence[Tensor], *first: float) -> Tensor:
+    def elementwise(
+        self, name: str, tensors: Sequence[Tensor], *first: float, interpolated: bool = False
+    ) -> Tensor:
         """A routine, or a function whose own trace takes its place later."""
-        operands = [self.read(each) for each in tensors]
-        result = self._holding(operands[0].apply(name, *first, *operands), tensors[0])
+        draws, *others = map(self.read, tensors)
+        value = by_shared_shapes(name, draws, others) if interpolated else None
+        result = self._holding(value or draws.apply(name, *first, draws, *others), tensors[0])
         self.selections.check(tensors)
         self.selections.pass_on(tensors, result)
         return result
@@ -395,7 +399,9 @@ class _Functions(TorchFunctionMode):
         if hasattr(func, "traced"):
             tracer.recorder.pieces[name] = func.traced
             with _Paused(tracer):
-                return tracer.elementwise(name, args) if tracer.varies(args) else func(*args)
+                if not tracer.varies(args):
+                    return func(*args)
+                return tracer.elementwise(name, args, interpolated=func.interpolated)
         if name == "one_hot" and tracer.varies(args):
             with _Paused(tracer):
                 return tracer.one_hot(*args, **kwargs)

@@ -122,7 +122,7 @@ def _log_f(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return orientation * t
 
 
-@opaque(traced=lambda u, a: LOGIT_AT_SCORE(ndtri(u), a, gamma_limit(a)))
+@opaque(traced=lambda u, a: LOGIT_AT_SCORE(ndtri(u), a, gamma_limit(a)), interpolated=True)
 def _gamma_logit(u: Tensor, a: Tensor) -> Tensor:
     def solve(u: Tensor, a: Tensor) -> Tensor:
         return logit_quantile(*smaller_tail(u), a, gamma_limit(a))
@@ -130,7 +130,10 @@ def _gamma_logit(u: Tensor, a: Tensor) -> Tensor:
     return in_stages([lambda u, a: interpolate(GAMMA, ndtri(u), a), solve], u, a)
 
 
-@opaque(traced=lambda u, orientation, a, b: LOGIT_AT_SCORE(ndtri(u) * orientation, a, b))
+@opaque(
+    traced=lambda u, orientation, a, b: LOGIT_AT_SCORE(ndtri(u) * orientation, a, b),
+    interpolated=True,
+)
 def _beta_logit(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
     def look_up(u: Tensor, orientation: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return interpolate(BETA, ndtri(u) * orientation, a, b)
@@ -146,7 +149,7 @@ def _traced_root(orientation: Tensor, tail: Tensor, sign: Tensor, a: Tensor, b: 
     return LOGIT_AT_SCORE(sign * ndtri(tail), a, b)
 
 
-@opaque(traced=lambda u, df: _student_from(u, df, _traced_root))
+@opaque(traced=lambda u, df: _student_from(u, df, _traced_root), interpolated=True)
 def _student(u: Tensor, df: Tensor) -> Tensor:
     def look_up(u: Tensor, df: Tensor) -> Tensor:
         z = ndtri(u)

@@ -116,18 +116,21 @@ def uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
-def opaque(traced: Callable[..., Tensor]) -> Callable[[Callable], Callable[..., Tensor]]:
+def opaque(
+    traced: Callable[..., Tensor], interpolated: bool = False
+) -> Callable[[Callable], Callable[..., Tensor]]:
     """Make an elementwise routine with data-dependent control flow a constant for autodiff.
 
     `torch.compile` and `torch.vmap`, which cannot follow such a routine, see a single operator.
     So does a `TorchFunctionMode`, which would otherwise pay for, or keep, every temporary.
     The kernels' tracer follows `traced` in its place: the same function, in terms of a `Routine`.
+    If that is `interpolated`, its arguments after the first are shapes that draws may share.
     """
-    return functools.partial(_opaque, traced)
+    return functools.partial(_opaque, traced, interpolated)
 
 
 def _opaque(
-    traced: Callable[..., Tensor], function: Callable[..., Tensor]
+    traced: Callable[..., Tensor], interpolated: bool, function: Callable[..., Tensor]
 ) -> Callable[..., Tensor]:
     name = f"torchflimo::{function.__name__.strip('_')}"
     # `torch.library.custom_op` would import torch.compile on first use, which takes seconds.
@@ -156,5 +159,5 @@ def _opaque(
             return cast(Tensor, handle_torch_function(constant, tensors, *tensors))
         return function(*[t.detach() for t in tensors])
 
-    constant.traced = traced  # type: ignore[attr-defined]
+    constant.traced, constant.interpolated = traced, interpolated  # type: ignore[attr-defined]
     return constant

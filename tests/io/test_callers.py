@@ -1,5 +1,6 @@
 """VCFs as variant callers write them."""
 
+import csv
 import gzip
 import io
 import struct
@@ -202,6 +203,16 @@ def test_the_lines_of_a_split_site_are_marked_and_named_apart(read, monkeypatch)
     loci = read(vcf(*(f"{line} GT 0/1 1/1" for line in lines)), [0, 9])
     assert list(zip(loci.names, loci.multiallelic, strict=True)) == list(lines.values())
     assert noted(loci, "4 sites split over several lines")
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_a_vcf_that_a_spreadsheet_saved_again_is_the_same(saved, quoting):
+    rows = [line.split("\t") for line in vcf("7 . A T,* . GT:AD 0/2:5,0,9 0/1:4,3,0").splitlines()]
+    writer = csv.writer(text := io.StringIO(), delimiter="\t", quoting=quoting)
+    writer.writerows(row + [""] * (11 - len(row)) for row in rows)
+    times = saved("id,gen\ns0,0\ns1,9\n", "times.csv")
+    loci = read_allele_counts(saved(text.getvalue()), samples=times, pooled=True)
+    assert (table(loci), loci.allele[0]) == ([[[0, 5], [3, 7]]], "T")
 
 
 def bgzip_block(data):

@@ -291,3 +291,10 @@ def test_real_files(public_data):
     assert_array_equal(returns.values, [expected])
     tits = read_samples(public_data / "ricker/parus.csv", series=True)
     assert (tits.names, tits.lengths.tolist(), tits.notes) == (("pop",), [27], ())
+
+
+@pytest.mark.parametrize("twin", ["wood.", "\uff57ood"])
+def test_labels_that_look_alike_are_noted(saved, twin):
+    samples = read_samples(saved(f"site,mass\nwood,1\n{twin},2\nwood,3\n"), by="site")
+    assert samples.lengths.tolist() == [2, 1]
+    assert "were kept apart" in " ".join(samples.notes)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
@@ -244,11 +245,13 @@ class Table:
         """A label column that every row must fill."""
         self.refuse_empty_labels(columns, index)
         labels = columns.labels[index]
-        by_case: dict[str, str] = {}
+        by_letters: dict[str, str] = {}
         for name in labels.names:
-            if (twin := by_case.setdefault(name.casefold(), name)) != name:
+            letters = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+            if (twin := by_letters.setdefault(letters, name)) != name:
+                what = "case" if twin.casefold() == name.casefold() else "width or a final dot"
                 self.source.notes.append(
-                    f"{quoted(twin)} and {quoted(name)} differ only in case, and were kept apart."
+                    f"{quoted(twin)} and {quoted(name)} differ only in {what}, and were kept apart."
                 )
                 break
         return labels

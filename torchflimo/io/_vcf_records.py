@@ -93,7 +93,7 @@ def _read_header(
             break
         if match := _DEFINITION.match(text):
             declared[match[1]] = match[2]
-    fields = [field.strip() for field in line.rstrip().split("\t")]
+    fields = [field.strip() for field in line.replace('"', "").rstrip().split("\t")]
     if tuple(fields[:8]) != _FIXED[:8]:
         cause = "the VCF's line #CHROM POS ID ... is missing, or is not separated by tabs"
         raise source.error(number, cause, "Export the file again")
@@ -120,7 +120,8 @@ def _text_variants(
     while True:
         numbers, records, contigs, length = [], [], set(), 0
         for number, line in lines:
-            if not (line := line.rstrip()):
+            # A spreadsheet puts quotation marks around each cell that holds a comma.
+            if not (line := line.replace('"', "").rstrip()):
                 continue
             match = _RECORD.match(line)
             if not match or line.count("\t") != n_tabs:

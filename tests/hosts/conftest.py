@@ -17,7 +17,7 @@ def in_a_process():
             capture_output=True,
             text=True,
             timeout=300,
-            env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
+            env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "OMP_NUM_THREADS": "2"},
         )
         assert done.returncode == 0, done.stderr
         return done.stdout.split()

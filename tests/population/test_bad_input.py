@@ -44,6 +44,11 @@ def test_too_few_data_sets(groups):
         infer_population(Groups(), groups.data[:3])
 
 
+def test_gaps_everywhere_need_a_summary_that_skips_them(groups):
+    with pytest.raises(ValueError, match="only 0 of 40 have finite summaries.* skips NaN"):
+        infer_population(Groups(), np.where(np.eye(4)[np.arange(40) % 4], np.nan, groups.data))
+
+
 def test_a_parameter_that_nothing_identifies(groups):
     def with_idle(theta, R):
         return quantiles.normal(R, theta[:, None, :1], theta[:, None, 1:2])

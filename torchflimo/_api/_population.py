@@ -133,6 +133,11 @@ def run_population(
         )
     usable = usable_datasets(job)
     vet(usable.rows)
+    if len(usable.rows) < 2:
+        raise ValueError(
+            f"Too few data sets: only {len(usable.rows)} of {len(inputs):,} have finite summaries. "
+            "If the data have gaps, pass summary='auto', or a summary that skips NaN."
+        )
     design = Design(structure, usable.rows)
     if unpooled is None:
         engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))

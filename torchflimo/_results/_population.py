@@ -199,10 +199,9 @@ class Reporting:
         error = covariance.diagonal().sqrt()
         correlation = (covariance / error / error[:, None]).nan_to_num(0.0, 0.0, 0.0)
         sizes, axes = torch.linalg.eigh(correlation)
-        z = torch.special.ndtri(draw_uniforms(1, _N_DRAWS, len(error), scheme="sobol")[0])
-        return self.quantile(
-            torch.special.ndtr(z * sizes.flip(0).clamp(min=0.0).sqrt() @ axes.flip(1).T)
-        )
+        root = axes.flip(1) * sizes.flip(0).clamp(min=0.0).sqrt()  # the longest axes come first
+        u = draw_uniforms(1, _N_DRAWS, len(error), scheme="sobol", device="cpu")[0]
+        return self.quantile(torch.special.ndtr(torch.special.ndtri(u) @ root.T))
 
 
 def _tensors(result: Any) -> dict[str, Tensor]:

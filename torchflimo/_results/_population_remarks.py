@@ -50,7 +50,7 @@ def _on_datasets(findings: Findings, rows: Tensor, n_datasets: int, index: Any) 
     if invalid.any():
         yield Remark(
             f"Left out as invalid: {which(invalid.nonzero()[:, 0])}. Their summaries are not "
-            "finite, or given does not hold for them.",
+            "finite, or given does not hold for them. Gaps need a summary that skips NaN.",
             doubt=False,
             warns=True,
         )

@@ -28,7 +28,7 @@ _FOLDER = "summaries"  # inside the checkpoint of the fit
 _DATASETS_A_CHUNK = 64  # some seconds of work
 # The first fit need only come within a standard error or so.
 _FIRST_N_SIM, _FIRST_N_STARTS = 16, 3
-_FIRST_N_COV, _FIRST_N_COV_A_SUMMARY = 200, 5
+_FIRST_N_COV, _FIRST_N_COV_A_SUMMARY = 160, 5
 # With as many summaries as parameters, weights do not matter, and this gives a variance to 7%.
 _N_COV, _N_COV_A_PARAMETER = 400, 10
 
@@ -106,7 +106,6 @@ def _build(simulator: Any, settings: Settings, inputs: Inputs, pool: Pool) -> Re
         method="secant",  # it serves smooth and rough landscapes, and compiles no derivatives
         n_sim=_FIRST_N_SIM,
         n_cov=max(_FIRST_N_COV, _FIRST_N_COV_A_SUMMARY * m),
-        n_starts=settings.n_starts or _FIRST_N_STARTS,
         n_restarts=1,
         uncertainty=False,
         refine=False,
@@ -119,6 +118,8 @@ def _build(simulator: Any, settings: Settings, inputs: Inputs, pool: Pool) -> Re
         checkpoint=summaries_folder(settings.checkpoint),
     )
     engine = Engine.for_inputs(simulator, first_settings, inputs, for_draws=False, earlier={})
+    plan = replace(engine.plan, n_starts=settings.n_starts or _FIRST_N_STARTS)
+    engine = replace(engine, plan=plan)
     blank = _blank(pool, first, settings)
     return run_chunks(
         ChunkedJob(

@@ -18,7 +18,7 @@ from ._pool import (
     Pool,
     coefficient_names,
 )
-from ._warping import fit_warp, quantile_knots, warp
+from ._warping import fit_warp, knots_of, warp
 
 _VALUES_FITTED, _LEAST_SIMULATIONS = 4000, 4  # some 150 values for each coefficient
 _SAMPLE_KNOTS, _SAMPLE_REACH = 25, 2.9  # a plain sample has no other features, so it gets more
@@ -55,7 +55,7 @@ def _fit(
     """The constants under this warp (B, d, 5), and the mean log likelihood (B, d) of z."""
     structure, few = pool.structure, y[:, 0, : simulations_fitted(pool)]
     knots = (N_KNOTS, KNOT_REACH) if pool.predicted else (_SAMPLE_KNOTS, _SAMPLE_REACH)
-    found = {WARP: constants, KNOTS: quantile_knots(warp(structure.table(few), constants), *knots)}
+    found = {WARP: constants, KNOTS: knots_of(warp(structure.table(few), constants), *knots)}
     if structure.varying:
         found |= _curves(
             warp(structure.table(y.flatten(1, 2)), constants).unflatten(1, y.shape[1:3])

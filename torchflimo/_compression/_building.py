@@ -27,7 +27,8 @@ SETTLED = "<settled>"  # () whether the regressions had stopped moving
 RIVAL, RIVAL_GAP = "<rival>", "<rival gap>"  # (p,) and (): another mode of the first fit
 
 _ROWS_AT_ONCE = 8  # each holds some megabytes of simulated features
-_MOST_SKETCHES = 6
+_MOST_SKETCHES = 8
+_STEADY = 2.2  # a factor on a variance; one that the data say nothing of grows by SPREAD
 _MOST_ATTEMPTS = 3
 _SURPRISE = 2e-3  # a p-value that calls for another attempt
 _FIRST_SPREAD = 2.0  # times the first fit's variance, which is already too large
@@ -135,13 +136,14 @@ class Builder:
             if not len(moving := moving[~_rests(old, new)]):
                 break
         constants = compressor.calibrate(cloud, context, FINAL)
-        found, new = compressor.improve(cloud, data, {**context, **constants}, FINAL)
+        context = {**context, **constants}
+        found, new = compressor.improve(cloud, data, context, FINAL)
         return {
             **constants,
             **compression_of(found),
             START: _theta(coordinates, new.centre),
             CLOUD: new.covariance,
-            PVALUE: found.pvalue,
+            PVALUE: compressor.pvalue(new.centre, data, context),
             SETTLED: _covers(cloud, new.centre),
         }
 
@@ -155,11 +157,15 @@ def repeated(blank: Mapping[str, Tensor], count: int, **placement: Any) -> Resul
 
 
 def _rests(old: Cloud, new: Cloud) -> Tensor:
-    """Whether (B,) the cloud has moved by about a standard error at most, and not halved."""
+    """Whether (B,) the cloud has moved by about a standard error at most, and kept its size.
+
+    One that is too narrow holds the estimate back, so a small move alone proves nothing.
+    """
     q = old.centre.shape[1]
     move = SPREAD * new.scores(old.centre[:, None]).square().sum((1, 2))
-    ratio = new.scores(new.centre[:, None] + old.root.mT).square().sum((1, 2)) / q
-    return (move <= q / 2 + 1) & (ratio <= 2)
+    axes = new.scores(new.centre[:, None] + old.root.mT).nan_to_num(0.0, 0.0, 0.0)
+    ratios = torch.linalg.eigvalsh(axes.mT @ axes)  # of the old variances to the new
+    return (move <= q / 2 + 1) & (ratios.log().abs() <= math.log(_STEADY)).all(1)
 
 
 def _covers(cloud: Cloud, u: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from .._planning import Settings
 from ._auxiliary import calibrate, simulations_fitted
 from ._cloud import Cloud, Coordinates
 from ._pool import Pool
-from ._regression import Regression, regress
+from ._regression import Regression, outlyingness, regress
 from ._simulating import SIMULATIONS_A_POINT, DataSets, Features, each_repeated, own_key
 from ._summaries import CENTRE, WEIGHTS
 from ._warping import POWERS
@@ -22,6 +22,9 @@ from ._warping import POWERS
 SPREAD = 3.0
 _STEP = 2.0  # standard deviations of the cloud, for the curves
 _LEAST_FEATURES = 48  # a smaller pool gets as many simulations as one of this size
+
+_LEAST_TESTED, _TESTED_A_FEATURE = 512, 4  # simulations behind the test of the model
+_TEST = 7  # the purpose of their key
 
 
 class Effort(NamedTuple):
@@ -35,7 +38,7 @@ class Effort(NamedTuple):
 
 
 SKETCH = Effort(a_feature=6, most=0, for_curves=24, powers=(0.5,), purpose=1)
-FINAL = Effort(a_feature=32, most=4096, for_curves=96, powers=POWERS, purpose=4)
+FINAL = Effort(a_feature=48, most=5120, for_curves=96, powers=POWERS, purpose=4)
 
 
 class Compressor:
@@ -77,7 +80,7 @@ class Compressor:
         """The regression in this cloud, and the cloud around what it makes of data (B, *event)."""
         coordinates, observed = self.coordinates, self.pool(data[:, None], context)[:, 0]
         u = self.points(cloud, observed.shape[1], effort)
-        found = regress(*self.simulate(u, context, effort), observed)
+        found = regress(*self.simulate(u, context, effort))
         predicted = found.predict(observed)
         predicted = predicted.where(predicted.isfinite(), cloud.centre)
         aim = coordinates.limited(predicted, SPREAD * found.scatter)
@@ -88,6 +91,13 @@ class Compressor:
         nearest = aim.scores(options).square().sum(-1).nan_to_num(math.inf).argmin(1)
         centre = options.take_along_dim(nearest[:, None, None], 1)[:, 0]
         return found, aim._replace(centre=centre)
+
+    def pvalue(self, u: Tensor, data: Tensor, context: Context) -> Tensor:
+        """The chance (B,) that the pool lies as far out as for data (B, *event), at u (B, q)."""
+        observed = self.pool(data[:, None], context)[:, 0]
+        n_sim = max(_LEAST_TESTED, _TESTED_A_FEATURE * observed.shape[1])
+        theta = self._theta(u)[:, None].expand(-1, n_sim // SIMULATIONS_A_POINT, -1)
+        return outlyingness(self._features(theta, context, own_key(self.settings, _TEST)), observed)
 
     def _theta(self, u: Tensor) -> Tensor:
         return self.coordinates.space.to_theta(self.coordinates.inside(u))

@@ -4,7 +4,9 @@ Most are scores of an auxiliary model (Gallant and Tauchen 1996), in which each 
 mean and a log variance that are linear in its predictors. A row's constants travel in its context.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -22,7 +24,7 @@ DESIGN = "<design>"  # (k, n) covariates, and for a series functions of time; th
 MEAN_CURVES = "<mean curves>"  # (d, 1 + q, n) the simulated mean, and how parameters move it
 SPREAD_CURVES = "<spread curves>"  # (d, 1 + q, n) likewise for the spread
 
-N_KNOTS, KNOT_REACH = 11, 2.3  # in normal scores; the bends below count on eleven
+N_KNOTS, KNOT_REACH = 11, 2.3  # in normal scores
 LOG_VARIANCE = (-4.0, 5.0)  # limits, relative to a typical residual's
 _MOST_CURVED_VARIABLES = 3  # with more, predictors are straight, to keep the pool small
 _LARGEST_INNOVATION = 8.0  # standard deviations; one outlier must not decide a sum
@@ -95,15 +97,14 @@ class Pool:
         curved = structure.d <= _MOST_CURVED_VARIABLES
 
         def bends(x: Tensor, of: int, *places: int) -> list[Tensor]:
-            knots = [context[KNOTS][:, of, place, None, None] for place in places]
-            return hinges(x, knots) if curved else []
+            return hinges(x, _tenths(context, of, places)) if curved else []
 
         predictors = [torch.ones_like(own)]
         for other, x in enumerate(z.unbind(2)):
             if other < variable:
                 predictors += [x, *bends(x, other, 2, 4, 6, 8)]
             if structure.serial:
-                places = range(2, 9) if other == variable else (5,)
+                places = range(1, 10) if other == variable else (5,)
                 predictors += [lagged(x), *bends(lagged(x), other, *places)]
                 if curved or other == variable:
                     predictors += [lagged(x, 2), *(smoothed(x, each) for each in _MEAN_MEMORIES)]
@@ -137,7 +138,8 @@ class Pool:
             predictors += [mean.clamp(lowest, 3.0) for lowest in (-1.0, 0.0, 1.0)]
         if recent:
             last = lagged(own)
-            predictors += [last.clamp(*ends) for ends in ((-3.0, -0.5), (-0.5, 0.5), (0.5, 3.0))]
+            knots = _tenths(context, variable, range(0, 11, 2))
+            predictors += [last.clamp(*ends) for ends in pairwise(knots)]
             predictors += [variance.log() for variance in recent]
         if structure.varying:
             predictors += context[SPREAD_CURVES][:, None, variable].unbind(2)
@@ -168,6 +170,15 @@ class Pool:
         ]
         sums = [cross_sums([weights * each for each in left], right) for left, right in products]
         return [*sums, extremes(innovations)]
+
+
+def _tenths(context: Context, variable: int, places: Iterable[int]) -> list[Tensor]:
+    """Points (B, 1, 1) so many tenths of the way between a variable's outer knots.
+
+    Unlike quantiles, they do not crowd at a common value.
+    """
+    knots = context[KNOTS][:, variable, None, None]
+    return [knots[..., 0] + place / 10 * (knots[..., -1] - knots[..., 0]) for place in places]
 
 
 def combine(predictors: list[Tensor], coefficients: Tensor) -> Tensor:

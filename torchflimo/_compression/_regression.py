@@ -14,7 +14,7 @@ from .._linear_algebra import solve_triangular
 
 _RIDGE = 0.5  # simulations' worth, on standardised features
 _HIGH_LEVERAGE = 3.0  # times the mean; beyond it, a simulation loses weight
-_TAIL_SHARE = 0.02  # of the simulated distances, from which a power law extends their tail
+_TAIL_SHARE = 0.04  # of the simulated distances, from which a power law extends their tail
 
 
 class Regression(NamedTuple):
@@ -24,7 +24,6 @@ class Regression(NamedTuple):
     middle: Tensor  # (B, q) of the parameters
     weights: Tensor  # (B, m, q)
     scatter: Tensor  # (B, q, q) of the errors on new simulations
-    pvalue: Tensor  # (B,) that simulated features lie as far out as the observed ones
 
     def predict(self, features: Tensor) -> Tensor:
         """(B, m) -> (B, q)."""
@@ -38,23 +37,32 @@ class _Standardised(NamedTuple):
     factor: Tensor  # (B, m, m) Cholesky's, of their ridged cross product
 
 
-def regress(features: Tensor, targets: Tensor, observed: Tensor) -> Regression:
-    """Targets (B, N, q) on features (B, N, m), where those are finite; observed is (B, m).
+def outlyingness(features: Tensor, observed: Tensor) -> Tensor:
+    """The chance (B,) that features like these (B, N, m) lie as far out as the observed (B, m).
 
-    A first pass finds each simulation's leverage, which is its Mahalanobis distance from the
-    others. That tests the observed features, and keeps freak simulations from setting the weights.
+    Each simulation's Mahalanobis distance from the others is ranked with that of the observed
+    features, so the test does not take them to be normal.
     """
-    dtype = features.dtype
-    if features.device.type != "mps":  # features are nearly collinear
-        features, targets, observed = features.double(), targets.double(), observed.double()
-    valid = features.sum(-1, keepdim=True).isfinite()
-    features, weight = features.where(valid, 0.0), valid.to(features.dtype)
+    values, valid = _precise(features)
+    basis = _standardise(values, valid.to(values.dtype))
+    leverage = _squared_lengths(basis, basis.values) + 1 / valid.sum(1, keepdim=True)
+    own = _squared_lengths(basis, (observed[:, None] - basis.centre) * basis.scale)
+    own = own + 1 / valid.sum(1, keepdim=True)
+    left_out = leverage / (1 - leverage).clamp(min=torch.finfo(leverage.dtype).eps)
+    return tail_probability(left_out.where(valid, math.nan)[..., 0], own[:, 0, 0]).to(
+        features.dtype
+    )
+
+
+def regress(features: Tensor, targets: Tensor) -> Regression:
+    """Targets (B, N, q) on features (B, N, m), where those are finite.
+
+    A first pass finds each simulation's leverage, so that freak ones do not set the weights.
+    """
+    dtype, (features, valid) = features.dtype, _precise(features)
+    targets, weight = targets.to(features.dtype), valid.to(features.dtype)
     first = _standardise(features, weight)
     leverage = _squared_lengths(first, first.values)
-    own = _squared_lengths(first, (observed[:, None] - first.centre) * first.scale)
-    left_out = (leverage / (1 - leverage).clamp(min=torch.finfo(dtype).eps)).where(valid, math.nan)
-    pvalue = tail_probability(left_out[..., 0], own[:, 0, 0])
-
     count = weight.sum(1, keepdim=True).clamp(min=1.0)
     rank = leverage.sum(1, keepdim=True)
     weight = weight * (_HIGH_LEVERAGE * rank / count / leverage).nan_to_num(1.0).clamp(max=1.0) ** 2
@@ -66,7 +74,7 @@ def regress(features: Tensor, targets: Tensor, observed: Tensor) -> Regression:
     errors = targets - values @ coefficients
     # Generalised cross-validation allows for the errors that the fit has absorbed.
     scatter = errors.mT @ errors / total / (1 - rank / count).square()
-    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter, pvalue
+    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter
     return Regression(*(each.to(dtype) for each in found))
 
 
@@ -82,6 +90,13 @@ def tail_probability(simulated: Tensor, observed: Tensor) -> Tensor:
     index = (simulated / threshold).log().where(simulated > threshold, math.nan).nanmean(1)
     extended = _TAIL_SHARE * (threshold / observed)[:, 0] ** (1 / index)
     return extended.where((observed > threshold)[:, 0] & extended.isfinite(), share)
+
+
+def _precise(features: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, N, m) in float64, since they are nearly collinear, and which (B, N, 1) are finite."""
+    valid = features.sum(-1, keepdim=True).isfinite()
+    features = features.where(valid, 0.0)
+    return features if features.device.type == "mps" else features.double(), valid
 
 
 def _standardise(features: Tensor, weight: Tensor) -> _Standardised:

@@ -8,13 +8,14 @@ from torch import Tensor
 from .._hooks import OwnSummary
 from .._landscape import Context
 from ..summaries import cross_sums, lagged, pairs, ramp_means, smoothed, squash
-from ._pool import KNOT_REACH, KNOTS, N_KNOTS, WARP, Pool
-from ._warping import fit_warp, quantile_knots, warp
+from ._pool import KNOTS, WARP, Pool
+from ._warping import fit_warp, knots_of, warp
 
 CENTRE = "<centre>"  # (B, m) of the pool
 WEIGHTS = "<weights>"  # (B, m, q)
 BROAD_DESIGN = "<broad design>"  # (B, k, n) curves along which the data may vary
 _BROAD_POWER = 0.5
+_N_KNOTS, _KNOT_REACH = 5, 1.8  # in normal scores
 _BROAD_MEMORY = 0.85
 _LEAST_VARIANCE = 0.01  # of the data's own, so that a constant simulation has correlations
 _MOST_CROSSED_VARIABLES = 3  # with more, only each variable's own past counts
@@ -48,7 +49,7 @@ class Broad(PoolSummary):
         """The constants that put each data set (D, *event) on a standard scale."""
         table = self.pool.structure.table(data[:, None])
         constants = fit_warp(table, _BROAD_POWER)[0]
-        return {WARP: constants, KNOTS: quantile_knots(warp(table, constants), N_KNOTS, KNOT_REACH)}
+        return {WARP: constants, KNOTS: knots_of(warp(table, constants), _N_KNOTS, _KNOT_REACH)}
 
     def __call__(self, y: Tensor, **context: Tensor) -> Tensor:
         structure = self.pool.structure
@@ -56,7 +57,7 @@ class Broad(PoolSummary):
         if structure.few:
             first, second = pairs(x := squash(z[:, :, 0]))
             return torch.cat([x, (first - second).abs()], -1)
-        quarters = ramp_means(z, context[KNOTS][:, None, :, 1::2], weights)[..., 1:-1]
+        quarters = ramp_means(z, context[KNOTS][:, None], weights)[..., 1:-1]
         z = squash(z)
         mean = (z * weights).sum(-1, keepdim=True)
         std = (((z - mean).square() * weights).sum(-1, keepdim=True) + _LEAST_VARIANCE).sqrt()

@@ -4,7 +4,6 @@ Ramps span every broken line with those knots, so some combination of them is cl
 any smooth density. Knots at neighbouring counts make them indicators.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .._hooks import OwnSummary
-from ..summaries import ramps, sorted_values, squash, tails
+from ..summaries import ramps, squash, tails
+from ._knots import distinct_values, ordered_values, quantile_knots
 
 UNIT_KNOTS = "<unit knots>"  # (B, d, K) rising, with ties for those that are not used
 REACH = "<reach>"  # (B, d, 2) past which the features of the tails grow as logarithms
@@ -65,19 +65,20 @@ class UnitFeatures(OwnSummary):
 
     def anchor(self, data: Tensor, size: int | None = None) -> dict[str, Tensor]:
         """The entries for samples (D, n, *event), to suit samples of their own size or this one."""
-        ordered = data.reshape(*data.shape[:2], -1).mT.nan_to_num(math.inf, math.inf, math.inf)
+        columns = data.reshape(*data.shape[:2], -1).unbind(2)
         longest, each = max(self._counts), []
-        for values, count, categories in zip(
-            ordered.unbind(1), self._counts, self.categories, strict=True
-        ):
-            values = sorted_values(values.contiguous())
-            found = _distinct(values, count) if categories else _quantiles(values, count, size)
+        for values, count, categories in zip(columns, self._counts, self.categories, strict=True):
+            ordered = ordered_values(values)
+            if categories:
+                found = distinct_values(ordered, count)
+            else:
+                found = quantile_knots(ordered, _scores(ordered, count, size))
             each.append(torch.cat([found, found[:, -1:].expand(-1, longest - count)], 1))
-        knots = torch.stack(each, 1).nan_to_num(0.0, 0.0, 0.0)
+        knots = torch.stack(each, 1)
         # Two ramps from either end, or as far as there are any.
         falling, ends = (-knots).flip(-1), []
         for side in (knots.flatten(0, 1), falling.flatten(0, 1)):
-            ends.append(_distinct(side, 3)[:, 2] - side[:, 0])
+            ends.append(distinct_values(side, 3)[:, 2] - side[:, 0])
         reach = torch.stack(ends, -1).unflatten(0, knots.shape[:2])
         return {UNIT_KNOTS: knots, REACH: reach.where(reach > 0, 1.0)}
 
@@ -144,33 +145,11 @@ def find_features(units: Tensor, data: Tensor) -> UnitFeatures:
     return UnitFeatures(categories, tuple(together))
 
 
-def _distinct(ordered: Tensor, count: int) -> Tensor:
-    """The first so many different values (D, count) of sorted samples (D, n), padded with inf."""
-    found = [ordered[:, :1]]
-    for _ in range(count - 1):
-        found.append(_next_above(ordered, found[-1]))
-    return torch.cat(found, 1)
-
-
-def _quantiles(ordered: Tensor, count: int, size: int | None) -> Tensor:
-    """(D, count) at even normal scores. A small sample uses fewer, and nearer its middle."""
+def _scores(ordered: Tensor, count: int, size: int | None) -> Tensor:
+    """(D, count) even normal scores. A small sample (D, n) uses fewer, and nearer its middle."""
     n = ordered.isfinite().sum(1, keepdim=True)
-    suited = (n if size is None else torch.full_like(n, size)).to(ordered.dtype).clamp(min=1.0)
-    used = (2 + suited.sqrt() / 2).round().clamp(_LEAST_KNOTS, count)
-    reach = -torch.special.ndtri((_UNITS_IN_A_TAIL / suited).clamp(max=0.5))
+    n = (n if size is None else torch.full_like(n, size)).to(ordered.dtype).clamp(min=1.0)
+    used = (2 + n.sqrt() / 2).round().clamp(_LEAST_KNOTS, count)
+    reach = -torch.special.ndtri((_UNITS_IN_A_TAIL / n).clamp(max=0.5))
     steps = torch.arange(count, device=ordered.device).minimum(used - 1) / (used - 1)
-    levels = torch.special.ndtr((2 * steps - 1) * reach.clamp(_LEAST_REACH, _MOST_REACH))
-    knots = ordered.gather(1, (levels * n).long().clamp(max=ordered.shape[1] - 1))
-    # A value that holds two knots is common, as 0 often is. The next value parts it from the rest.
-    tied = (knots[:, 1:] == knots[:, :-1]) & (steps[:, 1:] > steps[:, :-1])
-    above, at_top = _next_above(ordered, knots), knots == knots[:, -1:]
-    below = ordered.gather(1, (torch.searchsorted(ordered, knots) - 1).clamp(min=0))
-    second = torch.nn.functional.pad(tied, (1, 0))
-    return knots.where(~second, below.where(at_top, above)).sort().values
-
-
-def _next_above(ordered: Tensor, values: Tensor) -> Tensor:
-    """The next larger finite value of sorted samples (D, n) for (D, k), or else the same."""
-    places = torch.searchsorted(ordered, values.contiguous(), right=True)
-    found = ordered.gather(1, places.clamp(max=ordered.shape[1] - 1))
-    return found.where(found.isfinite(), values)
+    return (2 * steps - 1) * reach.clamp(_LEAST_REACH, _MOST_REACH)

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..summaries import signed_power, sorted_values
+from ..summaries import signed_power
+from ._knots import ordered_values, quantile_knots
 
 POWERS = (1.0, 0.5, 0.01)  # the last is as good as a logarithm
 
@@ -38,12 +39,11 @@ def fit_warp(table: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
     return constants.nan_to_num(1.0), log_slope.nan_to_num(0.0)
 
 
-def quantile_knots(z: Tensor, count: int, reach: float) -> Tensor:
+def knots_of(z: Tensor, count: int, reach: float) -> Tensor:
     """(B, S, d, n) -> quantiles (B, d, count) at even normal scores within this reach."""
-    levels = torch.special.ndtr(torch.linspace(-reach, reach, count).to(z))
-    values = _pooled(z)
-    places = (levels * (~values.isnan()).sum(-1, keepdim=True)).long()
-    return sorted_values(values).gather(-1, places).nan_to_num(0.0)
+    ordered = ordered_values(_pooled(z).flatten(0, 1))
+    knots = quantile_knots(ordered, torch.linspace(-reach, reach, count).to(z))
+    return knots.unflatten(0, (len(z), -1))
 
 
 def _pooled(table: Tensor) -> Tensor:

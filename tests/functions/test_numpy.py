@@ -6,7 +6,7 @@ import math  # noqa: F401  (the expressions use it)
 import numpy as np
 import pytest
 import torch
-from scipy import special  # noqa: F401
+from scipy import special, stats  # noqa: F401
 
 import torchflimo
 
@@ -71,6 +71,8 @@ np.select([x > 1, x < 0], [k, x])
 [np.any(x > 1), np.all(k), np.count_nonzero(k), np.average(x, weights=k + 1), special.logsumexp(x)]
 [m.sum(0), m.max(axis=1), np.mean(m, axis=(0,)), m.min(1, keepdims=True)[:, 0], m.argmin(0)]
 [np.quantile(m, [0.1, 0.6], axis=1), np.percentile(m, [25, 50], axis=0)]
+[np.cov(x, x**2), np.corrcoef(m[:, :2], rowvar=False), np.cov(m[:2], bias=True)]
+[stats.norm.cdf(x), stats.norm.sf(1, x, 2), stats.logistic.cdf(x, scale=1 + k)]
 [np.cumsum(k), np.cumprod(x), np.sort(x), np.argsort(x), np.maximum.accumulate(x)]
 [np.diff(x, prepend=0), np.roll(x, 2), x[::-1], np.flip(x), x[[4, 0, 0, 1, 2]]]
 sorted_in_place(x)

@@ -1,5 +1,6 @@
 """Functions that a careless front end would turn into another model. Each is right or refused."""
 
+import ctypes
 import functools
 import itertools
 import math
@@ -327,6 +328,36 @@ def test_a_write_inside_a_branch_is_not_rewritten():
     line = function.__code__.co_firstlineno + 2
     assert f"{__file__}, line {line}: `if rng.random() < 0.3:`" in obstacle(function)
     assert "np.where" in obstacle(function)
+
+
+def test_an_error_that_is_seldom_caught_gives_its_fallback():
+    def function(a, rng):
+        try:
+            return math.log(rng.random() - RARE)
+        except ValueError:
+            return 100
+
+    assert "`except ValueError:`" in obstacle(function)
+    assert_rate(simulate(function) == 100, RARE)
+
+
+def test_compiled_code_is_never_frozen_into_a_kernel():
+    compiled = ctypes.CFUNCTYPE(ctypes.c_double)(lambda: 0.0)
+    assert "compiled code" in obstacle(lambda a, rng: rng.normal(a) + compiled())
+
+
+def test_a_helper_that_caches_its_draw_is_refused():
+    effect = functools.cache(lambda rng: rng.normal())
+    with pytest.raises(ValueError, match="keeps a state"):
+        simulate(lambda a, rng: a + effect(rng))
+
+
+def test_a_new_branch_that_seldom_matters_is_noticed_by_the_next_call():
+    capped = False
+    model = torchflimo.model(lambda a: 9.0 if capped and a > 1.99 else a, BOUNDS)
+    assert torchflimo.simulate(model, [[1.0], [2.0]]).tolist() == [1.0, 2.0]
+    capped = True
+    assert torchflimo.simulate(model, [[1.0], [2.0]]).tolist() == [1.0, 9.0]
 
 
 def test_code_that_tells_tensors_from_numbers_runs_on_numbers():

@@ -173,6 +173,9 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
     def __round__(self, digits: int | None = None) -> "Array":
         return Array(self.round(digits or 0).tensor, "i" if digits is None else self.kind)
 
+    def __format__(self, specification: str) -> str:
+        return format(self.__array__(), specification)
+
     def __copy__(self) -> "Array":
         return self.copy()
 

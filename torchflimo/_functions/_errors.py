@@ -50,7 +50,10 @@ def fails_one_simulation(error: Exception) -> bool:
 
 def users_line(error: BaseException | None = None) -> str:
     """The innermost line of the user's that raised this error, or else that is running now."""
-    file, line = _place(error)
+    return quoted(*_place(error))
+
+
+def quoted(file: str, line: int) -> str:
     text = linecache.getline(file, line).strip()[:_LONGEST_QUOTE]
     return f" ({file}, line {line}{f': `{text}`' if text else ''})" if line else ""
 

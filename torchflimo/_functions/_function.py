@@ -54,7 +54,8 @@ class Function:
         for each in self.context:
             if each.default is each.empty and each.name not in context:
                 raise ValueError(
-                    f"{self.name} needs {each.name!r}. If that is a parameter, give it bounds. "
+                    f"{self.name} needs {each.name!r}. If that is a parameter, give it bounds; if "
+                    "a generator or its seed, name it rng. "
                     f"Otherwise pass context={{{each.name!r}: ...}}, one for each data set."
                 )
 

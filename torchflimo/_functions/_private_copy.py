@@ -8,7 +8,6 @@ import abc
 import argparse
 import builtins
 import copy
-import dis
 import functools
 import io
 import itertools
@@ -17,7 +16,6 @@ from collections.abc import Iterator
 from types import (
     BuiltinMethodType,
     CellType,
-    CodeType,
     FunctionType,
     MemberDescriptorType,
     MethodType,
@@ -30,6 +28,7 @@ import numpy as np
 import torch
 
 from .._devices import is_pandas
+from ._bytecode import global_names
 from ._errors import is_library
 from ._stand_ins import RealStandIns
 from ._watch import Watch, stateful
@@ -38,20 +37,16 @@ _ATOMS = frozenset((type(None), bool, int, float, complex, str, bytes, range, sl
 _WITH_STAND_INS = ("numpy", "scipy", "torch", "pyro", "math", "random")
 _PLAIN_OBJECTS = (SimpleNamespace, argparse.Namespace, torch.nn.Module)
 _OF_THE_CLASS = ("__dict__", "__weakref__", "__slots__", "_abc_impl", "__abstractmethods__")
-_GLOBAL_OPERATIONS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
+_CODE = (FunctionType, staticmethod, classmethod, property)
 _HEAP_TYPE = 1 << 9  # the flag of a class that is written in Python
 
 
-@functools.lru_cache(maxsize=1024)
-def _global_names(code: CodeType) -> frozenset[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname in _GLOBAL_OPERATIONS}
-    inner = (_global_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return frozenset(own.union(*inner))
-
-
 class PrivateCopy:
+    """`met` lists the plain values and the code in it, which show when a function has changed."""
+
     def __init__(self, stand_ins: RealStandIns) -> None:
         self.stand_ins, self.watch = stand_ins, Watch()
+        self.met: list[Any] = []
         self._made: dict[
             int, tuple[Any, Any]
         ] = {}  # with the original, so that its id stays its own
@@ -61,6 +56,7 @@ class PrivateCopy:
     def of(self, value: Any, name: str) -> Any:
         """What the copy sees in place of a value. `name` is for messages."""
         if type(value) in _ATOMS:
+            self.met.append(value)
             return value
         if id(value) not in self._made:
             self._keep(value, self._copied(value, name))
@@ -97,7 +93,7 @@ class PrivateCopy:
             twin = copy.copy(value)
             self.watch.contents(f"`{name}`", lambda: [twin.n_children_spawned])
             return twin
-        self.watch.search(f"`{name}`", value, lambda function: _global_names(function.__code__))
+        self.watch.search(f"`{name}`", value)
         return value
 
     def _import(self, *args: Any, **named: Any) -> Any:
@@ -119,6 +115,7 @@ class PrivateCopy:
 
     def _function(self, function: FunctionType) -> FunctionType:
         code, real = function.__code__, function.__globals__
+        self.met.append(code)
         if id(real) not in self._scopes:
             self._scopes[id(real)] = {**real, "__builtins__": self._builtins}, set()
         scope, replaced = self._scopes[id(real)]
@@ -128,7 +125,7 @@ class PrivateCopy:
         twin = self._keep(function, FunctionType(code, scope, function.__name__, None, cells))
         for name, cell in new.items():
             self._fill(self._made[id(cell)][0], cell, name)
-        for name in sorted(_global_names(code) - replaced):
+        for name in sorted(global_names(code) - replaced):
             replaced.add(name)
             if name in real:
                 scope[name] = self.of(real[name], name)
@@ -172,7 +169,7 @@ class PrivateCopy:
     def _search_class(self, kind: type) -> None:
         if not is_library(kind.__module__):
             members = [dict(vars(base)) for base in kind.__mro__[:-1]]
-            self.watch.search(f"`{kind.__name__}`", members, lambda f: _global_names(f.__code__))
+            self.watch.search(f"`{kind.__name__}`", members)
 
     def _object(self, value: Any, name: str) -> Any:
         kind = self.of(type(value), name)
@@ -224,9 +221,6 @@ class PrivateCopy:
         if isinstance(value, property):
             return property(*self.of((value.fget, value.fset, value.fdel), name))
         return type(value)(self.of(value.__func__, name))
-
-
-_CODE = (FunctionType, staticmethod, classmethod, property)
 
 
 def _own_values(kind: type) -> list[Any]:

@@ -28,6 +28,7 @@ class RealRuns:
     """With `tensors`, the parameters and the context arrive as tensors.
 
     Attributes:
+        met: as in `PrivateCopy`.
         used: the most uniforms that a simulation of the last call took in order.
     """
 
@@ -39,6 +40,7 @@ class RealRuns:
         stand_ins = RealStandIns(self._streams)
         copies = PrivateCopy(stand_ins)
         self._copy, self._watch = copies.of(function.function, function.name), copies.watch
+        self.met = list(copies.met)
         self._generators = function.generators(stand_ins.rng, stand_ins.legacy)
 
     @property
@@ -128,11 +130,15 @@ def refuse_unless_repeated(first: Outcome, second: Outcome) -> None:
     alike = type(first) is type(second) and np.shape(first) == np.shape(second)  # type: ignore[arg-type]
     # Libraries may round differently from call to call, as their threads and alignment vary.
     if not (alike and np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)):  # type: ignore[arg-type]
-        raise RefusalError(
-            "The function gave different data from the same parameters and uniforms, so it keeps a "
-            f"state or has randomness of its own, as compiled code may. {SUPPLY}; compiled code "
-            "can be seeded in each call with rng.integers(2**32)."
-        )
+        raise unrepeatable()
+
+
+def unrepeatable() -> RefusalError:
+    return RefusalError(
+        "The function gave different data from the same parameters and uniforms, so it keeps a "
+        f"state or has randomness of its own, as compiled code may. {SUPPLY}; compiled code can "
+        "be seeded in each call with rng.integers(2**32)."
+    )
 
 
 def stacked(outcomes: list[Outcome], event: tuple[int, ...]) -> np.ndarray:

@@ -163,6 +163,19 @@ def _cholesky(a: Any) -> Array:
     return Array(factor)
 
 
+def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None) -> Any:
+    tables = [as_array(each) for each in (m, y) if each is not None]
+    rows = np.vstack([each if rowvar or each.ndim < 2 else each.T for each in tables])
+    centred = rows - rows.mean(1, keepdims=True)
+    return np.squeeze(centred @ centred.T / (rows.shape[1] - (1 - bias if ddof is None else ddof)))
+
+
+def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Any:
+    covariance = _cov(x, y, rowvar)
+    spread = np.sqrt(np.diagonal(covariance))
+    return np.clip(covariance / spread / spread[:, None], -1, 1)
+
+
 def _norm(x: Any, *, axis: Any = None, keepdims: bool = False) -> Array:
     return np.sqrt(np.square(as_array(x)).sum(axis, keepdims=keepdims))
 
@@ -210,6 +223,8 @@ RULES.update(
     percentile=lambda a, q, *args, **options: _quantile(a, np.divide(q, 100), *args, **options),
     median=lambda a, *args, **options: _quantile(a, 0.5, *args, **options),
     average=_average,
+    cov=_cov,
+    corrcoef=_corrcoef,
     cumsum=_scan(torch.cumsum, _counted),
     cumprod=_scan(torch.cumprod, _counted),
     sort=_scan(lambda x, axis: x.sort(axis).values, str, -1),

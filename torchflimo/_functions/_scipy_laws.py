@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from . import _laws as laws
-from ._array import real, reject
+from ._array import as_array, is_simulated, real, reject
 from ._generator import Generator
 
 # By SciPy's name, the quantile of the standard form: (u, *shapes).
@@ -41,6 +41,8 @@ _QUANTILES: dict[str, Callable[..., Any]] = {
     "geom": laws.geometric,
     "randint": laws.integers,
 }
+# The distribution functions of symmetric laws, which serve as links.
+_LINKS = {"norm": special.ndtr, "logistic": special.expit}
 
 
 def is_scipy_law(value: Any) -> bool:
@@ -114,6 +116,20 @@ class _Family(_AnyLaw):
         if given:
             raise TypeError(f"{self._law.name}.rvs got the unexpected arguments {list(given)}.")
         return rng.draw(functools.partial(_located, quantile), size, loc, scale, *shapes)
+
+    def cdf(self, x: Any, *args: Any, **named: Any) -> Any:
+        return self._link("cdf", 1, x, args, named)
+
+    def sf(self, x: Any, *args: Any, **named: Any) -> Any:
+        return self._link("sf", -1, x, args, named)
+
+    def _link(self, method: str, sign: int, x: Any, args: tuple, named: dict[str, Any]) -> Any:
+        if self._law.name not in _LINKS or not is_simulated([x, *args, *named.values()]):
+            return getattr(self._law, method)(x, *args, **named)
+        given = self._by_name(args, named)
+        scale = as_array(given.get("scale", 1))
+        z = sign * (as_array(x) - given.get("loc", 0)) / np.where(scale > 0, scale, np.nan)
+        return _LINKS[self._law.name](z)
 
     @property
     def _shapes(self) -> list[str]:

@@ -5,13 +5,16 @@ import functools
 import math
 import random
 from collections.abc import Callable
-from typing import Any
+from types import BuiltinFunctionType, FunctionType
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 
 from . import _indexing, _reductions  # noqa: F401  (they fill RULES)
 from ._array import Array, apply, as_array, cast, is_simulated, name_of, real, reject
+from ._bytecode import catching_line
+from ._errors import ObstacleError, is_library, quoted
 from ._generator import BatchSource, Generator, refuse_seeding
 from ._python_random import Random, RealRandom
 from ._real_generator import RealGenerator
@@ -158,6 +161,8 @@ class BatchStandIns(RealStandIns):
     def _function(self, function: Any) -> Any:
         function = super()._function(function)
         home = str(getattr(function, "__module__", "")).partition(".")[0]
+        if (obstacle := _never_on_tensors(function)) is not None:
+            return _raising(obstacle)
         if home == "math":
             return self._on_numbers(function, functools.partial(_math, function.__name__))
         if function is torch.from_numpy:
@@ -174,6 +179,30 @@ class BatchStandIns(RealStandIns):
             return result.tensor if self._tensors else result
 
         return either
+
+
+def _never_on_tensors(function: Any) -> ObstacleError | None:
+    """On tensors these could differ so seldom that no comparison would show it."""
+    if isinstance(function, FunctionType):
+        code = function.__code__
+        if is_library(function.__globals__.get("__name__")) or not (line := catching_line(code)):
+            return None
+        return ObstacleError(
+            f"it catches errors, which tensors do not raise{quoted(code.co_filename, line)}",
+            "Avoid the error with np.where or np.maximum, or let that simulation fail",
+        )
+    maker, home = type(function).__module__.partition(".")[0], getattr(function, "__module__", None)
+    compiled = isinstance(function, BuiltinFunctionType) or "cython" in type(function).__name__
+    if maker in ("numba", "ctypes") or (compiled and home and not is_library(home)):
+        return ObstacleError("it calls compiled code", "Call the plain Python function instead")
+    return None
+
+
+def _raising(obstacle: ObstacleError) -> Callable[..., NoReturn]:
+    def function(*args: Any, **named: Any) -> NoReturn:
+        raise obstacle
+
+    return function
 
 
 class _Lifted:

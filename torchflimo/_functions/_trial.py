@@ -12,7 +12,7 @@ from ._batched import BatchedRuns
 from ._elementwise import selecting
 from ._errors import ObstacleError, RefusalError, is_in_a_while, users_line
 from ._function import Function
-from ._real import N_KEYS, Outcome, RealRuns, refuse_unless_repeated, stacked
+from ._real import N_KEYS, Outcome, RealRuns, refuse_unless_repeated, stacked, unrepeatable
 from ._watch import no_entropy
 
 _N_COMPARED = 8  # simulations on which the run on tensors must give the real one's data
@@ -72,12 +72,13 @@ class FirstRun(NamedTuple):
     theta: np.ndarray  # (1, p)
     y: np.ndarray  # (*event)
     n_draw: int
+    met: list
 
     def repeats(self, real: RealRuns, context: Mapping[str, np.ndarray]) -> bool:
         own = {name: value[[self.point % len(value)]] for name, value in context.items()}
         y = _outcome(real, Points(self.theta, own), _uniforms(1, 0))
         same = isinstance(y, np.ndarray) and np.array_equal(y, self.y, equal_nan=True)
-        return same and real.used == self.n_draw
+        return same and (real.used, real.met) == (self.n_draw, self.met)
 
 
 def _first_run(real: RealRuns, points: Points) -> FirstRun:
@@ -86,7 +87,7 @@ def _first_run(real: RealRuns, points: Points) -> FirstRun:
     for point in range(_MOST_POINTS):
         outcome = _outcome(real, points.at([point]), _uniforms(1, 0))
         if isinstance(outcome, np.ndarray) and (outcome.ndim or not np.isnan(outcome)):
-            return FirstRun(point, points.theta[[point]], outcome, real.used)
+            return FirstRun(point, points.theta[[point]], outcome, real.used, real.met)
         errors.append(outcome if isinstance(outcome, Exception) else ValueError("It gave NaN."))
         if isinstance(outcome, TypeError | AttributeError | NameError):  # at any parameters
             break
@@ -109,6 +110,8 @@ def try_function(function: Function, points: Points) -> tuple[Form, RealRuns, Fi
     with no_entropy():
         again = _outcome(real, points.at([first.point]), _uniforms(1, 0))
     refuse_unless_repeated(first.y, again)
+    if real.used != first.n_draw:  # as when a helper caches its draws
+        raise unrepeatable()
     form = Form(real.tensors, first.y.shape, max(first.n_draw, 1))
     for writes in (False, True)[: 1 + real.tensors]:
         obstacle = _obstacle(BatchedRuns(function, real.tensors, writes), real, form, points, first)
@@ -188,6 +191,9 @@ def _explained(error: BaseException) -> str:
             "A loop that runs until an event cannot be batched. If steps of fixed length will do, "
             "write a `for` loop over them, with np.where in place of `if`"
         )
+    if ": `assert " in line:
+        remedy = "Remove the check: the bounds keep the parameters valid"
+    line = "" if ", line " in cause.cause else line
     return f"{cause.cause}{line}{f'. {remedy}' if remedy else ''}"
 
 

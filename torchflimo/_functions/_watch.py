@@ -19,10 +19,18 @@ import numpy as np
 import torch
 
 from .._devices import is_pandas
+from ._bytecode import global_names
 from ._errors import RefusalError, is_library, users_line
 
 _MOST_SEARCHED = 500  # objects inside a library's object, among which generators are looked for
 _ABSENT = object()
+_GENERATORS = (
+    np.random.Generator,
+    np.random.RandomState,
+    np.random.BitGenerator,
+    random.Random,
+    torch.Generator,
+)
 SUPPLY = (
     "Give the function an argument `rng`, and draw from that, or pass it on as random_state=rng or "
     "seed=rng"
@@ -66,7 +74,7 @@ class Watch:
         kept = _digest(values)
         self._checks.append((name, lambda: _digest(values) == kept))
 
-    def search(self, name: str, shared: Any, names_in: Callable[[FunctionType], Any]) -> None:
+    def search(self, name: str, shared: Any) -> None:
         """Look for generators in an object that is not copied."""
         queue, seen = deque([shared]), {id(shared)}
         while queue and len(seen) < _MOST_SEARCHED:
@@ -75,7 +83,7 @@ class Watch:
                 if not any(value is each for each in self._generators.values()):
                     self._generators[f"a generator in {name} ({len(self._generators) - 2})"] = value
                 continue
-            inner = _inside(value, names_in)[:_MOST_SEARCHED]
+            inner = _inside(value)[:_MOST_SEARCHED]
             queue.extend(each for each in inner if id(each) not in seen)
             seen.update(map(id, inner))
 
@@ -100,23 +108,14 @@ class Watch:
         )
 
 
-_GENERATORS = (
-    np.random.Generator,
-    np.random.RandomState,
-    np.random.BitGenerator,
-    random.Random,
-    torch.Generator,
-)
-
-
-def _inside(value: Any, names_in: Callable[[FunctionType], Any]) -> list[Any]:
+def _inside(value: Any) -> list[Any]:
     if isinstance(value, ModuleType | type | random.SystemRandom):
         return []
     if not isinstance(value, FunctionType):
         return gc.get_referents(value)
     if is_library(value.__module__):
         return list(value.__closure__ or ())
-    named = [value.__globals__.get(name) for name in names_in(value)]
+    named = [value.__globals__.get(name) for name in global_names(value.__code__)]
     return [*named, value.__closure__, value.__defaults__]
 
 

@@ -107,3 +107,18 @@ def test_the_options_for_pools_reach_the_scan(run):
     counts = [[[50, 100], [np.nan, 110]]]
     expected = genome_scan(counts, 200, [0, 20], ne=500, pool_size=60, shared_founder=True)
     assert_allclose(pooled.table.z[:1], expected.z)
+
+
+def test_samples_without_reads_do_not_make_a_neutral_locus_significant(run):
+    pytest.importorskip("cyvcf2")
+    names, calls = [f"s{at}" for at in range(60)], ["0/0:0"] * 22 + ["0/1:15"] * 38
+    header = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT " + " ".join(names)
+    site = "1 9 . C T . . . GT:DP " + " ".join(calls)
+    Path("a.vcf").write_text(f"{header}\n{site}\n".replace(" ", "\t"))
+    ages = "".join(f"{name},{at // 30 * 15}\n" for at, name in enumerate(names))
+    Path("ages.csv").write_text("sample,generation\n" + ages)
+    command = "scan a.vcf --samples ages.csv --ne 5000"
+    outcome = run(command)
+    assert outcome.table.pvalue[0] > 0.9
+    assert "22 genotypes without reads" in outcome.err
+    assert run(f"{command} --empty-calls keep").table.pvalue[0] < 0.001

@@ -1,7 +1,7 @@
 """Allele counts from any of the formats, which are told apart by their content."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import get_args
 
@@ -109,7 +109,7 @@ def read_allele_counts(
         return read_long_table(table, choices)
 
 
-def _refuse_options(source: Source, kind: str, options: dict[str, object]) -> None:
+def _refuse_options(source: Source, kind: str, options: Mapping[str, object]) -> None:
     for name, value in options.items():
         if value is not None:
             raise source.error(None, f"`{name}=...` does not apply to {kind}", "Leave it out")

@@ -266,7 +266,7 @@ def _leave_out_failed_calls(
         verdicts = np.array([sites[at].verdicts for at in rows])
         failed = np.zeros(copies.shape[1:], dtype=bool)
         failed[rows] = (verdicts != "PASS") & (verdicts != ".") & (verdicts != "")
-        tally.failed_calls += np.count_nonzero(failed & copies.any(0) & tally.used)
+        tally.failed_calls += int(np.count_nonzero(failed & copies.any(0) & tally.used))
         if field == "GT":
             copies *= ~failed
 

@@ -36,14 +36,14 @@ class EmptyCalls:
         called = (ploidy > 0) & self._used & np.array([bool(own) for own in support])[:, None]
         reads = _most_reads(support, called)
         others, empty, unstated = ploidy - copies[0], called & (reads == 0), called & (reads < 0)
-        self._n_unstated += np.count_nonzero(unstated)
+        self._n_unstated += int(np.count_nonzero(unstated))
         self._n_unstated_others += int(others[unstated].sum())
         if not empty.any():
             return None
         in_empty, others_in_empty = _row_sums(ploidy * empty), _row_sums(others * empty)
         with_reads = (_row_sums(ploidy * called) - in_empty).clip(1)
         frequency = (_row_sums(others * called) - others_in_empty) / with_reads
-        self._n_empty += np.count_nonzero(empty)
+        self._n_empty += int(np.count_nonzero(empty))
         self._n_others += int(others_in_empty.sum())
         self._n_others_expected += float((frequency * in_empty).sum())
         self._has_dosages |= any(dosed for *_, dosed in filter(None, compress(support, in_empty)))
@@ -81,12 +81,12 @@ def _most_reads(support: Sequence[Support | None], called: np.ndarray) -> np.nda
     Callers filter DP and the allele depths differently, so either may be 0 alone.
     """
     reads = np.full(called.shape, -1, dtype=np.int32)
-    totals, by_allele = ([own[at] if own else None for own in support] for at in (0, 1))
-    if rows := [at for at, total in enumerate(totals) if total is not None]:
-        reads[rows] = np.concatenate([totals[at] for at in rows]).reshape(len(rows), -1)
+    totals = {at: own[0] for at, own in enumerate(support) if own and own[0] is not None}
+    if totals:
+        reads[list(totals)] = np.concatenate(list(totals.values())).reshape(len(totals), -1)
     by_width: dict[int, dict[int, np.ndarray]] = {}
     for at in np.flatnonzero((called & (reads <= 0)).any(1)).tolist():
-        if (depths := by_allele[at]) is not None:
+        if (own := support[at]) and (depths := own[1]) is not None:
             by_width.setdefault(depths.shape[1], {})[at] = depths
     for alike in by_width.values():
         columns = np.moveaxis(np.array(list(alike.values())), 2, 0)

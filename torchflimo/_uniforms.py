@@ -32,7 +32,6 @@ class Stream(IntEnum):
     REPLICATES = 4
     SAMPLE = 5
     CHOICE = 6
-    AUDIT = 15
     REFINEMENT = 16
     SUMMARIES = 22
 

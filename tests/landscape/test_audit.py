@@ -60,7 +60,7 @@ def test_one_wrong_row_in_a_thousand_is_caught(dtype, size):
     assert f"mu = {float(fit.estimate[617, 0] - size):.2g}"[:7] in fit.settings["obstacle"]
 
     context["flaw"][617] = 0.0
-    assert batch_infer(Flawed(), data, **options).settings["backend"] == "native"
+    assert batch_infer(Flawed(), data, **options).settings["backend"] != "eager"
 
 
 @pytest.mark.parametrize("threads", [0, 2])
@@ -132,7 +132,7 @@ def test_magnified_rounding_passes_and_does_not_hide_a_wrong_row(model, theta, d
     context = {"flaw": torch.zeros(200)}
     data = torchflimo.simulate(model, [theta], 200, context=context)
     options = {"dtype": dtype, "uncertainty": False, "distance": "euclidean", "init": [theta]}
-    assert batch_infer(model, data, context=context, **options).settings["backend"] == "native"
+    assert batch_infer(model, data, context=context, **options).settings["backend"] != "eager"
     context["flaw"][123] = size
     with pytest.warns(UserWarning, match=MISMATCH):
         batch_infer(model, data, context=context, **options)

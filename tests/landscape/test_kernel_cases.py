@@ -18,7 +18,8 @@ def fit_in_a_kernel(model, data, errors=0.01, **options):
     """It must be the eager fit, within so many standard errors."""
     fit = batch_infer(model, data, **QUICK | options)
     eager = batch_infer(model, data, compile=False, **QUICK | options)
-    assert (fit.settings["backend"], fit.settings["obstacle"]) == ("native", None)
+    assert fit.settings["backend"] != "eager"
+    assert fit.settings["obstacle"] is None
     assert ((fit.estimate - eager.estimate).abs() <= errors * eager.stderr).all()
     return fit
 
@@ -190,7 +191,7 @@ def test_many_parameters_of_counts_stay_in_the_kernel():
     options = {"bounds": {"rate": ([0.1] * 34, 20.0)}, "n_draw": 34 * 6}
     data = torchflimo.simulate(rates, [6.0] * 34, **options)
     fit = batch_infer(rates, data, compile=True, refine=False, **options)
-    assert (fit.method, fit.settings["backend"]) == ("secant", "native")
+    assert (fit.method, fit.settings["obstacle"]) == ("secant", None)
     assert ((fit.estimate - data).abs() < fit.stderr).all()
 
 
@@ -203,7 +204,7 @@ def test_a_large_sample_stays_in_the_kernel(n):
     data = torchflimo.simulate(weibull, [3.0, 1.5], **options)
     options |= {"summary": lambda y: summaries.moments(y.log()), "n_sim": 10, "n_cov": 40}
     fit = batch_infer(weibull, data, compile=True, refine=False, **options)
-    assert fit.settings["backend"] == "native"
+    assert fit.settings["backend"] != "eager"
     assert_near(fit, [3.0, 1.5])
     # The information on the shape k is 1.645 n / k^2, and moments have 55% of it.
     assert float(fit.stderr[0, 1]) == pytest.approx(1.5 / (0.55 * 1.645 * n) ** 0.5, rel=0.45)

@@ -46,7 +46,7 @@ def test_the_obstacle_is_named_with_its_line(call):
 
 def test_an_obstacle_in_the_summary_is_named_so():
     settings = fit(normal, summary=in_numpy).settings
-    assert settings["backend"] == "native"
+    assert settings["backend"] != "eager"
     assert settings["obstacle"].startswith("The summary of normal cannot")
 
 

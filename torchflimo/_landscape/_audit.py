@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._uniforms import Stream, row_keys, uniforms
+from .._uniforms import uniforms
 from ._checks import guarded
 from ._kernel_simulations import DataKernel
 from ._model import Context, Process
@@ -44,6 +44,12 @@ class Points:
     def take(self, rows: Tensor | slice) -> "Points":
         return Points(self.theta[rows], {name: each[rows] for name, each in self.context.items()})
 
+    def to(self, device: torch.device) -> "Points":
+        if self.theta.device == device:
+            return self
+        context = {name: each.to(device) for name, each in self.context.items()}
+        return Points(self.theta.to(device), context)
+
     def followed_by(self, others: "Points") -> "Points":
         context = {
             name: torch.cat([each, others.context[name]]) for name, each in self.context.items()
@@ -52,10 +58,19 @@ class Points:
 
 
 class Audit:
-    """`fast` is to agree with `truth`. Whatever the truth raises is the user's own error."""
+    """`fast` is to agree with `truth`. Whatever the truth raises is the user's own error.
 
-    def __init__(self, fast: Simulations, truth: Process) -> None:
-        self.fast, self.truth = fast, truth
+    On another device, a twin of the truth `on_host` does the small work, which costs no launches.
+    """
+
+    def __init__(
+        self,
+        fast: Simulations,
+        truth: Process,
+        device: torch.device,
+        on_host: Process | None = None,
+    ) -> None:
+        self.fast, self.truth, self._device, self._on_host = fast, truth, device, on_host
         cost = fast.kernel.cost if isinstance(fast, DataKernel) else 1
         self._at_once = max(
             2, min(_UNIFORMS_AT_ONCE // truth.n_draw, _OPERATIONS_AT_ONCE // (1 + cost))
@@ -67,10 +82,11 @@ class Audit:
         The last look has `n_sim` simulations a row if that is cheap, for code that reads their
         number.
         """
+        points = self._placed(points)
         if len(points) == 1:  # two rows show code that mixes them
             points = points.followed_by(points)
         elif len(points) > 2:
-            points = points.take(self._most_suspicious(points))
+            points = self._placed(points.take(self._most_suspicious(points)))
         n_sim = max(2, min(n_sim, _FREE_UNIFORMS // (len(points) * self.truth.n_draw)))
         for n in (n_sim, _N_JUDGING):
             keys = _keys(points, n)
@@ -89,11 +105,16 @@ class Audit:
 
         A kernel gives NaN where PyTorch raises, as for an index past the end.
         """
+        point = self._placed(point)
         keys, n_sim = _keys(point, n_sim), min(n_sim, 8 * self._at_once)
-        found = self.fast.each(point.theta, self.fast.draw(keys, n_sim), point.context)
+        found = self._fast(point, keys, n_sim)
         lost = (~found[0].isfinite().all(-1)).nonzero()[: min(_N_JUDGING, self._at_once), 0]
         if len(lost):
             self._true(point, self._uniforms(keys, n_sim)[:, lost])
+
+    def _placed(self, points: Points) -> Points:
+        small = len(points) * self.truth.n_draw <= _FREE_UNIFORMS
+        return points.to(torch.device("cpu")) if small and self._on_host else points
 
     def _most_suspicious(self, points: Points) -> Tensor | slice:
         """The rows whose one simulation differs most, beside what a nudge does to them."""
@@ -107,7 +128,7 @@ class Audit:
         for rows in suspects.split(max(1, 8 * self._at_once // _N_RANKING)):
             part = points.take(rows)
             keys = _keys(part, _N_RANKING)
-            plain = self.fast.each(part.theta, self.fast.draw(keys, _N_RANKING), part.context)
+            plain = self._fast(part, keys, _N_RANKING)
             moved = self._nudged(part, keys, _N_RANKING) - plain
             usual = moved.square().nanmean(1).sqrt() + _tolerance(plain).nanmean(1)
             gap = (found[rows, 0] - expected[rows, 0]).abs()
@@ -122,17 +143,23 @@ class Audit:
             part, own = points.take(slice(start, start + size)), keys[start : start + size]
             pieces = self._uniforms(own, n_sim).split(max(2, self._at_once // size), 1)
             expected.append(_joined([self._true(part, R.contiguous()) for R in pieces], 1))
-            found.append(self.fast.each(part.theta, self.fast.draw(own, n_sim), part.context))
+            found.append(self._fast(part, own, n_sim))
         return _joined(expected, 0), _joined(found, 0)
 
     def _nudged(self, points: Points, keys: Tensor, n_sim: int) -> Tensor:
         """The fast summaries (B, n_sim, m) after a slight change of theta and the uniforms."""
         nudge = _NUDGE[self.fast.dtype]
-        noise = self.fast.prepare(self._uniforms(keys, n_sim).mul_(1 - nudge))
-        return self.fast.each(points.theta * (1 + nudge), noise, points.context)
+        noise = self.fast.prepare(self._uniforms(keys, n_sim).mul_(1 - nudge).to(self._device))
+        moved = Points(points.theta * (1 + nudge), points.context).to(self._device)
+        return self.fast.each(moved.theta, noise, moved.context).to(keys.device)
+
+    def _fast(self, points: Points, keys: Tensor, n_sim: int) -> Tensor:
+        noise, points = self.fast.draw(keys.to(self._device), n_sim), points.to(self._device)
+        return self.fast.each(points.theta, noise, points.context).to(keys.device)
 
     def _true(self, points: Points, R: Tensor) -> Tensor:
-        return self.truth.summaries(points.theta, self.truth.prepare(guarded(R)), points.context)
+        truth = self._on_host if self._on_host and R.is_cpu else self.truth
+        return truth.summaries(points.theta, truth.prepare(guarded(R)), points.context)
 
     def _uniforms(self, keys: Tensor, n_sim: int) -> Tensor:
         return uniforms(keys, n_sim, self.truth.n_draw, self.fast.dtype)
@@ -140,8 +167,8 @@ class Audit:
 
 def _keys(points: Points, purpose: int) -> Tensor:
     """(B,), the same in every call."""
-    positions = torch.arange(len(points), device=points.theta.device)
-    return row_keys(purpose, Stream.AUDIT, positions)
+    first = purpose << 32  # a key is hashed where it is used, so neighbours are unrelated
+    return torch.arange(first, first + len(points), device=points.theta.device)
 
 
 def _joined(parts: list[Tensor], axis: int) -> Tensor:

@@ -219,13 +219,14 @@ class _Watch(TorchFunctionMode):
 
 def guarded(R: Tensor) -> Tensor:
     """The same uniforms (B, n_sim, n_draw), which refuse a slice past their end."""
-    return R.as_subclass(_Guarded)
+    return R.as_subclass(_Guarded) if type(R) is Tensor else R
 
 
 class _Guarded(Tensor):
     """Python would cut such a slice short without a word."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # results are plain tensors
+    # Results are plain tensors.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __getitem__(self, index: Any) -> Tensor:
         if isinstance(index, tuple) and not any(part is None for part in index):

@@ -40,7 +40,9 @@ def fastest_data(process: Process, theta: Tensor, context: Context) -> DataSampl
     bare.summary_hook = bare.given_hook = None  # its summaries are then the flattened data
     first = Points(theta, context).take(slice(_N_ROWS_AUDITED))
     kernel = find_kernel(bare, first.theta, first.context).simulations
-    if not isinstance(kernel, SummaryKernel) or not _passes(Audit(kernel, bare), first):
+    if not isinstance(kernel, SummaryKernel) or not _passes(
+        Audit(kernel, bare, theta.device), first
+    ):
         return partial(eager_data, process)
     return lambda theta, keys, context: kernel.each(theta, kernel.draw(keys, 1), context).view(
         len(theta), *kernel.event

@@ -59,6 +59,7 @@ class Model:
             for name in ("derive", "guess")
         )
         self.draw_start: Callable | None = getattr(simulator, "draw_start", None)
+        self.last_read: tuple[tuple, Any] = ((), None)  # for `context_and_start`
 
     def check_context(self, names: Mapping[str, Any]) -> None:
         raw = self.raw

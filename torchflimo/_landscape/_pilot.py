@@ -114,11 +114,13 @@ def concatenate(parts: list[Any], axis: int = 0) -> Any:
     return tree_map(lambda *each: None if each[0] is None else torch.cat(each, axis), *parts)
 
 
+@lru_cache(maxsize=16)
 def _keys(seed: int, n_blocks: int, device: torch.device) -> Tensor:
     """(n_blocks,)."""
-    first = torch.zeros(1, dtype=torch.int64, device=device)
-    key = row_keys(seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
-    return subkeys(key, torch.arange(n_blocks, device=device))
+    with torch.inference_mode(False):  # on the host, where an operation costs no launch
+        first = torch.zeros(1, dtype=torch.int64, device="cpu")
+        key = row_keys(seed, Stream.REPLICATES if n_blocks > 1 else Stream.PILOT, first)
+        return subkeys(key, torch.arange(n_blocks, device="cpu")).to(device)
 
 
 @lru_cache(maxsize=4)  # matching takes longer than a small fit, and calls mostly share a seed

@@ -30,6 +30,7 @@ def chosen_draws(theta: Tensor, datasets: Tensor) -> Tensor:
 
 def audit_points(
     fast: Simulations,
+    on_host: Process | None,
     reference: Process | None,
     points: Points,
     names: tuple[str, ...],
@@ -42,7 +43,7 @@ def audit_points(
     `lost` (B,) is the share of simulations that failed at each point, if it is known.
     """
     if fast.backend != Simulations.backend:
-        audit = Audit(fast, fast.process)
+        audit = Audit(fast, fast.process, points.theta.device, on_host)
         try:
             wrong = audit.wrong_point(points, n_sim)
             if wrong is None and lost is not None and (lost > 0).any():
@@ -58,7 +59,8 @@ def audit_points(
             raise MismatchError(f"the kernel's results differ from its own {_at(names, wrong)}")
     if reference is not None:
         few = points.take(slice(None, None, -(-len(points) // _REFERENCE_ROWS)))
-        if (wrong := Audit(fast, reference).wrong_point(few, _REFERENCE_SIMULATIONS)) is not None:
+        audit = Audit(fast, reference, points.theta.device)
+        if (wrong := audit.wrong_point(few, _REFERENCE_SIMULATIONS)) is not None:
             raise MismatchError(f"its results on tensors and on numbers differ {_at(names, wrong)}")
 
 

@@ -54,6 +54,7 @@ class Engine:
     plan: Plan
     model: Model
     unplanned: Objective  # before the plan has said how to evaluate it
+    _on_host: Process | None = None  # the fitted process on the CPU, if this is another device
     _successors: list["Engine"] = field(default_factory=list)  # that took over after an audit
 
     @classmethod
@@ -108,7 +109,9 @@ class Engine:
         objective = build_objective(model, settings)
         chosen = move_simulations(self.unplanned.simulations, objective, settings)
         objective = replace(objective, simulations=chosen)
-        return replace(self, settings=settings, model=model, unplanned=objective)
+        return replace(
+            self, settings=settings, model=model, unplanned=objective, _on_host=self.model.fitted
+        )
 
     def _resized(self) -> Self:
         """With the host's plan made to suit this device."""
@@ -176,7 +179,9 @@ class Engine:
         points = Points(theta, {name: value[datasets] for name, value in context.items()})
         lost = None if lost is None else lost[datasets]
         names, plan = tuple(self.settings.bounds), self.plan
-        audit_points(simulations, self._reference, points, names, plan.n_sim, plan.n_cov, lost)
+        audit_points(
+            simulations, self._on_host, self._reference, points, names, plan.n_sim, plan.n_cov, lost
+        )
 
     def audit_draws(self, draws: Mapping[str, Tensor], context: Context, datasets: Tensor) -> None:
         """As `audit`, for some of a chunk's draws, whose data sets (B,) are in order."""

@@ -33,6 +33,8 @@ class Inputs:
 
     def part(self, start: int, stop: int) -> Self:
         """These data sets, as views."""
+        if start == 0 and stop >= len(self):
+            return self
         part = self.map(lambda tensor: tensor[start:stop])
         R = self.R if self.R is not None and len(self.R) == 1 else part.R
         index = None if self.index is None else self.index[start:stop]
@@ -40,7 +42,7 @@ class Inputs:
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = self.map(lambda tensor: place(tensor, device, dtype))
-        return replace(moved, data=moved.data.to(dtype))
+        return moved if moved.data.dtype == dtype else replace(moved, data=moved.data.to(dtype))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(

@@ -1,6 +1,7 @@
 """Trying the simulator on the first data sets, before a fit: where, and what is checked."""
 
 import math
+import operator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -32,7 +33,19 @@ _POINTS_A_PROBE, _N_SIM_A_POINT = 8, 4
 
 
 def context_and_start(model: Model, space: Space, inputs: Inputs) -> tuple[Context, Tensor | None]:
-    """The full context, and a start (D, q) from `init` and the simulator's guess."""
+    """The full context, and a start (D, q) from `init` and the simulator's guess.
+
+    A small call probes the very data sets that it then fits, so the last answer for a few is kept.
+    """
+    given = (inputs.data, inputs.init, inputs.random_init, space, *inputs.context.values())
+    earlier, found = model.last_read
+    if len(given) != len(earlier) or not all(map(operator.is_, given, earlier)):
+        found = _context_and_start(model, space, inputs)
+        model.last_read = (given, found) if len(inputs) <= N_DATASETS_PROBED else ((), None)
+    return found
+
+
+def _context_and_start(model: Model, space: Space, inputs: Inputs) -> tuple[Context, Tensor | None]:
     context = model.full_context(inputs.data, inputs.context)
     if inputs.random_init:
         return context, None

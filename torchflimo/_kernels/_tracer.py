@@ -33,11 +33,11 @@ _FACTORIES = ("zeros", "ones", "full", "empty", "empty_strided")
 _SHAPE_ONLY = {*(f"new_{name}" for name in _FACTORIES), *(f"{name}_like" for name in _FACTORIES)}
 # What follows from these, in Python or in a shape, could differ between simulations.
 _READS = ("_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select")
-_ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
+ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
 _UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
 _GROWING = ("mul", "pow", "prod", "cumprod", "lshift", "bitwise_left_shift")
 _LARGE_INTEGER = 2**20  # the traced row's may be a sixteenth of another's, and still fit a float32
-_FEWEST_REPEATED_STEPS = 4
+FEWEST_REPEATED_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,11 @@ class _Tracer:
     def run(self, function: Callable, examples: Sequence[Tensor]) -> tuple[Record, Any]:
         with torch.inference_mode(False), torch.no_grad():
             inputs = [each.clone(memory_format=torch.contiguous_format) for each in examples]
-            self._large_integers = not self.way.double and any(map(_is_large_integer, inputs))
+            self._large_integers = not self.way.double and any(map(is_large_integer, inputs))
             given = [self.recorder.inputs(each.shape) for each in inputs]
             for tensor, ids in zip(inputs, given, strict=True):
                 self.shadows.write(tensor, Array(self.recorder, ids))
-            with stepping_with(self.run_steps), _Operators(self), _Functions(self):
+            with stepping_with(self.run_steps), Operators(self), _Functions(self):
                 results = function(*inputs)
         if self._changed(inputs, given):
             raise UntraceableError("it changes its inputs in place")
@@ -106,7 +106,7 @@ class _Tracer:
         return any(not np.array_equal(self.read(each).ids, ids) for each, ids in pairs)
 
     def operator(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
-        kind = _describe(func)
+        kind = describe(func)
         name = kind.name
         if kind.is_random:
             raise UntraceableError(f"it draws random numbers of its own{user_line()}")
@@ -179,7 +179,7 @@ class _Tracer:
             return None
         outer, self._decomposing, self.paused = self._decomposing, True, False
         try:
-            with _Operators(self):
+            with Operators(self):
                 results = tree_leaves(decomposition_table[func](*args, **kwargs))
         except (NotImplementedError, UntraceableError, RuntimeError):
             return None
@@ -229,7 +229,7 @@ class _Tracer:
         if name in CASTS or name in MOVES or not all(map(_is_wide_integer, tensors)):
             return False
         constants = [each for each in args if not self.varies(each)]
-        return self._large_integers or name in _GROWING or any(map(_is_large_integer, constants))
+        return self._large_integers or name in _GROWING or any(map(is_large_integer, constants))
 
     def _typed(self, value: Any, tensor: Tensor, name: str, from_float: bool) -> Any:
         """A result as its tensor would hold it, or None if a kernel cannot."""
@@ -276,16 +276,16 @@ class _Tracer:
         That is sound only if the step leaves everything outside its state as it was.
         """
         n_steps = max(times)
-        if n_steps < _FEWEST_REPEATED_STEPS or self.way.unrolled or self.recorder.loop:
+        if n_steps < FEWEST_REPEATED_STEPS or self.way.unrolled or self.recorder.loop:
             return None
-        with _Paused(self):
+        with Paused(self):
             starts = [self.read(each) for each in tree_leaves(first)]
             starts = [each.ids.copy() if isinstance(each, Array) else None for each in starts]
         leaves, structure = tree_flatten(advance(first, [each[:, :, 0] for each in inputs]))
-        kinds = _kinds(leaves)
+        first_kinds = kinds(leaves)
         if (
             len(starts) != len(leaves)
-            or None in _kinds([*leaves, *inputs])
+            or None in kinds([*leaves, *inputs])
             or any(each is None for each in starts)
         ):
             raise _Again(replace(self.way, unrolled=True))
@@ -304,14 +304,14 @@ class _Tracer:
             self.paused = True
             if (
                 snapshot(advance) != before
-                or _kinds(later) != kinds
+                or kinds(later) != first_kinds
                 or self._changed(held[len(state) :], now)
             ):
                 raise _Again(replace(self.way, unrolled=True))
             self.selections.refuse(later)
             return [self.read(each).ids for each in later]
 
-        with _Paused(self):
+        with Paused(self):
             openings = [
                 np.stack(
                     np.broadcast_arrays(
@@ -331,7 +331,7 @@ class _Tracer:
         return tree_unflatten(held, structure)
 
 
-def _kinds(values: Sequence[Any]) -> list[Any]:
+def kinds(values: Sequence[Any]) -> list[Any]:
     """Each one's shape and type, or None for what a loop cannot carry."""
     return [
         (each.shape, each.dtype) if isinstance(each, Tensor) and not each.is_complex() else None
@@ -343,16 +343,16 @@ def _is_wide_integer(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.int32, torch.int64)
 
 
-def _is_large_integer(value: Any) -> bool:
+def is_large_integer(value: Any) -> bool:
     if isinstance(value, Tensor):
         return _is_wide_integer(value) and bool((value.cpu().abs() > _LARGE_INTEGER).any())
     return isinstance(value, int) and abs(value) > _LARGE_INTEGER
 
 
-class _Paused:
+class Paused:
     """For the tracer's own use of tensors, in the middle of the traced function."""
 
-    def __init__(self, tracer: _Tracer) -> None:
+    def __init__(self, tracer: Any) -> None:
         self.tracer = tracer
 
     def __enter__(self) -> None:
@@ -362,20 +362,20 @@ class _Paused:
         self.tracer.paused = False
 
 
-class _Operators(TorchDispatchMode):
-    def __init__(self, tracer: _Tracer) -> None:
+class Operators(TorchDispatchMode):
+    def __init__(self, tracer: Any) -> None:
         super().__init__()
         self.tracer = tracer
 
     def _dispatch(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         if self.tracer.paused:
             return func(*args, **(kwargs or {}))
-        with _Paused(self.tracer):
+        with Paused(self.tracer):
             return self.tracer.operator(func, args, kwargs or {})
 
 
 # Defined in the class, it would be wrapped so as to import torch.compile, which takes seconds.
-_Operators.__torch_dispatch__ = _Operators._dispatch  # type: ignore[assignment]
+Operators.__torch_dispatch__ = Operators._dispatch  # type: ignore[assignment]
 
 
 class _Functions(TorchFunctionMode):
@@ -392,18 +392,18 @@ class _Functions(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if isinstance(func, Routine):
             tracer.recorder.routines[func.name] = func
-            with _Paused(tracer):
+            with Paused(tracer):
                 return tracer.elementwise(
                     func.name, args, *[np.nan] * (func.interpolation is not None)
                 )
         if hasattr(func, "traced"):
             tracer.recorder.pieces[name] = func.traced
-            with _Paused(tracer):
+            with Paused(tracer):
                 if not tracer.varies(args):
                     return func(*args)
                 return tracer.elementwise(name, args, interpolated=func.interpolated)
         if name == "one_hot" and tracer.varies(args):
-            with _Paused(tracer):
+            with Paused(tracer):
                 return tracer.one_hot(*args, **kwargs)
         # torch.tensor reads a list of tensors as numbers, and no operator shows it.
         listed = (
@@ -411,7 +411,7 @@ class _Functions(TorchFunctionMode):
             and args
             and isinstance(args[-1], list | tuple)
         )
-        if (name in _ESCAPES and tracer.varies(args[0])) or (listed and tracer.varies(args[-1])):
+        if (name in ESCAPES and tracer.varies(args[0])) or (listed and tracer.varies(args[-1])):
             raise UntraceableError(f"it takes simulated values out of PyTorch{user_line()}")
         if tracer.selections.is_measured_by(func) and is_users(sys._getframe(1)):
             tracer.selections.refuse(args)
@@ -427,7 +427,7 @@ class _Kind(NamedTuple):
 
 
 @functools.cache
-def _describe(func: Any) -> _Kind:
+def describe(func: Any) -> _Kind:
     name, mutable = func._schema.name.partition("::")[2], func._schema.is_mutable
     is_view = func.is_view or name in _UNDECLARED_VIEWS or torch.Tag.inplace_view in func.tags
     in_place = mutable and name.endswith("_")

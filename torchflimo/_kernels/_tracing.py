@@ -13,10 +13,12 @@ from ._kernel import Kernel, without_collection
 from ._loading import find_backend
 from ._program import UntraceableError
 from ._routines import to_program
+from ._signature import signature
 from ._tracer import trace
 
 _MOST_KEPT = 32  # kernels in memory
 _kept: OrderedDict[tuple, tuple[list[Stage], list[Kernel]]] = OrderedDict()
+_keys: OrderedDict[tuple, Any] = OrderedDict()  # of those, by the signatures that led to them
 _lock = threading.Lock()
 
 
@@ -28,9 +30,15 @@ def trace_kernel(
 ) -> Any:
     """The `Kernel` of function(*rows, R), from one row (1, ...) of each and R (1, 1, n_draw).
 
-    It traces at every call, so it is never stale. `most_products` limits its matrix products.
+    The function runs at every call, so the kernel is never stale. `most_products` limits its
+    matrix products.
     """
     find_backend(R.device)  # without one, there is no use in tracing
+    known = (signature(function, [*rows, R]), R.device, most_products)
+    with _lock:
+        if (key := _keys.get(known, ())) in _kept:
+            _kept.move_to_end(key)
+            return _kept[key][1][0]
     traced = trace(lambda *inputs: [function(*inputs)], [*rows, R])[0]
     if traced.n_products > most_products:
         raise UntraceableError("its matrix products are so large that PyTorch runs them faster")
@@ -48,4 +56,8 @@ def trace_kernel(
         _kept[key] = found
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
+        if known[0] is not None and not found[0]:
+            _keys[known] = key
+            if len(_keys) > _MOST_KEPT:
+                _keys.popitem(last=False)
     return InterruptedKernel(*found, traced.calls, R.numel()) if found[0] else found[1][0]

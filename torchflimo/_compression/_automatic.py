@@ -21,7 +21,7 @@ from ._auxiliary import calibrate
 from ._building import CLOUD, PVALUE, RIVAL, RIVAL_GAP, SETTLED, START, Builder, repeated
 from ._compressing import FINAL, Compressor, compression_of
 from ._pool import Pool
-from ._summaries import BROAD_DESIGN, CENTRE, WEIGHTS, Broad, Compressed, Statistics
+from ._summaries import BROAD_DESIGN, CENTRE, LIMIT, SCALE, WEIGHTS, Broad, Compressed, Statistics
 from ._survey import context_of, survey
 
 _FOLDER = "summaries"  # inside the checkpoint of the fit
@@ -49,7 +49,9 @@ def choose_for_each(
     built = _build(simulator, settings, inputs, pool)
     changes: dict[str, Any] = {"summary": Compressed(pool)}
     changes["n_cov"] = settings.n_cov or max(_N_COV, _N_COV_A_PARAMETER * settings.n_free)
-    if not for_draws:  # far from where they were made, the summaries may match by accident
+    if for_draws:  # their search for other modes must be able to cross any data
+        del built[LIMIT], built[SCALE]
+    else:
         changes["n_starts"] = 1
     if settings.time_limit is not None:
         changes["time_limit"] = max(0.0, settings.time_limit - (time.time() - started))
@@ -146,6 +148,8 @@ def _blank(pool: Pool, first: Inputs, settings: Settings) -> Results:
         **constants,
         **{name: like.new_full((1, *shape), math.nan) for name, shape in unknown.items()},
         CENTRE: like.new_zeros(1, m),
+        SCALE: like.new_zeros(1, m),
+        LIMIT: like.new_ones(1),
         WEIGHTS: like.new_zeros(1, m, q),
         SETTLED: like.new_ones(1, dtype=torch.bool),
         "status": like.new_full((1,), Status.INVALID_DATA, dtype=torch.int64),

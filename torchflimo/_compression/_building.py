@@ -16,7 +16,7 @@ from .._running import Results
 from .._solvers import Status
 from .._uniforms import Stream, row_keys
 from ._cloud import Cloud, Coordinates
-from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of
+from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of, limit_of
 from ._pool import Pool
 
 # What a row learns beside its constants, with the shapes after the axis of rows.
@@ -141,6 +141,7 @@ class Builder:
         return {
             **constants,
             **compression_of(found),
+            **limit_of(found, compressor.pool(data[:, None], context)),
             START: _theta(coordinates, new.centre),
             CLOUD: new.covariance,
             PVALUE: compressor.pvalue(new.centre, data, context),

@@ -12,9 +12,9 @@ from .._planning import Settings
 from ._auxiliary import calibrate, simulations_fitted
 from ._cloud import Cloud, Coordinates
 from ._pool import Pool
-from ._regression import Regression, outlyingness, regress
+from ._regression import Regression, outlyingness, regress, strangeness
 from ._simulating import SIMULATIONS_A_POINT, DataSets, Features, each_repeated, own_key
-from ._summaries import CENTRE, WEIGHTS
+from ._summaries import CENTRE, LIMIT, SCALE, WEIGHTS
 from ._warping import POWERS
 
 # The cloud's variance over that of the regression's errors. A wider cloud meets curvature, and a
@@ -24,6 +24,7 @@ _STEP = 2.0  # standard deviations of the cloud, for the curves
 _LEAST_FEATURES = 48  # a smaller pool gets as many simulations as one of this size
 
 _LEAST_TESTED, _TESTED_A_FEATURE = 512, 4  # simulations behind the test of the model
+_MARGIN = 1.25  # on the strangest simulation in a cloud, so that none near its centre is lost
 _TEST = 7  # the purpose of their key
 
 
@@ -110,3 +111,9 @@ def compression_of(found: Regression) -> dict[str, Tensor]:
     """The entries of the context that `Compressed` reads, scaled to errors of about 1."""
     std = found.scatter.diagonal(0, 1, 2).sqrt()[:, None]
     return {CENTRE: found.centre, WEIGHTS: (found.weights / std).nan_to_num(0.0, 0.0, 0.0)}
+
+
+def limit_of(found: Regression, observed: Tensor) -> dict[str, Tensor]:
+    """The entries that confine `Compressed` to data like the cloud's, or the observed (B, 1, m)."""
+    own = strangeness(observed - found.centre[:, None], found.scale)[:, 0]
+    return {SCALE: found.scale, LIMIT: _MARGIN * found.strangest.fmax(2 * own)}

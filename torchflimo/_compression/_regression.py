@@ -14,6 +14,7 @@ from .._linear_algebra import solve_triangular
 
 _RIDGE = 0.5  # simulations' worth, on standardised features
 _HIGH_LEVERAGE = 3.0  # times the mean; beyond it, a simulation loses weight
+_FARTHEST = 10.0  # standard deviations
 _TAIL_SHARE = 0.04  # of the simulated distances, from which a power law extends their tail
 
 
@@ -24,6 +25,8 @@ class Regression(NamedTuple):
     middle: Tensor  # (B, q) of the parameters
     weights: Tensor  # (B, m, q)
     scatter: Tensor  # (B, q, q) of the errors on new simulations
+    scale: Tensor  # (B, m) that standardises the features; 0 for a constant one
+    strangest: Tensor  # (B,) the greatest `strangeness` among the simulations
 
     def predict(self, features: Tensor) -> Tensor:
         """(B, m) -> (B, q)."""
@@ -74,8 +77,14 @@ def regress(features: Tensor, targets: Tensor) -> Regression:
     errors = targets - values @ coefficients
     # Generalised cross-validation allows for the errors that the fit has absorbed.
     scatter = errors.mT @ errors / total / (1 - rank / count).square()
-    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter
+    strangest = (strangeness(features - centre, scale[:, 0]) * valid[..., 0]).amax(1)
+    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter, scale[:, 0], strangest
     return Regression(*(each.to(dtype) for each in found))
+
+
+def strangeness(deviations: Tensor, scale: Tensor) -> Tensor:
+    """(B, S, m) and (B, m) -> (B, S): a mean square in which no one feature can count for much."""
+    return (deviations * scale[:, None]).square().clamp(max=_FARTHEST**2).mean(-1)
 
 
 def tail_probability(simulated: Tensor, observed: Tensor) -> Tensor:

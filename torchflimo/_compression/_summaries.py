@@ -1,5 +1,6 @@
 """The summaries that the core is given: broad ones for a first fit, and compressed ones after."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,15 +8,19 @@ from torch import Tensor
 
 from .._hooks import OwnSummary
 from .._landscape import Context
-from ..summaries import cross_sums, lagged, pairs, ramp_means, smoothed, squash
+from ..summaries import cross_sums, lagged, ramp_means, smoothed, squash
 from ._pool import KNOTS, WARP, Pool
+from ._regression import strangeness
 from ._warping import fit_warp, knots_of, warp
 
 CENTRE = "<centre>"  # (B, m) of the pool
 WEIGHTS = "<weights>"  # (B, m, q)
+SCALE = "<scale>"  # (B, m) that standardises the pool
+LIMIT = "<limit>"  # (B,) of its strangeness
 BROAD_DESIGN = "<broad design>"  # (B, k, n) curves along which the data may vary
 _BROAD_POWER = 0.5
 _N_KNOTS, _KNOT_REACH = 5, 1.8  # in normal scores
+_LONGEST_GAP = 3  # between those of a few values whose differences show their spread
 _BROAD_MEMORY = 0.85
 _LEAST_VARIANCE = 0.01  # of the data's own, so that a constant simulation has correlations
 _MOST_CROSSED_VARIABLES = 3  # with more, only each variable's own past counts
@@ -36,10 +41,19 @@ class PoolSummary(OwnSummary):
 
 
 class Compressed(PoolSummary):
-    """One combination of the pool for each free parameter."""
+    """One combination of the pool for each free parameter.
+
+    Far from where they were made, so few combinations may match by accident. So with a limit in
+    the context, they are NaN for data that are unlike any there, and such a simulation is lost.
+    """
 
     def __call__(self, y: Tensor, **context: Tensor) -> Tensor:
-        return (self.pool(y, context) - context[CENTRE][:, None]) @ context[WEIGHTS]
+        deviations = self.pool(y, context) - context[CENTRE][:, None]
+        summaries = deviations @ context[WEIGHTS]
+        if LIMIT not in context:
+            return summaries
+        near = strangeness(deviations, context[SCALE]) <= context[LIMIT][:, None]
+        return summaries.where(near[..., None], math.nan)
 
 
 class Broad(PoolSummary):
@@ -55,8 +69,9 @@ class Broad(PoolSummary):
         structure = self.pool.structure
         z, weights = self.pool.standardised(y, context)
         if structure.few:
-            first, second = pairs(x := squash(z[:, :, 0]))
-            return torch.cat([x, (first - second).abs()], -1)
+            x, gaps = squash(z[:, :, 0]), range(1, min(structure.n, _LONGEST_GAP + 1))
+            spreads = [(x[..., gap:] - x[..., :-gap]).abs().mean(-1, keepdim=True) for gap in gaps]
+            return torch.cat([x, *spreads], -1)
         quarters = ramp_means(z, context[KNOTS][:, None], weights)[..., 1:-1]
         z = squash(z)
         mean = (z * weights).sum(-1, keepdim=True)

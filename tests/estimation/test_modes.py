@@ -171,6 +171,27 @@ def test_a_loose_xtol_takes_no_local_minimum_for_a_root():
     assert fit.estimate.item() == pytest.approx(root, rel=2 * LOOSE["xtol"])
 
 
+def test_an_exact_match_of_zeros_costs_no_further_starts():
+    def bent(theta, R):
+        return (theta[:, None] + quantiles.normal(R)).sinh()
+
+    options = {"bounds": {"a": (-3, 4), "b": (-1, 5)}, "n_draw": 2, "distance": "euclidean"}
+    default, once = (batch_infer(bent, torch.zeros(9, 2), n_starts=n, **options) for n in (None, 1))
+    assert default.n_iter.equal(once.n_iter)
+
+
+def test_a_start_without_a_finite_slope_still_gives_a_precise_answer():
+    """The root's slope is infinite at 0. Secants would leave it too, but stop a little short."""
+
+    def spread(theta, R):
+        return torch.cat([theta.sqrt(), theta], -1)[:, None] + quantiles.normal(R)
+
+    options = {"bounds": {"v": (0, 9)}, "n_draw": 2, "distance": "euclidean", "n_starts": 1}
+    fit = infer(spread, [2.0, 1.0], init=[0.0], scheme="antithetic", **options)
+    root = max(np.roots([2, 0, -1, -2]).real)  # where (s - 2)^2 + (s^2 - 1)^2 is least
+    close(fit.estimate, [root**2], rtol=1e-4)
+
+
 def test_among_many_summaries_one_near_zero_costs_no_further_descent(monkeypatch):
     descents, solve = [], _weighting.solve
     monkeypatch.setattr(_weighting, "solve", lambda *given: descents.append(1) or solve(*given))

@@ -53,6 +53,21 @@ def test_chaos_in_part_of_the_bounds_makes_a_landscape_rough_from_any_start(star
     assert fit.method == "secant"
 
 
+@pytest.mark.parametrize("start", [None, [1e-8]])
+@pytest.mark.parametrize("upper", [1.0, math.inf])
+def test_counts_are_noticed_though_they_are_huge_in_most_of_the_bounds(upper, start):
+    def mutations(theta, R):
+        return quantiles.poisson(R, 3e9 * theta[:, :, None])
+
+    model = {"bounds": {"rate": (0, upper)}, "n_draw": 10}
+    data = torchflimo.simulate(mutations, [1e-8], 10, **model)
+    options = {"summary": lambda y: y.mean(-1), "init": start, "refine": False}
+    fit = batch_infer(mutations, data, **options, **model)
+    assert fit.method == "secant"
+    exact = data.mean(-1, keepdim=True) / 3e9
+    assert ((fit.estimate - exact).abs() < 4 * fit.simulation_stderr).all()
+
+
 def test_a_simulator_that_only_runs_near_its_init_is_probed_there():
     def touchy(theta, R):
         if (theta < 50).any():
@@ -97,8 +112,10 @@ def test_a_rounded_parameter_is_put_on_the_step_that_the_likelihood_chooses(whol
     assert sure.sum() > 30
     fit = batch_infer(clutch, data, refine=False, **options)
     assert (fit.estimate[sure] == 4 + middle).all()
-    low, high = fit.interval(0.95)[sure, 0].T
-    assert ((low < 4 + middle) & (high > 4 + middle)).all()
+    for each in (fit, batch_infer(clutch, data, **options)):
+        low, high = each.interval(0.95)[sure, 0].T
+        assert ((low < 4 + middle) & (high > 4 + middle)).all()
+        assert (high - low).median() < 2  # so it holds no other step's middle
 
 
 def test_the_other_parameters_are_fitted_for_the_whole_number():

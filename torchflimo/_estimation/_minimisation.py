@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._landscape import Landscape, find_distance
+from .._landscape import Landscape
 from .._planning import Engine
 from .._solvers import Method, Status, Stopping, find_method, fine_slopes, succeeded
 from ._linearisation import ridge_inverse
@@ -32,21 +32,8 @@ class Minimum(NamedTuple):
 
 
 def solve(engine: Engine, landscape: Landscape, x: Tensor, stopping: Stopping) -> Minimum:
-    """Minimise from x (B, q) under the landscape's own weights."""
-    method, strategy = engine.plan.method, engine.plan.strategy
-    automatic = engine.settings.method == "auto"
-    if automatic and method == "nelder-mead":
-        # A simplex is slow from afar, and matching the summaries by least squares is not.
-        squares = landscape.with_objective(distance=find_distance("euclidean"), penalty=None)
-        near = _in_turn(engine, strategy.least_squares, squares, x, stopping, False).x
-        x = near.where((landscape.loss(near.nan_to_num()) <= landscape.loss(x))[:, None], x)
-    return _in_turn(engine, method, landscape, x, stopping, automatic)
-
-
-def _in_turn(
-    engine: Engine, name: str, landscape: Landscape, x: Tensor, stopping: Stopping, automatic: bool
-) -> Minimum:
-    """By the method of this name, and then by the strategy's fallbacks."""
+    """Minimise from x (B, q) under the landscape's own weights, with the fallbacks."""
+    name, automatic = engine.plan.method, engine.settings.method == "auto"
     result = _run(engine, find_method(name), landscape, x, stopping)
     fallbacks = engine.plan.strategy.fallbacks(name, landscape, stopping, automatic)
     if not fallbacks or succeeded(result.status).all():
@@ -90,6 +77,8 @@ def _may_stop_short_of_a_root(engine: Engine, landscape: Landscape, stopping: St
     return (
         stopping.xtol > torch.finfo(landscape.lower.dtype).eps ** _EXACT_POWER
         and plan.strategy.expects_root(plan.n_summaries, len(landscape.lower))
+        and plan.n_starts > 1
+        and plan.full_covariance  # else the summaries are too many for a matrix
         and distance.squared
         and not (distance.simulates_weights or landscape.constrained)
         and landscape.penalty is None

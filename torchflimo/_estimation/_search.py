@@ -21,14 +21,13 @@ from ._given_covariance import given_weights
 from ._minimisation import ROOT_LOSS, Minimum, solve
 from ._modes import scout, separated
 from ._rows import put, take, where
-from ._starts import Candidates, random_points, rescaled, screen
+from ._starts import Candidates, best_start, random_points
 from ._weighting import Descent, descend, loosely, ran_away, weights_from
 
 _SPARE_ROWS = 256  # so few rows cost about what one does, so further starts run side by side
 _SURPRISE = 1e-4  # a loss that a right model reaches this rarely calls for another start
 _MEDIAN_VARIANCE = math.pi / 2  # of a median over that of a mean: the noisier way to reduce
 _TIE = 1e-6  # share of the loss within which two starts have found the same minimum
-_CLEARLY_LOWER = 2  # a factor between two losses that other weights do not explain
 _NEARLY_AS_GOOD = 6.0  # in -2 log likelihood: a rival is at least a twentieth as likely
 
 
@@ -74,15 +73,13 @@ class Search:
         if random_init:
             start = random_points(engine, subkeys(self.keys, 0))
         elif start is None or unguided.any():
-            start, candidates = screen(engine, self.landscape, start, self.keys)
+            start, candidates = best_start(engine, self.landscape, start, self.keys)
         start = space.pull_inside(start)
         first = descend(engine, self.landscape, start, self.reweigh)
         unknown = torch.full_like(start, math.nan)
         found = Found(first, unknown, torch.full_like(first.moved, math.nan))
 
         if engine.plan.n_starts > 1 and space.n_free:
-            if self.thorough:
-                self._try_other_scales(found, start)
             self._try_random_starts(found)
             if self.thorough and candidates is not None:
                 self._try_other_valleys(found, candidates, unguided)
@@ -95,12 +92,6 @@ class Search:
             outlier = succeeded(minimum.status) & (minimum.loss > settings.loss_threshold)
             minimum.status.masked_fill_(outlier, Status.OUTLIER)
         return found
-
-    def _try_other_scales(self, found: Found, start: Tensor) -> None:
-        if len(rows := where(self._wanting(found.descent.minimum))):
-            points = rescaled(self.engine, self.landscape.take(rows), start[rows])
-            usable = points.isfinite().all(1)
-            self._try(found, rows[usable], points[usable])
 
     def _try_other_valleys(self, found: Found, candidates: Candidates, unguided: Tensor) -> None:
         minimum = found.descent.minimum
@@ -224,15 +215,10 @@ def _satisfied(engine: Engine, result: Minimum) -> Tensor:
 def _wins(engine: Engine, held: Minimum, new: Minimum, excess: Tensor) -> Tensor:
     """Whether (B,) the new minimum, whose score is higher by `excess` (B,), replaces the held."""
     lower = (excess < -_TIE * held.loss.abs()) | (new.loss.isfinite() & ~held.loss.isfinite())
-    # A converged local minimum must not hide that an unfinished descent went clearly lower.
-    unfinished_wins = ~(new.loss <= _CLEARLY_LOWER * held.loss) & ~lower & held.loss.isfinite()
     wins = torch.where(
-        succeeded(held.status),
-        lower & succeeded(new.status),
-        lower | (succeeded(new.status) & ~unfinished_wins),
+        succeeded(held.status), lower & succeeded(new.status), lower | succeeded(new.status)
     )
     if engine.settings.loss_threshold is not None:
         passes, passed = _satisfied(engine, new), _satisfied(engine, held)
         return passes.where(passes != passed, wins)
-    # A low loss alone wins nothing under other weights: it may come from a large covariance.
-    return wins | (new.exact & ~held.exact) | (_satisfied(engine, new) & ~succeeded(held.status))
+    return wins | (new.exact & ~held.exact)

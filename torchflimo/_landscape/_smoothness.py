@@ -28,6 +28,7 @@ _MOST_DIRECTIONS = 32  # further parameters move together with the first ones
 # summary that changes only by steps shows in any group.
 _LEAST_GROUPS, _MOST_GROUPED_SUMMARIES = 2, 3200
 _NUMBERS_AT_ONCE = 2**21  # uniforms in one call of the simulator
+_LEAST_SHARE = 1e-4  # of a tiny move: it seldom crosses a step of counts that run to billions
 _LEAST_MOVE = 64  # machine epsilons of a parameter, so that rounding changes a tiny move by 1%
 # Two means of eight unrelated simulations lie half a standard deviation apart, far below the first.
 _BEYOND_NOISE, _SATURATION = 4.0, 10.0
@@ -121,7 +122,7 @@ def _tiny_move(like: Tensor) -> float:
 def _moved_summaries(
     simulate: Callable[[Tensor], Tensor], x: Tensor, size: Tensor, far: Tensor, own: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """(directions, probes, 6, n_sim, m): unmoved, and after tiny, moderate, wide and far moves.
+    """(directions, probes, 7, n_sim, m): unmoved; tiny, two moderate, wide, least and far moves.
 
     Each direction moves its `own` (directions, 1, q) parameter, or several if there are many. Also
     returns the tiny move (directions, probes, 1), as a share of the size.
@@ -129,7 +130,7 @@ def _moved_summaries(
     least = (_LEAST_MOVE * torch.finfo(x.dtype).eps * x.abs() / size * own).amax(-1, keepdim=True)
     tiny = least.clamp(min=_tiny_move(x))
     others = x.new_tensor([-_MODERATE_MOVE, _MODERATE_MOVE, _WIDE_MOVE]).expand(*tiny.shape[:2], -1)
-    moves = torch.cat([0 * tiny, tiny, others], -1)
+    moves = torch.cat([0 * tiny, tiny, others, least.maximum(_LEAST_SHARE * tiny)], -1)
     near = x[:, None] + moves[..., None] * (size * own)[:, :, None]
     summaries = simulate(torch.cat([near, far.where(own, x)[:, :, None]], 2))
     # A simulation that fails at any of the three near moves is left out at all of them.
@@ -155,7 +156,7 @@ def _judge(summaries: Tensor, tiny: Tensor) -> tuple[bool, Tensor, Tensor]:
 
     The first says that no tiny move changed anything, and the second that some other move did.
     """
-    centre, near, low, high, wide, far = summaries.nanmean(3).unbind(2)  # (directions, probes, m)
+    centre, near, low, high, wide, _, far = summaries.nanmean(3).unbind(2)
     std = _std(summaries[:, :, 0])
     local = (near - centre) / tiny / std
     trend = (high - low) / (2 * _MODERATE_MOVE) / std
@@ -165,6 +166,9 @@ def _judge(summaries: Tensor, tiny: Tensor) -> tuple[bool, Tensor, Tensor]:
     change = (wide - centre).abs().nan_to_num(0.0) + (high - low).abs().nan_to_num(0.0)
     still, moved = near == centre, change > _NOTICEABLE * std
     stepped_parameter = still.all(-1) & moved.any(-1)  # (directions, probes)
+    # Large counts change with a tiny move, but seldom with the least, though that beats rounding.
+    unchanged = 2 * (summaries[:, :, 5] == summaries[:, :, 0]).all(-1).sum(-1) > _N_SIM
+    stepped_parameter |= unchanged & (_LEAST_SHARE * local.abs() > rounding).any(-1)
     stepped_summary = still.all(0) & moved.any(0)  # (probes, m)
     votes = torch.cat([disagrees | stepped_parameter, stepped_summary.T])[:, :N_PROBES].sum(1).max()
     n_voters = centre[:, :N_PROBES].isfinite().all(-1).any(0).sum().clamp(min=1)
@@ -204,7 +208,7 @@ def _overshoots(summaries: Tensor, tiny: Tensor) -> Tensor:
     by far less than the slope foretells.
     """
     summaries, tiny = summaries[:, :N_PROBES], tiny[:, :N_PROBES]
-    centre, near, _, high, _, _ = summaries.nanmean(3).unbind(2)
+    centre, near, _, high, *_ = summaries.nanmean(3).unbind(2)
     std = _std(summaries[:, :, 0])
     found = ((high - centre).abs() / std).amax(-1)
     foretold = ((near - centre).abs() / std * (_MODERATE_MOVE / tiny)).amax(-1)

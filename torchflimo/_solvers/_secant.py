@@ -140,7 +140,7 @@ def _propose(
 
 
 def _in_whole_steps(
-    problem: Problem, state: State, slopes: Tensor, penalty: Quadratic | None, move: _Move
+    problem: Problem, state: State, slopes: Tensor, penalty: Any, move: _Move
 ) -> _Move:
     """The move with its steps rounded, and the other variables solved again for that."""
     assert problem.step_middle is not None

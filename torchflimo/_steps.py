@@ -110,9 +110,11 @@ def _broadcast_state(first: Tensor | float, batch: tuple[int, ...], like: Tensor
 
 def _copied(state: Any) -> Any:
     """The next step may overwrite its state."""
-    return (
-        state.clone() if isinstance(state, Tensor) else tree_map_only(Tensor, Tensor.clone, state)
-    )
+    if isinstance(state, Tensor):
+        return state.clone()
+    if type(state) is tuple:  # the usual case, which a tree's walk would slow by a third
+        return tuple(map(_copied, state))
+    return tree_map_only(Tensor, Tensor.clone, state)
 
 
 def _stack_times(*states: Tensor) -> Tensor:

@@ -39,13 +39,13 @@ def assert_as_autograd(function, theta, n_draw, columns=None, hessian=True, n_si
     values, slopes = both.unflatten(1, (-1, kernel.n_outputs)).split([1, len(columns)], 1)
     close(values[:, 0], mean)
     close((slopes * cotangent[:, None]).sum(-1), gradient)
-    close(kernel.pull_back(sources, noise, columns, cotangent)[0], gradient)
+    close(kernel.pull_back(sources, noise, columns, Source(cotangent)), gradient)
     if hessian:
         lines = [
             torch.autograd.grad(each.sum(), theta, retain_graph=True)[0] for each in gradient.T
         ]
         close(
-            kernel.curvature(sources, noise, columns, cotangent)[0],
+            kernel.curvature(sources, noise, columns, Source(cotangent)),
             torch.stack(lines, 1)[..., columns],
         )
 
@@ -99,7 +99,7 @@ def test_a_branch_that_is_not_chosen_spoils_no_gradient(device):
     theta, R = parameters(2, device), torch.full((1, 1, 1), 0.5, dtype=torch.float64, device=device)
     kernel = trace_kernel(lambda theta, R: theta.sqrt().where(theta > 0, 3 * theta), [theta[:1]], R)
     noise = Source(kernel.prepare(Source(R), 1, 1))
-    gradient = kernel.pull_back([Source(theta)], noise, (0, 1), torch.ones_like(theta))[0]
+    gradient = kernel.pull_back([Source(theta)], noise, (0, 1), Source(torch.ones_like(theta)))
     assert (theta < 0).any()
     torch.testing.assert_close(gradient, (0.5 / theta.sqrt()).where(theta > 0, 3.0))
 

@@ -34,9 +34,9 @@ def test_rows_as_lanes_change_no_bit(dtype, reduction, n_sim, noise_is, monkeypa
     kernel = trace_kernel(simulation, [theta[:1]], R[:1, :1])
     noise = Source(kernel.prepare(Source(R), n_noises, n_sim), rows)
 
-    chose_rows, compiled = [], _launch._compiled
+    chose_rows, compiled = [], _launch.compiled_driver
     monkeypatch.setattr(
-        _launch, "_compiled", lambda *key: chose_rows.append(key[0]) or compiled(*key)
+        _launch, "compiled_driver", lambda *key: chose_rows.append(key[0]) or compiled(*key)
     )
     by_item = kernel.run([as_source(theta, dtype)], noise, N_ROWS, reduction)
     assert not any(chose_rows)
@@ -49,7 +49,10 @@ def test_rows_as_lanes_change_no_bit(dtype, reduction, n_sim, noise_is, monkeypa
     if reduction == Reduction.NONE:
         torch.testing.assert_close(by_row, expected, equal_nan=True)
         return
-    torch.testing.assert_close(by_row[:, :5], expected.nanmean(1), equal_nan=True)
+    few = (by_row[:, 5:6] < n_sim / 10) & (reduction == Reduction.MEAN)
+    torch.testing.assert_close(
+        by_row[:, :5], expected.nanmean(1).masked_fill(few, math.nan), equal_nan=True
+    )
     assert by_row[:, 5].tolist() == expected[..., 0].isfinite().sum(1).tolist()
     if reduction == Reduction.MOMENTS:
         each = kernel.run([as_source(theta, dtype)], noise, N_ROWS, Reduction.NONE)

@@ -199,7 +199,7 @@ def test_long_work_returns_to_python_between_launches(monkeypatch):
     monkeypatch.setattr(_launch, "run_on_threads", lambda *job: (launches.append(1), run(*job)))
     whole = batch_infer(Shifted(), DATA)
     n_whole = len(launches)
-    monkeypatch.setattr(_launch, "_COST_OF_A_LAUNCH", 1000)
+    monkeypatch.setattr(_launch, "COST_OF_A_LAUNCH", 1000)
     assert batch_infer(Shifted(), DATA).estimate.equal(whole.estimate)
     assert len(launches) - n_whole > 2 * n_whole
 

@@ -5,23 +5,25 @@ In order: `_tracer` records a function, by the `_rules`; `_routines` makes the r
 `_reverse` differentiate; `_words` lays that out; and a back end renders and runs it.
 """
 
-from ._backend import Hashed, Reduction, Source
-from ._kernel import Kernel, as_source, count_simulations, take_rows
+from ._backend import LEAST_FINITE_SHARE, Hashed, Reduction, Source
+from ._kernel import Kernel, as_source, take_rows
 from ._loading import inverse_factors
 from ._program import UntraceableError
+from ._repeating import run_repeated
 from ._rows import run_fused
 from ._tracing import trace_kernel
 
 __all__ = [
+    "LEAST_FINITE_SHARE",
     "Hashed",
     "Kernel",
     "Reduction",
     "Source",
     "UntraceableError",
     "as_source",
-    "count_simulations",
     "inverse_factors",
     "run_fused",
+    "run_repeated",
     "take_rows",
     "trace_kernel",
 ]

@@ -8,6 +8,8 @@ from torch import Tensor
 
 # Nodes outside loops that a back end compiles, at about 0.3 ms each. The rest run one at a time.
 MOST_NODES = 2500
+# With fewer of a row's simulations left, a mean would be that of a few freak ones, and is NaN.
+LEAST_FINITE_SHARE = 0.1
 
 
 class Source(NamedTuple):

@@ -48,7 +48,7 @@ def as_source(values: Tensor, dtype: torch.dtype, rows: Tensor | None = None) ->
     return Source(values if values.stride(1) == 1 else values.contiguous(), rows)
 
 
-def count_simulations(noise: Noise) -> int:
+def _count_simulations(noise: Noise) -> int:
     return noise.n_sim if isinstance(noise, Hashed) else noise.values.shape[1]
 
 
@@ -142,12 +142,6 @@ class Kernel:
         derivation = (with_slopes, derivatives) if derivatives else ()
         return self._simulate(derivation, inputs, noise, n_rows, reduction)
 
-    def slopes_at_once(self, noise: Noise, columns: tuple[int, ...]) -> list[Executable] | None:
-        """The row's executable and the main one, if those two alone give means and slopes."""
-        if self.faults or len(columns) > _MOST_SLOPES_AT_ONCE:
-            return None
-        return self.executables(isinstance(noise, Hashed), with_slopes, columns)
-
     def _simulate(
         self,
         derivation: tuple,
@@ -155,13 +149,10 @@ class Kernel:
         noise: Noise,
         n_rows: int,
         reduction: Reduction,
-        *more: Tensor,
     ) -> Tensor:
-        """`more` (n_rows, k) follows what the row's tape hands over."""
         row, main, *_ = self.executables(isinstance(noise, Hashed), *derivation)
         shared = row.run(inputs, n_rows, 1, Reduction.NONE)
-        shared = torch.cat([shared[:, 0], *more], 1) if more else shared
-        results = main.run([Source(shared), noise], n_rows, count_simulations(noise), reduction)
+        results = main.run([Source(shared), noise], n_rows, _count_simulations(noise), reduction)
         return self._checked(results, reduction) if self.faults else results
 
     def _checked(self, results: Tensor, reduction: Reduction) -> Tensor:
@@ -205,29 +196,29 @@ class Kernel:
         return torch.cat([sums[:, 0, :m], slopes, sums[:, 0, -1:]], 1)
 
     def pull_back(
-        self, inputs: Sequence[Source], noise: Noise, columns: tuple[int, ...], cotangent: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The gradient (B, q) of cotangent (B, m) . mean outputs, and the mean's count (B, 1)."""
-        derivation, n_rows = (with_gradient, columns, 0), len(cotangent)
-        sums = self._simulate(derivation, inputs, noise, n_rows, Reduction.MEAN, cotangent)
+        self, inputs: Sequence[Source], noise: Noise, columns: tuple[int, ...], cotangent: Source
+    ) -> Tensor:
+        """The gradient (B, q) of cotangent (B, m) . mean outputs."""
+        derivation, n_rows = (with_gradient, columns, 0), len(cotangent.values)
+        sums = self._simulate(derivation, [*inputs, cotangent], noise, n_rows, Reduction.MEAN)
         back = self.executables(isinstance(noise, Hashed), *derivation)[2]
         gradient = back.run([Source(sums[:, :-1]), *inputs], n_rows, 1, Reduction.NONE)[:, 0]
-        return _select(gradient, columns), sums[:, -1:]
+        return _select(gradient, columns)
 
     def curvature(
-        self, inputs: Sequence[Source], noise: Noise, columns: tuple[int, ...], cotangent: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        self, inputs: Sequence[Source], noise: Noise, columns: tuple[int, ...], cotangent: Source
+    ) -> Tensor:
         """As `pull_back`, for the Hessian (B, q, q): forward mode over reverse."""
-        k, n_rows = min(len(columns), _CURVATURES_IN_A_PASS), len(cotangent)
-        rows, (*own, noise) = self._repeated([*inputs, noise], n_rows, columns, k)
+        k, n_rows = min(len(columns), _CURVATURES_IN_A_PASS), len(cotangent.values)
+        rows, (*own, noise) = self._repeated([*inputs, cotangent, noise], n_rows, columns, k)
         derivation = (with_gradient, columns, k)
-        sums = self._simulate(derivation, own, noise, len(rows), Reduction.MEAN, cotangent[rows])
+        sums = self._simulate(derivation, own, noise, len(rows), Reduction.MEAN)
         back = self.executables(isinstance(noise, Hashed), *derivation)[2]
         n_tangents = (sums.shape[1] - 1) // (k + 1) * k
-        sources = [Source(sums[:, :n_tangents]), own[0], Source(sums[:, n_tangents:-1]), *own[1:]]
+        sources = [Source(sums[:, :n_tangents]), own[0], Source(sums[:, n_tangents:-1]), *own[1:-1]]
         lines = back.run(sources, len(rows), 1, Reduction.NONE)
         lines = lines.view(n_rows, -1, lines.shape[-1] // k)[:, : len(columns)]
-        return _select(lines, columns), sums[:: len(rows) // n_rows, -1:]
+        return _select(lines, columns)
 
 
 def _select(values: Tensor, columns: tuple[int, ...]) -> Tensor:

@@ -82,10 +82,10 @@ def _or_zeros(tape: Tape, buffer: int, tangents: dict[int, int], direction: int)
 
 
 def with_gradient(tapes: Tapes, n_last: int, columns: Sequence[int], n_directions: int) -> Tapes:
-    """The main tape takes a cotangent of its outputs, and `back` gives the leading inputs' own.
+    """The row's tape takes a cotangent of the outputs last, and `back` gives the inputs' own.
 
-    With directions, `back` gives the gradient's tangents in its place. The main tape then takes
-    the row's outputs before the cotangent, and `back` takes its means on both sides of the seeds.
+    With directions, `back` gives the gradient's tangents in its place. It then takes the main
+    tape's means on both sides of the seeds.
     """
     row, main, _ = tapes
     leading = range(len(leading_inputs(row, columns)))
@@ -104,6 +104,9 @@ def with_gradient(tapes: Tapes, n_last: int, columns: Sequence[int], n_direction
         back, tangents = differentiate(back, [every] * (len(active) + len(leading)))
         pairs = list(zip(back.outputs, tangents, strict=True))
         back.outputs = [_or_zeros(back, *pair, j) for j in every for pair in pairs]
+    row = row.copy()
+    passed = [row.buffer(reverse.sizes[each]) for each in cotangents]
+    row.inputs, row.outputs = row.inputs + passed, row.outputs + passed
     reverse.outputs = [*reverse.outputs, *main.outputs[-n_last:]]
     return Tapes(row, reverse, back)
 

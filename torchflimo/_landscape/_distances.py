@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._devices import frozen_copy
-from .._solvers import value_gradient, value_gradient_hessian
+from .._solvers import value_gradient_hessian
 from ._matrices import check_symmetric_positive, labelled_matrix, unit_diagonal
 from ._weights import Weights
 
@@ -41,14 +41,6 @@ class Distance:
     def between(self, simulated: Tensor, observed: Tensor, weights: Weights) -> Tensor:
         """Summaries (B, m) and (B, m) -> (B,)."""
         return weights.apply((simulated - observed)[:, None])[:, 0].square().sum(-1)
-
-    def slope(self, simulated: Tensor, observed: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
-        """The distance (B,), and its gradient (B, m) in the simulated summaries."""
-        if not self.squared:
-            return value_gradient(lambda each: self.between(each, observed, weights), simulated)
-        residual = weights.apply((simulated - observed)[:, None])  # (B, 1, m')
-        back = residual if weights.mixing is None else residual @ weights.mixing
-        return residual[:, 0].square().sum(-1), 2 * back[:, 0] * weights.scale
 
     def bend(self, simulated: Tensor, observed: Tensor, weights: Weights, slopes: Tensor) -> Tensor:
         """Its Hessian (B, q, q), if the summaries were linear with these slopes (B, q, m)."""

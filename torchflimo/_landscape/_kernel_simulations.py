@@ -13,13 +13,12 @@ from .._kernels import (
     Source,
     UntraceableError,
     as_source,
-    count_simulations,
     trace_kernel,
 )
 from .._uniforms import Stream, probe_uniforms
 from ._model import Context, Process
 from ._noise import Prepared
-from ._simulations import LEAST_FINITE_SHARE, Moments, Simulations
+from ._simulations import Moments, Simulations
 
 _MOST_SUMMED_PRODUCTS = 64  # summaries; beyond, a matrix product is quicker than the kernel's sums
 _MOST_STORED = 2**21  # numbers in a row's noise; more are hashed anew wherever they are used
@@ -126,7 +125,7 @@ class SummaryKernel(DataKernel):
         return self._run(theta, noise, context, Reduction.NONE)
 
     def mean(self, theta: Tensor, noise: Prepared, context: Context) -> Tensor:
-        return _if_enough(self._run(theta, noise, context, Reduction.MEAN), noise)
+        return self._run(theta, noise, context, Reduction.MEAN)[:, :-1]
 
     def moments(self, theta: Tensor, noise: Prepared, context: Context) -> Moments:
         m = self.kernel.n_outputs
@@ -139,7 +138,7 @@ class SummaryKernel(DataKernel):
         self, theta: Tensor, noise: Prepared, context: Context, columns: tuple[int, ...]
     ) -> Tensor:
         sums = self._run(theta, noise, context, Reduction.MEAN, columns)
-        return _if_enough(sums, noise).view(-1, 1 + len(columns), self.kernel.n_outputs)
+        return sums[:, :-1].view(-1, 1 + len(columns), self.kernel.n_outputs)
 
     def pull_back(
         self,
@@ -149,9 +148,11 @@ class SummaryKernel(DataKernel):
         columns: tuple[int, ...],
         cotangent: Tensor,
     ) -> Tensor:
-        inputs, weights = self._inputs(theta, noise, context), cotangent.to(self.kernel.dtype)
-        gradient, count = self.kernel.pull_back(inputs, noise, columns, weights)
-        return _unless_few(gradient, count, noise).to(self.dtype)
+        inputs, weights = (
+            self._inputs(theta, noise, context),
+            as_source(cotangent, self.kernel.dtype),
+        )
+        return self.kernel.pull_back(inputs, noise, columns, weights).to(self.dtype)
 
     def curvature(
         self,
@@ -161,11 +162,13 @@ class SummaryKernel(DataKernel):
         columns: tuple[int, ...],
         cotangent: Tensor,
     ) -> Tensor:
-        inputs, weights = self._inputs(theta, noise, context), cotangent.to(self.kernel.dtype)
+        inputs, weights = (
+            self._inputs(theta, noise, context),
+            as_source(cotangent, self.kernel.dtype),
+        )
         if self._has_curvature:
             try:
-                hessian, count = self.kernel.curvature(inputs, noise, columns, weights)
-                return _unless_few(hessian, count[..., None], noise).to(self.dtype)
+                return self.kernel.curvature(inputs, noise, columns, weights).to(self.dtype)
             except UntraceableError:
                 self._has_curvature = False
         # Some quantiles have only a first derivative, which is then differenced.
@@ -184,13 +187,3 @@ class SummaryKernel(DataKernel):
 
     def _stacks(self, n_points: int) -> bool:
         return not self.kernel.obstacle
-
-
-def _if_enough(sums: Tensor, noise: Prepared) -> Tensor:
-    """Means and a count (B, k + 1) -> the means (B, k), or NaN where too few were finite."""
-    return _unless_few(sums[:, :-1], sums[:, -1:], noise)
-
-
-def _unless_few(values: Tensor, count: Tensor, noise: Prepared) -> Tensor:
-    least = LEAST_FINITE_SHARE * count_simulations(noise)
-    return values if least <= 1 else values.masked_fill_(count < least, math.nan)

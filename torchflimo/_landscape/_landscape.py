@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._kernels import run_fused
-from .._solvers import LinearParts, Problem, plus
+from .._kernels import run_fused, run_repeated
+from .._solvers import RUNNING, LinearParts, Problem, plus, value_gradient
 from ._distances import Distance
 from ._model import Context, Process
 from ._noise import Prepared, take_noise
@@ -21,6 +21,7 @@ from ._weights import Weights
 _WHITENED_NOISE_SIZE = 8.0  # a summary's terms are larger than its standard deviation
 
 _MOST_BY_FORWARD_MODE = 6  # parameters; a gradient by reverse mode costs about as many tangents
+_MOST_MIXED = 64  # summaries; beyond, a matrix product weighs them sooner than a kernel does
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ class Landscape(Problem):
         if x.shape[1] <= _MOST_BY_FORWARD_MODE:
             return plus(self._by_forward_mode(x)[:2], self.penalty, x)
         mean = self.simulated(x[:, None])[:, 0]
-        loss, cotangent = self.objective.distance.slope(mean, self.observed, self.weights)
+        loss, cotangent = self._slope(mean)
         return plus((loss, self._backwards(simulations.pull_back, x, cotangent)), self.penalty, x)
 
     def value_gradient_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -173,8 +174,17 @@ class Landscape(Problem):
     def _by_forward_mode(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The distance (B,), its gradients in x (B, q) and in the mean (B, m), and the slopes."""
         both = self._mean_and_slopes(x)
-        loss, cotangent = self.objective.distance.slope(both[:, 0], self.observed, self.weights)
+        loss, cotangent = self._slope(both[:, 0])
         return loss, (both[:, 1:] * cotangent[:, None]).sum(-1), cotangent, both
+
+    def _slope(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance (B,), and its gradient (B, m) in the mean (B, m)."""
+        distance = self.objective.distance
+        if distance.squared:
+            return self._weighing(_square_and_slope, mean)
+        return value_gradient(
+            lambda each: distance.between(each, self.observed, self.weights), mean
+        )
 
     def _backwards(self, derivative: Callable, x: Tensor, cotangent: Tensor) -> Tensor:
         """`pull_back` or `curvature` at x (B, q)."""
@@ -185,10 +195,14 @@ class Landscape(Problem):
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q) -> the residual (B, m) and its slopes (B, q, m)."""
-        both = self._mean_and_slopes(x)
-        both[:, 0] -= self.observed
-        both = self.weights.apply(both)
-        return both[:, 0], both[:, 1:]
+        return self._weighing(_weighted, self._mean_and_slopes(x))
+
+    def _weighing(self, function: Callable, simulated: Tensor) -> Any:
+        """function(simulated, observed, *weights), as a kernel unless the weights are large."""
+        scale, mixing = self.weights
+        if mixing is not None and scale.shape[1] > _MOST_MIXED:
+            return function(simulated, self.observed, mixing, scale)
+        return self.run(function, simulated, self.observed, mixing, scale)
 
     def linearise_in_parts(self, x: Tensor) -> LinearParts:
         if self.weights.mixing is not None:
@@ -208,3 +222,31 @@ class Landscape(Problem):
         if self.objective.simulations.backend == Simulations.backend:
             return function(*arguments, **shared)
         return run_fused(function, *arguments, **shared)
+
+    def repeat(
+        self, step: Callable[[Any], Any], state: Any, most_steps: int, deadline: float
+    ) -> tuple[Any, Tensor | None]:
+        users_code = (
+            self.penalty is not None or self.constrained or not self.objective.distance.squared
+        )
+        if users_code or not self.has_exact_slopes:
+            return super().repeat(step, state, most_steps, deadline)
+        return run_repeated(step, state, RUNNING, most_steps, deadline)
+
+
+def _weighted(
+    both: Tensor, observed: Tensor, mixing: Tensor | None, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and its slopes (B, 1 + q, m) -> the residual (B, m') and its slopes (B, q, m')."""
+    both = Weights(scale, mixing).apply(
+        torch.cat([both[:, :1] - observed[:, None], both[:, 1:]], 1)
+    )
+    return both[:, 0], both[:, 1:]
+
+
+def _square_and_slope(
+    mean: Tensor, observed: Tensor, mixing: Tensor | None, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    residual = Weights(scale, mixing).apply((mean - observed)[:, None])  # (B, 1, m')
+    back = residual if mixing is None else residual @ mixing
+    return residual[:, 0].square().sum(-1), 2 * back[:, 0] * scale

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._kernels import LEAST_FINITE_SHARE
 from .._uniforms import uniforms
 from ._model import Context, Process
 from ._noise import Prepared, map_noise, take_noise, time_major
 
-# With fewer left, an average would be that of a few freak simulations.
-LEAST_FINITE_SHARE = 0.1
 _MOST_STACKED_POINTS = 18  # the two ends of a secant in each of nine parameters
 
 

@@ -7,11 +7,12 @@ from ._loop import Solution, Stopping
 from ._methods import BY_DIFFERENCES, Method, find_method
 from ._problem import LinearParts, Problem
 from ._scales import from_scale, to_scale
-from ._status import SINGULAR, Status, succeeded
+from ._status import RUNNING, SINGULAR, Status, succeeded
 
 __all__ = [
     "BY_DIFFERENCES",
     "ROUNDING",
+    "RUNNING",
     "SINGULAR",
     "LinearParts",
     "Method",

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -52,7 +53,7 @@ class Solution(NamedTuple):
 def minimize(
     solver: Solver, problem: Problem, x: Tensor, stopping: Stopping, trace: bool = False
 ) -> Solution:
-    """Minimise every row from x (B, p), with one host read an iteration."""
+    """Minimise every row from x (B, p), with at most one host read an iteration."""
     n_rows, p = x.shape
     lower, upper = problem.lower, problem.upper
     start = torch.clamp(x, lower, upper)
@@ -68,8 +69,8 @@ def minimize(
             frame = x.new_full((n_rows, p + 1), math.nan)
             frames.append(frame.index_copy_(0, rows, torch.cat([state.x, state.loss[:, None]], 1)))
         if iteration == max_iter or time.time() > stopping.deadline:
-            reason = Status.MAX_ITER if iteration == max_iter else Status.TIME_LIMIT
-            state = state._replace(status=state.status.where(state.status != RUNNING, reason))
+            why = Status.MAX_ITER if iteration == max_iter else Status.TIME_LIMIT
+            state = state._replace(status=state.status.where(state.status != RUNNING, why))
         is_running = state.status == RUNNING
         running = (is_running if iteration else is_running & loss.isfinite()).nonzero()[:, 0]
         if len(running) < len(rows):
@@ -82,7 +83,17 @@ def minimize(
                 rows = rows.index_select(0, running)
         if not len(running):
             break
-        state = solver.step(problem, state, stopping)
+        step = partial(solver.step, problem, stopping=stopping)
+        if iteration or trace:
+            state = step(state)
+            continue
+        state, n_steps = problem.repeat(step, state, max_iter, stopping.deadline)
+        if n_steps is not None:
+            reason = torch.where(n_steps < max_iter, int(Status.TIME_LIMIT), int(Status.MAX_ITER))
+            ends = state.x, state.loss, state.status.where(state.status != RUNNING, reason), n_steps
+            for whole, own in zip((x, loss, status, n_iter), ends, strict=True):
+                whole.index_copy_(0, rows, own)
+            break
 
     on_bound = _near(x, torch.stack([lower, upper])[:, None], start).any(0)
     status = status.masked_fill((status == Status.CONVERGED) & on_bound, Status.AT_BOUND)

@@ -117,6 +117,12 @@ class Problem(ABC):
         )
         return LinearParts(residual, slopes, zero, one)
 
+    def repeat(
+        self, step: Callable[[Any], Any], state: Any, most_steps: int, deadline: float
+    ) -> tuple[Any, Tensor | None]:
+        """The state after one step, and None. Or after each row's last, and their numbers (B,)."""
+        return step(state), None
+
     def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
         """Call a pure function of tensors, of which only keywords lack the axis B.
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from ..._uniforms import HASH_INCREMENT, HASH_ROUNDS
 from .._backend import Reduction
-from ._driver import HASHED, SIDE, STORED, SUM, Driver
+from ._driver import HASHED, NAN, SIDE, STORED, SUM, Driver
 from ._text import LANES
 
 
@@ -200,6 +200,9 @@ class ByItem(Driver):
             code.store(self.real, value, line, index)
 
         put(count, n)
+        count = code.choose(
+            code(f"fcmp olt double {count}, {self._least_count()}"), NAN, count, "double"
+        )
         with code.loop(0, n) as i:
             mean = code(f"fdiv double {code.load('double', self.sums, i)}, {count}")
             put(code(f"fadd double {mean}, {code.load('double', self.origin, i)}"), i)

@@ -5,7 +5,7 @@ for each simulation, noise that all rows share not at all, and the sums stay in 
 """
 
 from .._backend import Reduction
-from ._driver import SIDE, SUM, Driver
+from ._driver import NAN, SIDE, SUM, Driver
 from ._text import LANES
 
 _WIDE = f"<{LANES} x double>"
@@ -173,8 +173,10 @@ class ByRow(Driver):
         n_lines = code.choose(self._reduces_to(Reduction.MOMENTS), n, 0)
         head = code.integer("add", n, 1)
         length = code.integer("add", head, code.integer("mul", n_lines, n))
+        few = self._wide("fcmp olt", count, code.splat("double", self._least_count()))
+        divisor = self._where(few, f"splat (double {NAN})", count)
         with code.loop(0, n) as i:
-            mean = self._wide("fdiv", code.load(_WIDE, self.sums, i), count)
+            mean = self._wide("fdiv", code.load(_WIDE, self.sums, i), divisor)
             self._stage(self._wide("fadd", mean, code.load(_WIDE, self.origin, i)), i)
             code.store(_WIDE, mean, self.origin, i)  # from here on, the mean offset
         self._stage(count, n)

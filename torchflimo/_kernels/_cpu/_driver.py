@@ -9,19 +9,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from .._backend import Reduction
+from .._backend import LEAST_FINITE_SHARE, Reduction
+from .._program import to_bits
 from .._words import END, REPEAT
 from ._text import ATTRIBUTES, LANES, Code
 
 # A job is an array of int64: these fields, and then those of each source. An item is one
-# simulation of one row.
+# simulation of one row. A row's number goes through the lists `pool` and `rows`, if any.
 JOB = (
     *("next_item", "next_thread", "stop", "span", "n_sim", "tape", "scratch", "scratch_bytes"),
     *("slot_bytes", "n_sources", "output_slots", "n_outputs", "results", "reduction"),
 )
-SOURCE = ("kind", "values", "rows", "row_bytes", "simulation_bytes", "count")
+SOURCE = ("kind", "values", "rows", "row_bytes", "simulation_bytes", "count", "pool")
 STORED, HASHED, HASHED_ANTITHETIC = range(3)  # kinds of source
 SIDE = 4  # numbers are transposed in squares, and summed in vectors, of this length
+NAN = "0x7FF8000000000000"
 SUM = f"<{SIDE} x double>"
 
 
@@ -76,6 +78,13 @@ class Driver:
     def _reduces_to(self, reduction: Reduction) -> str:
         return self.code.integer("icmp eq", self.job["reduction"], int(reduction))
 
+    def _least_count(self) -> str:
+        """Of finite simulations for a mean, as a double."""
+        code = self.code
+        n_sim = code(f"sitofp i64 {self.job['n_sim']} to double")
+        least = code(f"fmul double {n_sim}, 0x{to_bits(LEAST_FINITE_SHARE):016X}")
+        return code.choose(self._reduces_to(Reduction.MEAN), least, "0.0", "double")
+
     def _fma(self, a: str, b: str, c: str) -> str:
         return self.code(f"call {SUM} @llvm.fmuladd.v{SIDE}f64({SUM} {a}, {SUM} {b}, {SUM} {c})")
 
@@ -87,9 +96,10 @@ class Driver:
     def _row_of(self, source: dict[str, str], row: str) -> str:
         """Where a row's numbers start, given a pointer to the row's number."""
         code = self.code
-        listed = code.at("i64", self._pointer(source["rows"]), code.load("i64", row))
-        indexed = code.integer("icmp ne", source["rows"], 0)
-        own = code.load("i64", code.choose(indexed, listed, row, "ptr"))
+        for listing in (source["pool"], source["rows"]):
+            listed = code.at("i64", self._pointer(listing), code.load("i64", row))
+            row = code.choose(code.integer("icmp ne", listing, 0), listed, row, "ptr")
+        own = code.load("i64", row)
         offset = code.integer("mul", own, source["row_bytes"])
         return code.at("i8", self._pointer(source["values"]), offset)
 

@@ -2,7 +2,9 @@
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,8 +23,8 @@ from ._threads import Task, run_on_threads
 
 # In additions on one lane, which take about a tenth of a nanosecond each.
 _COST_OF_A_NUMBER = 4  # to read or write it
-_COST_OF_A_SPAN = 200_000  # so that taking the next span costs nothing beside it
-_COST_OF_A_LAUNCH = 500_000_000  # for each thread; Ctrl-C is heard between launches
+COST_OF_A_SPAN = 200_000  # so that taking the next span costs nothing beside it
+COST_OF_A_LAUNCH = 500_000_000  # for each thread; Ctrl-C is heard between launches
 _COST_OF_SHARING, _COST_OF_A_LINE = 1_000_000, 40  # of a second launch, and of each number for it
 _SPANS_OF_A_THREAD = 8  # so that threads end together
 _TILES_OF_A_THREAD = 8  # of rows; with fewer, idle lanes and threads cost more than is saved
@@ -32,12 +34,32 @@ _MOST_KEPT_SCRATCH = 2**28  # bytes. Fresh pages would cost a large kernel as mu
 _local = threading.local()
 
 
+class Launch(NamedTuple):
+    executable: "NativeExecutable"
+    sources: Sequence[Source | Hashed]
+    n_rows: int  # -1 if it took two launches, which cannot be repeated
+    n_sim: int
+    reduction: Reduction
+    results: Tensor
+
+
+@contextmanager
+def watching() -> Iterator[list[Launch]]:
+    """The launches that this thread makes meanwhile."""
+    _local.launches = launches = []
+    try:
+        yield launches
+    finally:
+        _local.launches = None
+
+
 class NativeExecutable:
     def __init__(self, tape: Tape, dtype: torch.dtype, most_nodes: int) -> None:
         double, slot = dtype == torch.float64, LANES * dtype.itemsize
         laid = lay_out(tape, double, LANES, most_nodes)
         self.dtype, self.n_outputs, self.n_slots = dtype, len(laid.outputs) - 1, laid.n_slots
         self.cost = laid.cost + _COST_OF_A_NUMBER * (laid.n_inputs + len(laid.outputs)) + 1
+        self._slot_bytes = slot * laid.n_slots
         self._library = Library(emit_forms(laid.forms, double), has_variables=True)
         self._words, self._outputs = laid.words, slot * laid.outputs
         addresses = [self._library.address(f"form_{i}") for i in range(len(laid.forms))]
@@ -54,8 +76,13 @@ class NativeExecutable:
             n_rows < torch.get_num_threads()
             and row_cost > _COST_OF_SHARING + _COST_OF_A_LINE * lines
         )
-        if reduction == Reduction.NONE or not (idle or row_cost > _COST_OF_A_LAUNCH):
-            return self._launch(sources, n_rows, n_sim, reduction, self.n_outputs)
+        if reduction == Reduction.NONE or not (idle or row_cost > COST_OF_A_LAUNCH):
+            results = self._launch(sources, n_rows, n_sim, reduction, self.n_outputs)
+            if (launches := getattr(_local, "launches", None)) is not None:
+                launches.append(Launch(self, sources, n_rows, n_sim, reduction, results))
+            return results
+        if (launches := getattr(_local, "launches", None)) is not None:
+            launches.append(Launch(self, sources, -1, n_sim, reduction, torch.empty(0)))
         flagged = self._launch(sources, n_rows, n_sim, Reduction.NONE, self.n_outputs + 1)
         summing = _passing_on(self.n_outputs + 1, self.dtype)
         return summing._launch([Source(flagged)], n_rows, n_sim, reduction, self.n_outputs)
@@ -74,31 +101,49 @@ class NativeExecutable:
         if reduction == Reduction.MOMENTS:
             cost += n_outputs**2
         by_row = _fills_lanes_with_rows(sources, n_rows, n_sim)
-        by_row &= LANES * n_sim * cost < _COST_OF_A_LAUNCH
+        by_row &= LANES * n_sim * cost < COST_OF_A_LAUNCH
         unit = LANES * n_sim if by_row else LANES if reduction == Reduction.NONE else n_sim
         n_threads = min(
-            torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // _COST_OF_A_SPAN
+            torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // COST_OF_A_SPAN
         )
         n_threads = max(n_threads, 1)
-        launch = unit * max(n_threads, n_threads * _COST_OF_A_LAUNCH // (cost * unit))
+        launch = unit * max(n_threads, n_threads * COST_OF_A_LAUNCH // (cost * unit))
         share = min(n_items, launch) // n_threads
-        least = min(share, 16 * LANES, _COST_OF_A_SPAN // cost)
+        least = min(share, 16 * LANES, COST_OF_A_SPAN // cost)
         span = max(share // _SPANS_OF_A_THREAD, least, 1) if n_threads > 1 else launch
         span = -(-span // unit) * unit
 
-        slot_bytes = LANES * self.dtype.itemsize * self.n_slots
-        each = slot_bytes + (ByRow if by_row else ByItem).scratch_bytes(n_outputs, reduction)
-        scratch = _scratch(n_threads * each)
-        fields = [span, n_sim, self._addresses[0], scratch.data_ptr(), each, slot_bytes]
-        fields += [len(sources), self._addresses[1], n_outputs, results.data_ptr(), reduction]
+        each = self.scratch_bytes(n_outputs, reduction, by_row)
+        scratch = borrow_scratch(n_threads * each)
+        fields = self.fields(
+            span,
+            n_sim,
+            scratch.data_ptr(),
+            each,
+            len(sources),
+            n_outputs,
+            results.data_ptr(),
+            reduction,
+        )
         for source in sources:
-            fields += self._describe(source)
-        task = _compiled(by_row, self.dtype == torch.float64)
+            fields += self.describe(source)
+        task = compiled_driver(by_row, self.dtype == torch.float64)
         for start in range(0, n_items, launch):
             run_on_threads(task, [start, 0, min(start + launch, n_items), *fields], n_threads)
         return results
 
-    def _describe(self, source: Source | Hashed) -> list[int]:
+    def scratch_bytes(self, n_outputs: int, reduction: Reduction, by_row: bool) -> int:
+        """Of one thread."""
+        return self._slot_bytes + (ByRow if by_row else ByItem).scratch_bytes(n_outputs, reduction)
+
+    def fields(
+        self, span: int, n_sim: int, scratch: int, each: int, n_sources: int, *results: int
+    ) -> list[int]:
+        """Those of `JOB` from the span on."""
+        tape, outputs = self._addresses
+        return [span, n_sim, tape, scratch, each, self._slot_bytes, n_sources, outputs, *results]
+
+    def describe(self, source: Source | Hashed) -> list[int]:
         if isinstance(source, Hashed):
             keys = source.keys
             return [
@@ -108,6 +153,7 @@ class NativeExecutable:
                 8 * keys.stride(0) * (len(keys) > 1),
                 0,
                 source.count,
+                0,
             ]
         values, rows = source
         shape, strides, size = values.shape, values.stride(), self.dtype.itemsize
@@ -116,10 +162,10 @@ class NativeExecutable:
         row_bytes = size * strides[0] * (shape[0] > 1)
         simulation_bytes = size * strides[1] * (len(shape) == 3 and shape[1] > 1)
         listed = 0 if rows is None else rows.data_ptr()
-        return [STORED, values.data_ptr(), listed, row_bytes, simulation_bytes, shape[-1]]
+        return [STORED, values.data_ptr(), listed, row_bytes, simulation_bytes, shape[-1], 0]
 
 
-def _scratch(n_bytes: int) -> Tensor:
+def borrow_scratch(n_bytes: int) -> Tensor:
     """Aligned to 64 bytes."""
     kept = getattr(_local, "scratch", None)
     if kept is None or kept.numel() < n_bytes:
@@ -137,6 +183,10 @@ def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_si
     """Whether `ByRow` can read these sources, and has enough rows to be the quicker."""
     if n_sim == 1 or n_rows < _TILES_OF_A_THREAD * LANES * torch.get_num_threads():
         return False
+    return suits_rows(sources)
+
+
+def suits_rows(sources: Sequence[Source | Hashed]) -> bool:
     match sources:
         case [Source(values=own), Source()]:
             return own.shape[1:-1].numel() == 1  # the same for all of a row's simulations
@@ -144,6 +194,6 @@ def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_si
 
 
 @functools.cache
-def _compiled(by_row: bool, double: bool) -> Task:
+def compiled_driver(by_row: bool, double: bool) -> Task:
     driver = ByRow(double) if by_row else ByItem(double)
     return Task(Library(Module(driver.emit(), set()), has_variables=True))

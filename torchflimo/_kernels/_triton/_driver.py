@@ -8,9 +8,11 @@ import triton
 import triton.language as tl
 
 from ..._uniforms import HASH_INCREMENT, HASH_ROUNDS
+from .._backend import LEAST_FINITE_SHARE
 
 # Kinds of source.
 STORED, INDEXED, HASHED, HASHED_ANTITHETIC = (tl.constexpr(kind) for kind in range(4))
+_LEAST_SHARE = tl.constexpr(LEAST_FINITE_SHARE)
 _INCREMENT = tl.constexpr(HASH_INCREMENT)
 (_SHIFT_1, _FACTOR_1), (_SHIFT_2, _FACTOR_2), (_SHIFT_3, _) = (
     map(tl.constexpr, each) for each in HASH_ROUNDS
@@ -149,5 +151,8 @@ def sum_rows(
         shift = tl.sum(sums_i, 1) / count
         covariance = (tl.sum(products, 1) - shift * tl.sum(sums_j, 1)) / (count - 1)
         value = tl.where(place < n, value + shift, covariance)
+    else:
+        least = tl.full([ENTRIES], _LEAST_SHARE, tl.float64) * n_sim
+        value = tl.where(count < least, float("nan"), value)
     value = tl.where(place == n, count, value)
     tl.store(results + entry, value.to(results.dtype.element_ty), entry < n_rows * length)

@@ -1,10 +1,13 @@
 """A checkpoint knows its model again on every row, and under every version of Python."""
 
 import inspect
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
 from hosts import conditions
+from running import runs_of_0_2_0
 
 import torchflimo
 from torchflimo import _archive, quantiles
@@ -141,3 +144,11 @@ def test_a_threshold_that_no_probe_meets_is_refused(tmp_path):
     run(tmp_path, given=lambda y: y.amax(-1) < 1000, uncertainty=False)
     with pytest.raises(ValueError, match="the thresholds in given"):
         run(tmp_path, given=lambda y: y.amax(-1) < 2000, uncertainty=False)
+
+
+def test_a_run_of_0_2_0_is_told_by_its_content_whatever_version_is_installed(tmp_path, monkeypatch):
+    monkeypatch.setattr(_archive, "_installed_version", lambda: "0.2.0")
+    stored = Path(__file__).parents[1] / "storage/release-0.2.0/constrained-fit/unfinished"
+    with pytest.warns(UserWarning, match="begun by another version"):
+        fits = runs_of_0_2_0.run("constrained-fit", shutil.copytree(stored, tmp_path / "run"))
+    assert fits.converged.all()

@@ -41,6 +41,7 @@ class Fingerprint(NamedTuple):
     platform: str  # on another, rounding differs
     probes: Mapping[str, Tensor]  # float64, on the CPU
     explicit: list[str] | None  # the options that the user set; None from release 0.1.0
+    sketched: bool = True  # whether its chunks carry sketches, as none did up to release 0.2.0
 
     @property
     def version(self) -> str:
@@ -48,7 +49,7 @@ class Fingerprint(NamedTuple):
 
     @property
     def by_this_release(self) -> bool:
-        return self.explicit is not None and self.version == current_versions()["torchflimo"]
+        return self.sketched and self.version == current_versions()["torchflimo"]
 
     def digest(self) -> str:
         probes = [digest_tensor(tensor) for tensor in self.probes.values()]

@@ -61,6 +61,7 @@ def read_manifest(folder: Path) -> tuple[str, Fingerprint]:
             platform=content["platform"],
             probes=probes,
             explicit=content.get("explicit"),
+            sketched=content.get("sketched", False),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(folder / MANIFEST, error) from error

@@ -62,3 +62,12 @@ def with_means(*means, n=3):
 def close(actual, expected, rtol=1e-7, atol=1e-7):
     expected = torch.as_tensor(expected, dtype=actual.dtype).cpu()
     torch.testing.assert_close(actual.cpu(), expected, rtol=rtol, atol=atol, equal_nan=True)
+
+
+def draws_differ_by(fit):
+    """Four times the sampling error between two refined fits: of their estimates, in standard
+    errors, and of those, as a share. None if the fit was not refined.
+    """
+    if fit.refined is None or not fit.refined:
+        return None
+    return 4 * (2 / float(fit.refined_ess)) ** 0.5, 4 / float(fit.refined_ess) ** 0.5

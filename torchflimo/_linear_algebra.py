@@ -1,4 +1,6 @@
-"""Matrix products and triangular solves that are sound and quick on every device."""
+"""Matrix products and triangular solves that are sound and quick on every device, and the
+limits of precision and size that the numerics share.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -6,6 +8,12 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
+
+ROUNDING = 4  # machine epsilons: the error of a value that took a few operations
+# Ridges on a unit diagonal, as powers of the machine epsilon: one just above its rounding, and one
+# well above that of simulated correlations, which lets summaries be collinear.
+RIDGE_POWER, COLLINEAR_RIDGE_POWER = 0.75, 0.6
+FEW_PARAMETERS = 32  # up to so many, a fit can afford simulations for each one of them
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 _ONE_MATRIX_AT_A_TIME = ("mps",)  # devices on which PyTorch loops over a batch of solves

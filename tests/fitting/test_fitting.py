@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import optimize, stats
-from toys import QUARTILES, REAL, Lifetimes, Location, TwoGauges, close, with_means
+from toys import QUARTILES, REAL, Lifetimes, Location, TwoGauges, close, draws_differ_by, with_means
 
 import torchflimo
 from torchflimo import Status, batch_infer, infer, quantiles
@@ -124,7 +124,10 @@ def test_redundant_summaries_change_nothing():
 
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 @pytest.mark.parametrize("bounded", [True, False])
-def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(factor, bounded):
+@pytest.mark.parametrize("refine", [None, False])
+def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(
+    factor, bounded, refine
+):
     def fit(unit, data_unit):
         def simulator(theta, R):
             return Lifetimes()(theta / theta.new_tensor([unit, 1]), R) * data_unit
@@ -136,7 +139,7 @@ def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(fac
             bounds=bounds | {"shape": (0.2, 20)},
             n_draw=60,
             summary=lambda y: torchflimo.summaries.moments(y, 3),
-            refine=False,
+            refine=refine,
             n_cov=1000,  # so that the errors are simulated at the estimate, not just near it
         )
 
@@ -144,8 +147,9 @@ def test_estimates_and_errors_follow_the_scale_of_a_parameter_or_of_the_data(fac
     plain, units = fit(1, 1), torch.tensor([factor, 1], dtype=torch.float64)
     # Other starts give weights from other points, and so estimates a little apart.
     for scaled, unit in ((fit(factor, 1), units), (fit(1, factor), 1)):
-        close((scaled.estimate / unit - plain.estimate) / plain.stderr, [0, 0], atol=0.05)
-        close(scaled.stderr / unit, plain.stderr, rtol=0.02)
+        atol, rtol = draws_differ_by(plain) or (0.05, 0.02)
+        close((scaled.estimate / unit - plain.estimate) / plain.stderr, [0, 0], atol=atol)
+        close(scaled.stderr / unit, plain.stderr, rtol=rtol)
 
 
 def test_equal_bounds_fix_a_parameter():

@@ -5,7 +5,7 @@ import torch
 from matplotlib import cbook
 from scipy import stats
 from torchflimo.simulators import GAndK
-from toys import close
+from toys import close, draws_differ_by
 
 import torchflimo
 from torchflimo import quantiles
@@ -56,16 +56,17 @@ def test_the_default_is_nearly_efficient_and_honest(device):
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(-1e6, 1.0), (0.0, 1e-8), (5e9, 1e8)])
-def test_the_fit_follows_the_datas_location_and_scale(shift, factor):
+@pytest.mark.parametrize("refine", [None, False])
+def test_the_fit_follows_the_datas_location_and_scale(shift, factor, refine):
     data = torchflimo.simulate(GAndK(300), TRUTH)[0]
-    # Refinement would add its sampling error to the comparison.
     plain, moved = (
-        torchflimo.infer(GAndK(300), y, refine=False) for y in (data, shift + factor * data)
+        torchflimo.infer(GAndK(300), y, refine=refine) for y in (data, shift + factor * data)
     )
     units = TRUTH.new_tensor([factor, factor, 1, 1])
     restored = (moved.estimate - TRUTH.new_tensor([shift, 0, 0, 0])) / units
-    close((restored - plain.estimate) / plain.stderr, [0] * 4, atol=0.01)
-    close(moved.stderr / units, plain.stderr, rtol=0.01)
+    atol, rtol = draws_differ_by(plain) or (0.01, 0.01)
+    close((restored - plain.estimate) / plain.stderr, [0] * 4, atol=atol)
+    close(moved.stderr / units, plain.stderr, rtol=rtol)
 
 
 def test_a_sample_with_two_bumps_is_a_misfit():

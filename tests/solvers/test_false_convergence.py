@@ -47,15 +47,17 @@ def test_a_lasso_is_soft_thresholding(method):
 
 
 @paths
-@pytest.mark.filterwarnings("ignore:1 of 1 inference failed")
+@pytest.mark.filterwarnings("ignore:1 of 2 inferences failed")
 @pytest.mark.parametrize("method", ["auto", "gauss-newton", "secant", "newton", "nelder-mead"])
 def test_the_edge_of_a_nan_region_is_no_minimum(method, compile):
     def model(theta, R):
         return location(theta, R).where(theta.sum(1)[:, None, None] <= 1, math.nan)
 
     options = {"init": [0.1, 0.6], "distance": "euclidean", "n_starts": 1, **PLANE}
-    fit = torchflimo.infer(model, [0.9, 0.5], method=method, compile=compile, **options)
-    assert not fit.converged or fit.estimate.tolist() == pytest.approx([0.7, 0.3], abs=1e-3)
+    data = [[0.9, 0.5], [0.5, 0.2]]  # beyond the edge, and clear of it
+    beyond, clear = torchflimo.batch_infer(model, data, method=method, compile=compile, **options)
+    assert not beyond.converged or beyond.estimate.tolist() == pytest.approx([0.7, 0.3], abs=1e-3)
+    assert clear.estimate.tolist() == pytest.approx(data[1], abs=1e-3)
 
 
 @paths

@@ -34,8 +34,11 @@ def test_a_stair_is_flat_to_a_gradient(solve, method):
 
 @pytest.mark.parametrize("method", [*GENERAL, "torchmin:bfgs"])
 def test_the_far_tail_of_a_well_is_no_minimum(solve, method):
-    solution = solve(method, lambda x, _: 2 - (-(x[:, 0] ** 2)).exp(), [10.0])
-    assert solution.loss.item() == pytest.approx(1) or not succeeded(solution.status)
+    solution = solve(method, lambda x, _: 2 - (-(x[:, 0] ** 2)).exp(), [[10.0], [1.0]])
+    far, near = solution.loss.tolist()
+    assert far == pytest.approx(1) or not succeeded(solution.status[0])
+    assert near == pytest.approx(1)
+    assert succeeded(solution.status[1])
 
 
 @pytest.mark.parametrize("floor", [with_floor, lambda residual: residual], ids=["floor", "root"])

@@ -11,7 +11,7 @@ from .. import check_simulator
 from .._landscape import resolve_bounds
 from ..io import counted, listed
 from ._data import Datasets, read_datasets
-from ._models import OWN, WRIGHT_FISHER, Model, find_model
+from ._models import OWN, WRIGHT_FISHER, ModelChoice, find_model
 from ._options import ColumnOptions, FileOptions, ModelOptions, refuse
 
 _USUAL_LENGTH = 100
@@ -52,7 +52,7 @@ def run_check(
     return 0
 
 
-def _without_data(model: Model, n_obs: int | None, file_options: dict[str, Any]) -> Any:
+def _without_data(model: ModelChoice, n_obs: int | None, file_options: dict[str, Any]) -> Any:
     refuse("needs a file", **file_options)
     if model.kind == WRIGHT_FISHER:
         raise ValueError("wright-fisher takes its times and sample sizes from a file. Name one.")

@@ -10,7 +10,7 @@ from .. import io, simulate, simulators
 from .._landscape import resolve_bounds
 from ..simulators.wright_fisher import count_copies_once
 from ._messages import note, say
-from ._models import GK, OWN, RICKER, WRIGHT_FISHER, Model
+from ._models import GK, OWN, RICKER, WRIGHT_FISHER, ModelChoice
 from ._options import ColumnOptions, FileOptions, read_numbers, refuse
 
 _FOR_ALLELES = (
@@ -53,7 +53,7 @@ def input_files(file: str, reading: FileOptions) -> list[Any]:
 
 
 def read_datasets(
-    model: Model,
+    model: ModelChoice,
     file: str,
     columns: ColumnOptions,
     reading: FileOptions,
@@ -120,7 +120,7 @@ def _report(content: io.Samples | io.AlleleCounts) -> None:
         note(text)
 
 
-def _group_loci(model: Model, loci: io.AlleleCounts) -> Datasets:
+def _group_loci(model: ModelChoice, loci: io.AlleleCounts) -> Datasets:
     if fixed := {"times", "n_replicates"} & model.arguments.keys():
         raise ValueError(f"The file gives {fixed.pop()}, so --set cannot. Leave it out.")
     ne = model.arguments.get("ne")
@@ -149,7 +149,7 @@ def _estimate_ne(loci: io.AlleleCounts, times: list[int], h: float) -> float:
     return ne
 
 
-def _refuse_other_than_counts(file: str, samples: io.Samples, model: Model) -> None:
+def _refuse_other_than_counts(file: str, samples: io.Samples, model: ModelChoice) -> None:
     """The model would refuse them too, but only after fitting the groups before."""
     wrong = samples.values < 0
     if not model.arguments.get("relax"):
@@ -163,7 +163,7 @@ def _refuse_other_than_counts(file: str, samples: io.Samples, model: Model) -> N
         )
 
 
-def _group_by_length(model: Model, samples: io.Samples) -> Datasets:
+def _group_by_length(model: ModelChoice, samples: io.Samples) -> Datasets:
     # A recorded series does not say what came before its first count.
     defaults = {"initial": None} if model.kind == RICKER else {}
     groups, refusals = [], []
@@ -192,7 +192,7 @@ def _group_by_length(model: Model, samples: io.Samples) -> Datasets:
     return Datasets(samples.names, groups)
 
 
-def _event_shape(model: Model, simulator: Any) -> tuple[int, ...] | None:
+def _event_shape(model: ModelChoice, simulator: Any) -> tuple[int, ...] | None:
     """The shape of one simulated data set; None if simulating needs what only a fit derives."""
     bounds = resolve_bounds(getattr(simulator, "bounds", None), model.bounds)
     theta = [

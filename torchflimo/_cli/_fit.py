@@ -18,7 +18,7 @@ from .._api import run_fit as fit_job
 from ..io import write_table
 from ._data import Datasets, input_files, read_datasets
 from ._messages import say
-from ._models import Model, find_model
+from ._models import ModelChoice, find_model
 from ._options import (
     ColumnOptions,
     FileOptions,
@@ -93,7 +93,7 @@ def run_fit(
 
 
 def _fit_groups(
-    model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions
+    model: ModelChoice, datasets: Datasets, fitting: FitOptions, running: RunOptions
 ) -> list[Any]:
     names = ("n_sim", "n_restarts", "n_starts", "max_iter", "method", "distance", "time_limit")
     options = {name: getattr(fitting, name) for name in (*names, "refine")}

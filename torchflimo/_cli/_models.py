@@ -15,7 +15,7 @@ _LENGTHS = ("n_obs", "n_steps")
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelChoice:
     """`source` is a class, whose `arguments` the user set, or a simulator that is ready."""
 
     kind: str
@@ -59,7 +59,7 @@ class Model:
             raise ValueError(f"{self.name} cannot take {self.arguments}: {error}.") from error
 
 
-def find_model(text: str, options: ModelOptions) -> Model:
+def find_model(text: str, options: ModelOptions) -> ModelChoice:
     file = None
     if (kind := text.lower().replace("_", "-")) in _CLASSES:
         source = getattr(simulators, _CLASSES[kind])
@@ -73,7 +73,7 @@ def find_model(text: str, options: ModelOptions) -> Model:
             "my_model.py:ClassName."
         )
     arguments = {n: read_literal(v) for n, v in split_assignments(options.set, "--set").items()}
-    model = Model(kind, source, arguments, read_bounds(options.bounds), file)
+    model = ModelChoice(kind, source, arguments, read_bounds(options.bounds), file)
     if "ne" not in model.parameters:
         refuse(f"does not apply to {model.name}", ne=options.ne)
     elif options.ne is not None:

@@ -15,7 +15,7 @@ from .._api import run_population
 from ..io import write_table
 from ._data import Datasets, Group
 from ._messages import say
-from ._models import Model
+from ._models import ModelChoice
 from ._options import FitOptions, OutputOptions, RunOptions, read_values, refuse
 from ._outputs import save_plot, use_file_backend
 from ._results import interval_lines
@@ -37,7 +37,7 @@ def check_population_options(fitting: FitOptions, running: RunOptions) -> None:
 
 
 def run_study(
-    model: Model,
+    model: ModelChoice,
     datasets: Datasets,
     fitting: FitOptions,
     running: RunOptions,
@@ -51,7 +51,9 @@ def run_study(
     return 0 if result.converged else _NOT_CONVERGED
 
 
-def _fit(model: Model, datasets: Datasets, fitting: FitOptions, running: RunOptions) -> Population:
+def _fit(
+    model: ModelChoice, datasets: Datasets, fitting: FitOptions, running: RunOptions
+) -> Population:
     group = _one_group(datasets)
     options: dict[str, Any] = {"context": group.context, "bounds": model.bounds}
     options |= {"n_sim": fitting.n_sim, "max_iter": fitting.max_iter}
@@ -99,7 +101,7 @@ def _one_group(datasets: Datasets) -> Group:
     return Group(np.arange(count), longest.simulator, data.reshape(count, *longest.data.shape[1:]))
 
 
-def _refuse_unless_gaps_are_skipped(model: Model, datasets: Datasets, usable: Tensor) -> None:
+def _refuse_unless_gaps_are_skipped(model: ModelChoice, datasets: Datasets, usable: Tensor) -> None:
     shorter = [group.rows for group in datasets.groups[1:]]
     if shorter and not np.isin(np.concatenate(shorter), usable.numpy()).any():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from .. import simulate
 from ..io import write_table
 from ._messages import note
-from ._models import GK, WRIGHT_FISHER, Model, find_model
+from ._models import GK, WRIGHT_FISHER, ModelChoice, find_model
 from ._options import Format, ModelOptions, read_numbers, read_values, refuse
 from ._outputs import check_outputs
 
@@ -56,7 +56,7 @@ def _values(data: np.ndarray, ordered: bool) -> dict[str, np.ndarray]:
 
 
 def _allele_counts(
-    model: Model, times: str | None, sizes: str | None, options: dict[str, Any]
+    model: ModelChoice, times: str | None, sizes: str | None, options: dict[str, Any]
 ) -> dict[str, np.ndarray]:
     if times is None or sizes is None or "ne" not in model.arguments:
         raise ValueError("Give the design, as in: --ne 1000 --times 0,10,20 --sizes 100")

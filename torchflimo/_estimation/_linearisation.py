@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape, Scatter, Weights, inverse_covariance, share
-from .._linear_algebra import solve_triangular
+from .._linear_algebra import RIDGE_POWER, solve_triangular
 from .._planning import Engine
 from .._solvers import value_gradient_hessian, wide_slopes
 from ._conditioned import conditioned
@@ -22,7 +22,6 @@ from ._rows import where
 
 # With fewer simulations than the first, a fit's own slopes are too noisy, and the second serve.
 _LEAST_SIM_FOR_SLOPES, _N_SIM_FOR_SLOPES = 16, 256
-_RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
 _SINGULAR_SHARE = 1e-3  # of 1 / ridge, which is the variance in a direction without information
 
 
@@ -105,7 +104,7 @@ def influence_matrix(
 
 def ridge_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of (B, q, q) in its regular directions, and the variables (B, q) in those."""
-    ridge = torch.finfo(matrix.dtype).eps ** _RIDGE_POWER
+    ridge = torch.finfo(matrix.dtype).eps ** RIDGE_POWER
     diagonal = matrix.diagonal(0, 1, 2)
     scale = diagonal.where(diagonal > 0, 1.0).rsqrt()
     outer = scale[:, None] * scale[..., None]

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._landscape import Landscape, share
+from .._linear_algebra import FEW_PARAMETERS
 from .._planning import Engine
 from .._uniforms import Branch, branch_keys, uniforms
 
 # Ranking them costs about one evaluation of the landscape, and needs little precision.
 _N_CANDIDATES = 16
 _N_SIM_FOR_CANDIDATES = 4
-_MOST_SCREENED_PARAMETERS = 32  # among more, a random point is no better than the centre
 
 
 class Candidates(NamedTuple):
@@ -44,7 +44,7 @@ def best_start(
     """
     space = landscape.objective.space
     points = space.centre().expand(len(keys), 1, -1)
-    if 0 < space.n_free <= _MOST_SCREENED_PARAMETERS:
+    if 0 < space.n_free <= FEW_PARAMETERS:  # among more, no random point beats the centre
         shape = (_N_CANDIDATES - 1, len(space.names))
         u = uniforms(branch_keys(keys, Branch.CANDIDATES), *shape, points.dtype, "latin-hypercube")
         drawn = _place(engine, u.flatten(0, 1)).unflatten(0, u.shape[:2])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._solvers import ROUNDING
+from .._linear_algebra import FEW_PARAMETERS, ROUNDING
 from .._uniforms import Stream, probe_uniforms
 from ._landscape import Objective
 from ._model import Context
@@ -23,9 +23,8 @@ N_PROBES = 4  # points of each kind; half of them must find the landscape rough
 _FAR = 0.1  # quantile of the bounds, at either end, that spread points and far moves reach
 _BESIDE_EDGE = 1e-3  # of a whole step
 _N_SIM = 8  # enough for a standard deviation, and few enough to leave the steps of counts visible
-_MOST_DIRECTIONS = 32  # further parameters move together with the first ones
-# Such groups are fewer where summaries are many, which bounds the probe's time and memory. A
-# summary that changes only by steps shows in any group.
+# Many parameters move in groups. Those are fewer where summaries are many, which bounds the probe's
+# time and memory. A summary that changes only by steps shows in any group.
 _LEAST_GROUPS, _MOST_GROUPED_SUMMARIES = 2, 3200
 _NUMBERS_AT_ONCE = 2**21  # uniforms in one call of the simulator
 _LEAST_SHARE = 1e-4  # of a tiny move: it seldom crosses a step of counts that run to billions
@@ -82,8 +81,8 @@ def probe_smoothness(
             runs.append(objective.where_feasible(each, flat[rows]))
         return torch.cat(runs).unflatten(0, points.shape[:3])
 
-    one_by_one = q <= _MOST_DIRECTIONS
-    n_groups = min(max(_MOST_GROUPED_SUMMARIES // m, _LEAST_GROUPS), _MOST_DIRECTIONS)
+    one_by_one = q <= FEW_PARAMETERS
+    n_groups = min(max(_MOST_GROUPED_SUMMARIES // m, _LEAST_GROUPS), FEW_PARAMETERS)
     directions = torch.arange(q if one_by_one else n_groups, device=x.device)
     own = (directions[:, None] == torch.arange(q, device=x.device) % len(directions))[:, None]
     spread = [_spread_points(space)] if roam and one_by_one else []

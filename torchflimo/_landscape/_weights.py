@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from .._kernels import inverse_factors
-from .._linear_algebra import solve_triangular
+from .._linear_algebra import COLLINEAR_RIDGE_POWER, ROUNDING, solve_triangular
 
-_ROUNDING = 4  # machine epsilons of its mean, within which a summary counts as constant
 # A constant summary's stand-in standard deviation puts it ten from the observed value, and is at
 # least a thousandth of that value.
 _STAND_IN_SHARE, _LEAST_MISMATCH = 0.1, 0.01
-_RIDGE_POWER = 0.6  # of the machine epsilon: well above the rounding of a correlation
 
 
 class Weights(NamedTuple):
@@ -65,7 +63,7 @@ class Scatter(NamedTuple):
 def scatter(mean: Tensor, variance: Tensor, lost: Tensor, observed: Tensor) -> Scatter:
     """From the simulated mean (B, m), and variances (B, m) or a covariance (B, m, m)."""
     std = (variance if variance.ndim == 2 else variance.diagonal(0, 1, 2)).clamp(min=0.0).sqrt()
-    constant = std <= _ROUNDING * torch.finfo(std.dtype).eps * mean.abs()
+    constant = std <= ROUNDING * torch.finfo(std.dtype).eps * mean.abs()
     # A summary that does not vary here may yet have to move: its mismatch gives it a scale.
     size = (mean - observed).abs().maximum(_LEAST_MISMATCH * observed.abs())
     std = std.where(~constant, _STAND_IN_SHARE * size.where(size > 0, 1.0))
@@ -81,7 +79,7 @@ def inverse_covariance(scatter: Scatter, native: bool = False) -> Weights:
     if correlation is None:
         return Weights(scale)
     # The ridge lets summaries be collinear.
-    diagonal = 1 + torch.finfo(scale.dtype).eps ** _RIDGE_POWER
+    diagonal = 1 + torch.finfo(scale.dtype).eps ** COLLINEAR_RIDGE_POWER
     return Weights(scale, (inverse_factors if native else _inverse_factors)(correlation, diagonal))
 
 

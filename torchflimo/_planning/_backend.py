@@ -20,19 +20,19 @@ from .._warnings import warn
 from ._settings import Settings
 
 
-class Probe(NamedTuple):
+class TraceRows(NamedTuple):
     """Rows, kept on the CPU, at which any process can trace the simulator and try it out."""
 
     theta: Tensor  # (N_PROBES, p)
     context: Context  # each (N_PROBES, ...)
 
 
-def keep_probe(theta: Tensor, context: Context) -> Probe:
-    return Probe(theta.cpu(), {name: value.cpu() for name, value in context.items()})
+def keep_probe(theta: Tensor, context: Context) -> TraceRows:
+    return TraceRows(theta.cpu(), {name: value.cpu() for name, value in context.items()})
 
 
 def choose_simulations(
-    objective: Objective, probe: Probe, settings: Settings, obstacle: str | None
+    objective: Objective, probe: TraceRows, settings: Settings, obstacle: str | None
 ) -> Simulations:
     """With `compile=True`, it warns of whatever stays eager."""
     if settings.compile is False:
@@ -81,7 +81,7 @@ def _settle(
 
 
 def rebuild_simulations(
-    objective: Objective, probe: Probe, settings: Settings, backend: str
+    objective: Objective, probe: TraceRows, settings: Settings, backend: str
 ) -> Simulations:
     """For a plan made earlier. It is traced again, since the process may be another."""
     if backend == Simulations.backend:
@@ -89,7 +89,7 @@ def rebuild_simulations(
     return find_kernel(objective.process, *_placed(probe, settings))[0] or objective.simulations
 
 
-def _placed(probe: Probe, settings: Settings) -> tuple[Tensor, Context]:
+def _placed(probe: TraceRows, settings: Settings) -> tuple[Tensor, Context]:
     device, dtype = settings.device, settings.dtype
     context = {name: place(value, device, dtype) for name, value in probe.context.items()}
     return place(probe.theta, device, dtype), context

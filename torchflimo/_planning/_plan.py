@@ -12,8 +12,9 @@ from typing import Any
 import torch
 
 from .._landscape import DryRun, Model, Objective, Smoothness, typical_points
+from .._linear_algebra import FEW_PARAMETERS
 from .._solvers import Stopping, find_method
-from ._backend import Probe, choose_simulations, gradient_obstacle, keep_probe, of_datasets
+from ._backend import TraceRows, choose_simulations, gradient_obstacle, keep_probe, of_datasets
 from ._inputs import Inputs
 from ._probing import check_functions, check_model, probe_landscape, probe_points, warn_of_constants
 from ._settings import Settings
@@ -32,7 +33,6 @@ _LEAST_PILOT_SIMULATIONS_A_SUMMARY = 4
 # Above these, matrices for each row cost more than the fit.
 _MOST_CORRELATED_SUMMARIES = 256
 _MOST_PARAMETERS_WITH_UNCERTAINTY = 256
-_MOST_PARAMETERS_BY_DIFFERENCES = 32  # a Jacobian costs a simulation for each; a gradient, a few
 _LEAST_ROOM_TO_STACK = 32  # rows, for a lone row's points to be simulated in one call
 _FTOL_POWER = 0.64  # of the machine epsilon: 1e-10 in float64, and 4e-5 in float32
 _LEAST_FTOL, _DEFAULT_XTOL = 100, 4  # in machine epsilons, to stay clear of rounding
@@ -58,7 +58,7 @@ class Plan:
     lone_row: bool
     backend: str  # what runs the simulator
     obstacle: str | None  # why that is not a kernel, or only in part
-    probe: Probe
+    probe: TraceRows
     dry_run: DryRun
 
     @property
@@ -205,7 +205,7 @@ def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: 
     if settings.distance.squared and smoothness.smooth_penalty:
         if not smooth:
             return "secant"
-        return "gauss-newton" if settings.n_free <= _MOST_PARAMETERS_BY_DIFFERENCES else "l-bfgs"
+        return "gauss-newton" if settings.n_free <= FEW_PARAMETERS else "l-bfgs"
     if settings.n_free == 1:
         return "brent"
     return "l-bfgs" if smooth and settings.n_free > MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"

@@ -15,13 +15,14 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from .._linear_algebra import FEW_PARAMETERS
+
 # Stored results hold the ends at these levels, so they must never change.
 _LEVELS = (0.2, 0.35, 0.5, 0.68, 0.8, 0.9, 0.95, 0.98, 0.99, 0.999, 0.99999)
 _RADII = tuple(NormalDist().inv_cdf(0.5 + level / 2) for level in _LEVELS)
 N_POINTS = 2 * len(_RADII)  # that are followed for each quantity
 
 _MOST_ASCENTS = 12
-_MOST_PARAMETERS_ASCENDED = 32  # beyond, only the delta method's direction is followed
 _STRIDE = 4.0  # radii: long enough to slide along a constraint, short enough not to oscillate
 _SETTLED = 5e-3  # of a radius; the end itself is then off by the square of that
 _MOST_PROJECTIONS = 8
@@ -136,7 +137,7 @@ def profile(function: Function, region: Ellipsoids, slopes: Tensor) -> Tensor:
     a = radii * signs * region.unit(slopes.where(region.length(slopes) > 0, anywhere)[:, own])
     found = [value(region.point(a))]
     pole = torch.zeros_like(start, dtype=torch.bool)
-    if p <= _MOST_PARAMETERS_ASCENDED:
+    if p <= FEW_PARAMETERS:  # beyond, only the delta method's direction is followed
         # Still climbing, and yet below the start: the path has passed through infinity.
         climbing = (uphill(region.point(a)) * (a @ region.covariance)).sum(-1, keepdim=True) > 0
         pole = climbing & (signs * (found[0] - start) < 0)

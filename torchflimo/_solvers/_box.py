@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._linear_algebra import ROUNDING
+
 _OFF_BOUND = 1e-3  # of its size: clear of a singularity on the bound, yet near the start
-ROUNDING = 4  # machine epsilons: the error of a value that took a few operations
 
 
 def typical_size(x: Tensor, origin: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

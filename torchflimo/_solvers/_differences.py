@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._box import ROUNDING
+from .._linear_algebra import ROUNDING
 from ._problem import Problem, constants
 from ._scales import on_steps, rescaled
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._linear_algebra import RIDGE_POWER, ROUNDING
 from ._differences import (
     first_fine_spacing,
     forward_slopes,
@@ -38,8 +39,6 @@ _TRUSTED_DAMPING, _TRUSTED_RATIO_ERROR = 0.1, 0.25  # within these the quadratic
 # A row has stalled if, heavily damped, single variables still promise this share of the loss.
 _STALLED_DAMPING, _STALLED_SHARE, _STALLED_ROUNDINGS = 1, 0.05, 100
 _SLIGHT_SHARE = 0.1  # of sqrt(ftol): by default 1e-6 of the loss, or a thousandth of the residual
-_ROUNDING = 4  # machine epsilons in a residual
-_RIDGE_POWER = 0.75  # of the machine epsilon: above the rounding of a matrix with unit diagonal
 
 
 class State(NamedTuple):
@@ -147,7 +146,7 @@ def _advance(
     state, step = _propose(state, ~held & (state.scale > 0), accepted, lower, upper)
 
     x, sharp, gain = state.x, state.sharp, -(state.gradient * step).sum(-1)
-    rounding = _ROUNDING * info.eps * size
+    rounding = ROUNDING * info.eps * size
     negligible = ftol * height + rounding * (rounding + height.sqrt()) + info.tiny
     small = (gain <= negligible) | (step.abs() <= xtol * x.abs()).all(-1)
     # A trial that fails with so little at stake has met a kink, which further ones would creep to.
@@ -198,7 +197,7 @@ def _judge(state: State, at_trial: Quadratic) -> tuple[State, Tensor, Tensor]:
     factor = (1 - (2 * ratio - 1) ** 3).clamp(_LEAST_FACTOR, _MOST_FACTOR)
     eased = factor.where(state.predicted > 0, 1.0) * state.damping
     raised = (_FACTOR_AFTER_REJECTION * state.damping).clamp(min=_LEAST_RAISED_DAMPING)
-    least = 2 * _ROUNDING * torch.finfo(loss.dtype).eps  # a singular J'J must still factorise
+    least = 2 * ROUNDING * torch.finfo(loss.dtype).eps  # a singular J'J must still factorise
     judged = state._replace(
         x=per_row(accepted, state.trial, state.x),
         loss=loss.where(accepted, state.loss),
@@ -251,7 +250,7 @@ def _is_stalled(state: State, held: Tensor, negligible: Tensor) -> Tensor:
 
 def _undamped_gain(state: State, held: Tensor) -> Tensor:
     """The fall of the loss (B,) that the quadratic model promises; NaN if it has no minimum."""
-    ridge = torch.finfo(state.x.dtype).eps ** _RIDGE_POWER * state.curvature.diagonal(0, 1, 2).abs()
+    ridge = torch.finfo(state.x.dtype).eps ** RIDGE_POWER * state.curvature.diagonal(0, 1, 2).abs()
     step = damped_step(state.curvature, state.gradient, ridge, ~held & (state.scale > 0))
     return -(state.gradient * step).sum(-1)
 

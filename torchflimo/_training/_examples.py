@@ -28,7 +28,7 @@ class Examples(NamedTuple):
         return Examples(self.x[rows], self.data[rows], context)
 
 
-class Source:
+class ExampleStream:
     """Fresh examples at each call. All that is random in training draws inside `random`."""
 
     def __init__(

@@ -23,7 +23,7 @@ from .._priors import Prior
 from .._uniforms import check_count
 from .._warnings import warn
 from ..summaries import Profile, SampleNetwork, SeriesNetwork, Squash
-from ._examples import Examples, Source, Targets, order_matters
+from ._examples import Examples, ExampleStream, Targets, order_matters
 
 _NETWORKS = {"sample": SampleNetwork, "series": SeriesNetwork}
 _BATCH = 128
@@ -80,7 +80,7 @@ def learn_summary(
     options = {"bounds": bounds, "n_draw": n_draw, "seed": seed, "device": device, "dtype": dtype}
     running = {"time_limit": time_limit, "progress": progress, "method": "auto"}
     settings = resolve_settings(simulator, None, {**options, **running})
-    source = Source(simulator, prior, context, settings)
+    source = ExampleStream(simulator, prior, context, settings)
     with torch.enable_grad():
         size = min(_ROUND, max(_BATCH, _NUMBERS_IN_A_ROUND // source.draw(_BATCH).data[0].numel()))
         validation = source.draw(size)
@@ -128,7 +128,7 @@ def _build(network: str | nn.Module, examples: Examples, settings: Settings) -> 
 
 
 class _Trainer:
-    def __init__(self, network: nn.Module, validation: Examples, source: Source) -> None:
+    def __init__(self, network: nn.Module, validation: Examples, source: ExampleStream) -> None:
         self.network, self.validation, self.source = network.train(), validation, source
         self.average = copy.deepcopy(network).eval().requires_grad_(False)
         self.best = copy.deepcopy(self.average)

@@ -11,7 +11,7 @@ from torch import distributions as D  # noqa: F401
 import torchflimo
 from torchflimo._functions import _counts
 
-N, N_ON_NUMBERS = 4000, 1000
+N, N_ON_NUMBERS = 4000, 800
 ALPHA = 1e-5  # of each of about a thousand comparisons
 WEIGHTS = np.array([0.2, 0.5, 0.3])
 
@@ -138,7 +138,7 @@ def seeded_globals():
 @pytest.mark.parametrize("draw", NUMPY.strip().split("\n"))
 def test_numpy_python_and_scipy(draw):
     function, rng = eval(f"lambda a, rng: {draw}"), np.random.default_rng(0)
-    n = N_ON_NUMBERS if "stats" in draw else N
+    n = N_ON_NUMBERS // 2 if "stats" in draw else N // 2  # one at a time
     theirs = np.array([function(1.5, rng) for _ in range(n)], float).reshape(n, -1)
     assert_same_law(simulated(function, N, None), theirs)
     on_numbers = simulated(

@@ -202,3 +202,14 @@ def test_posteriors_diagnostics_and_training_take_a_function():
     assert infer(waits, data, dtype=torch.float32).converged
     summary = torchflimo.learn_summary(waits, bounds=bounds, n_simulations=1000, patience=1)
     assert summary(data[None].float()).isfinite().all()
+
+
+def test_a_population_of_data_sets_with_context():
+    @model(bounds={"mu": (-10, 10)}, summary=mean)
+    def measured(mu, rng, noise):
+        return rng.normal(mu, noise, size=4)
+
+    mu, context = np.random.default_rng(0).normal(2, 1, (40, 1)), {"noise": np.full(40, 0.2)}
+    data = simulate(measured, mu, context=context)
+    study = torchflimo.infer_population(measured, data, context=context)
+    assert abs(study.estimate[0] - data.mean()) < 0.5 * study.stderr[0]

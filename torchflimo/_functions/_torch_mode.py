@@ -86,25 +86,48 @@ _LAWS: dict[str, Callable[..., Tensor]] = {
 }
 _INTEGERS = ("multinomial", "randint", "randperm")
 _WITHOUT_PARAMETERS = ("rand", "randn", "rand_like", "randn_like", "randperm")
+_SPECIAL = frozenset(
+    (
+        *_LAWS,
+        *_BLANK,
+        *_FRESH,
+        "_is_all_true",
+        "__bool__",
+        "float",
+        "as_tensor",
+        "clamp_",
+        "_set_grad_enabled",
+    )
+)
+
+
+@functools.lru_cache(maxsize=1024)
+def _describe(func: Any) -> tuple[str, bool, bool]:
+    """Its name, whether it writes into its first argument, and whether a mode has a rule for it."""
+    name = getattr(func, "__name__", "")
+    writes = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+    return name, writes, name in _SPECIAL
 
 
 class RealMode(TorchFunctionMode):
     """For one simulation on the CPU. Every float has one precision, whatever the code asks for."""
 
-    dtype, device = torch.float64, torch.device("cpu")
+    dtype, device, _on_cpu = torch.float64, torch.device("cpu"), True
 
     def __init__(self, streams: Streams) -> None:
         super().__init__()
         self._streams, self.met_torch = streams, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs, self.met_torch = getattr(func, "__name__", ""), kwargs or {}, True
+        self.met_torch = True
+        name, kept, special = _describe(func)
         if name == "__get__":
             return func(*args)
-        kept = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
-        args = (*args[:kept], *map(self._placed, args[kept:]))
-        if kwargs:
-            kwargs = {key: self._placed(value) for key, value in kwargs.items()}
+        placed = self._placed
+        args = (*args[:kept], *map(placed, args[kept:]))
+        kwargs = {key: placed(value) for key, value in kwargs.items()} if kwargs else {}
+        if not special:
+            return placed(func(*args, **kwargs))
         # A generator made inside the function is a fixed design.
         if name in _LAWS and kwargs.get("generator") in (None, NOISE):
             return self._draw(name, args, kwargs)
@@ -119,14 +142,14 @@ class RealMode(TorchFunctionMode):
         result = func(*args, **kwargs)
         if name in _BLANK and (name != "new" or isinstance(args[-1], int | torch.Size)):
             result.zero_()  # so that a run repeats
-        return self._placed(result) if isinstance(result, Tensor) else result
+        return self._placed(result)
 
     def _placed(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return self.dtype if value is torch.float32 or value is torch.float64 else value
-        if value.dtype != self.dtype and value.is_floating_point():
+        if value.dtype is not self.dtype and value.is_floating_point():
             return value.to(self.device, self.dtype)
-        return value if value.device == self.device else value.to(self.device)
+        return value if self._on_cpu and value.is_cpu else value.to(self.device)
 
     def _draw(self, name: str, args: tuple, kwargs: dict[str, Any]) -> Tensor:
         def uniforms(*shapes: Any) -> Tensor:
@@ -163,6 +186,7 @@ class BatchMode(RealMode):
         TorchFunctionMode.__init__(self)
         self._batch, self._writes = CURRENT.get(), writes
         self.dtype, self.device = self._batch.dtype, self._batch.device
+        self._on_cpu = self.device.type == "cpu"
 
     def _compute(self, name: str, func: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
         if name == "_set_grad_enabled":  # `sample` would cut the slopes

@@ -139,7 +139,13 @@ def outside_behind_a_library():
 @pytest.mark.parametrize("threads", [False, True])
 @pytest.mark.parametrize(
     "draw",
-    [behind_a_library, outside_behind_a_library, SOBOL.random, lambda: torch.ones(1).random_(9)],
+    [
+        behind_a_library,
+        outside_behind_a_library,
+        SOBOL.random,
+        lambda: torch.ones(1).random_(9),
+        lambda: torch.ones(1).random_(9, generator=TORCH_OUTSIDE),
+    ],
 )
 def test_a_generator_out_of_reach_is_refused_even_in_a_rare_branch(draw, threads):
     before, stop = generator_states(), threading.Event()
@@ -251,6 +257,21 @@ def test_state_that_outlives_a_call_is_refused_and_left_alone(function, name):
         simulate(function)
     assert (CALLS, HISTORY, keeps_a_default.__defaults__, repr(TICKS)) == (0, [], ({},), "count(0)")
     assert not any([*BUFFER, *TENSOR, hasattr(Shocks, "last"), hasattr(SETTINGS, "last")])
+
+
+def test_a_module_of_the_users_is_copied_as_it_is_read():
+    helpers = types.ModuleType("helpers")
+    vars(helpers).update(rng=np.random.default_rng(0), START=torch.ones(3))
+
+    def function(a):
+        y = helpers.START.clone()
+        y[0] = a + helpers.rng.normal()
+        return y
+
+    state = helpers.rng.bit_generator.state
+    assert obstacle(function) is None
+    assert stats.kstest(simulate(function)[:, 0] - 1, "norm").pvalue > 1e-5
+    assert (helpers.rng.bit_generator.state, helpers.START.tolist()) == (state, [1, 1, 1])
 
 
 def test_a_generator_seeded_inside_is_a_fixed_design():

@@ -183,7 +183,8 @@ class PrivateCopy:
     def _numbers(self, values: Any, name: str) -> Any:
         twin: Any
         if isinstance(values, torch.Tensor):
-            twin = values.detach().clone()
+            with torch.inference_mode(False):  # in which a tensor does not count its changes
+                twin = copy.deepcopy(values.detach())
         elif isinstance(values, np.ndarray) and values.dtype == object:
             twin = self._keep(values, values.copy())
             for index, each in np.ndenumerate(values):

@@ -13,7 +13,7 @@ from ._private_copy import PrivateCopy
 from ._stand_ins import RealStandIns
 from ._streams import Streams
 from ._torch_mode import RealMode
-from ._watch import SUPPLY, alone
+from ._watch import SUPPLY, Shared, alone
 
 # A simulation's streams are keyed by the leading bits of a few uniforms, which are the same in
 # either precision and on every device.
@@ -73,15 +73,16 @@ class RealRuns:
 
         rows = [_digest(theta[i], *(x[i] for x in context.values())) for i in range(len(theta))]
         places = list(np.ndindex(R.shape[:2]))
-        states = self._watch.states()
+        states = [(each, each.state()) for each in self._watch.shared]
         try:
             with np.errstate(all="ignore"), self._mode:
                 outcomes = [(simulate if tick is None else recall)(*place) for place in places]
         finally:
             self._watch.refuse_changes()  # which may be why it raised
-        for name in self._watch.moved(states):
-            if alone() or any(self._draws_from(name, simulate, place) for place in places):
-                raise self._watch.refuse_drawing(name, states)
+        for shared, state in states:
+            moved = shared.state() != state
+            if moved and (alone() or any(self._draws(shared, simulate, at) for at in places)):
+                raise shared.refusal(state)
         return outcomes
 
     def _remembered(self, name: bytes, outcome: Outcome, tick: Any) -> Outcome:
@@ -93,12 +94,12 @@ class RealRuns:
             self._recent[name] = outcome
         return outcome
 
-    def _draws_from(self, name: str, simulate: Callable[..., Outcome], place: tuple) -> bool:
+    def _draws(self, shared: Shared, simulate: Callable[..., Outcome], place: tuple) -> bool:
         for _ in range(_CONFIRMATIONS):
-            states = {name: self._watch.states()[name]}
+            state = shared.state()
             with np.errstate(all="ignore"), self._mode:
                 simulate(*place)
-            if not self._watch.moved(states):
+            if shared.state() == state:
                 return False
         return True
 

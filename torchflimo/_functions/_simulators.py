@@ -17,7 +17,7 @@ from ._trial import FirstRun, Form, trial_points, try_function
 
 Bounds = Mapping[str, tuple[float, float]]
 _ROWS_TRIED = 64  # of the context
-_EVERY_NTH_REPEATED = 32  # simulation on numbers, to notice randomness that seldom shows
+_FEWEST_TO_REPEAT_ONE = 32  # simulations in a call; it notices randomness that seldom shows
 
 
 class _Local(dict):
@@ -143,7 +143,7 @@ class _OnNumbers(_Tried):
         rows, uniforms = _on_host(theta), _on_host(R)
         known = {name: _on_host(value) for name, value in context.items()}
         outcomes = real.run(rows, uniforms, known, self._in_order, ON_SIMULATION.get())
-        if len(outcomes) >= _EVERY_NTH_REPEATED:
+        if len(outcomes) >= _FEWEST_TO_REPEAT_ONE:
             last = {name: value[-1:] for name, value in known.items()}
             again = real.run(rows[-1:], uniforms[-1:, -1:], last, self._in_order)
             refuse_unless_repeated(outcomes[-1], again[0])

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ import torch
 from .._devices import is_pandas
 from ._bytecode import global_names
 from ._errors import RefusalError, is_library, users_line
+from ._torch_mode import NOISE
 
 _MOST_SEARCHED = 500  # objects inside a library's object, among which generators are looked for
 _ABSENT = object()
@@ -44,16 +45,51 @@ def stateful(name: str) -> RefusalError:
     )
 
 
+class Shared(NamedTuple):
+    """A generator that the function could reach, and that has no stand-in there."""
+
+    name: str
+    generator: Any
+
+    def state(self) -> Any:
+        """Equal to an earlier one unless it has drawn since."""
+        generator = self.generator
+        if isinstance(generator, torch.Generator):
+            return generator.get_state().numpy().tobytes()
+        if isinstance(generator, random.Random):
+            return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+        if isinstance(generator, np.random.RandomState):
+            return pickle.dumps(generator.get_state(legacy=False))
+        return pickle.dumps(getattr(generator, "bit_generator", generator).state)
+
+    def refusal(self, state: Any) -> RefusalError:
+        """It also puts the generator back in this state."""
+        generator = self.generator
+        if isinstance(generator, torch.Generator):
+            generator.set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+        elif isinstance(generator, random.Random):
+            generator.setstate(state)
+        elif isinstance(generator, np.random.RandomState):
+            generator.set_state(pickle.loads(state))
+        else:
+            getattr(generator, "bit_generator", generator).state = pickle.loads(state)
+        return RefusalError(
+            f"The function draws from {self.name}, through code that cannot be given fixed "
+            f"uniforms. {SUPPLY}."
+        )
+
+
 class Watch:
     """The private copies of what a function could change, and the generators that it shares."""
 
     def __init__(self) -> None:
         self._checks: list[tuple[str, Callable[[], bool]]] = []
-        self._generators: dict[str, Any] = {
-            "NumPy's global generator": np.random.get_state.__self__,  # type: ignore[attr-defined]
-            "the generator of the random module": random.getstate.__self__,  # type: ignore[attr-defined]
-            "PyTorch's global generator": torch.default_generator,
-        }
+        self.shared = [
+            Shared("NumPy's global generator", np.random.get_state.__self__),  # type: ignore[attr-defined]
+            Shared("the generator of the random module", random.getstate.__self__),  # type: ignore[attr-defined]
+            Shared("PyTorch's global generator", torch.default_generator),
+            Shared("a torch.Generator made outside it", NOISE),
+        ]
 
     def contents(self, name: str, read: Callable[[], Any]) -> None:
         """`read` gives the objects in a container."""
@@ -80,8 +116,8 @@ class Watch:
         while queue and len(seen) < _MOST_SEARCHED:
             value = queue.popleft()
             if isinstance(value, _GENERATORS):
-                if not any(value is each for each in self._generators.values()):
-                    self._generators[f"a generator in {name} ({len(self._generators) - 2})"] = value
+                if not any(value is each.generator for each in self.shared):
+                    self.shared.append(Shared(f"a generator in {name}", value))
                 continue
             inner = _inside(value)[:_MOST_SEARCHED]
             queue.extend(each for each in inner if id(each) not in seen)
@@ -91,21 +127,6 @@ class Watch:
         for name, same in self._checks:
             if not same():
                 raise stateful(name)
-
-    def states(self) -> dict[str, Any]:
-        return {name: _state(generator) for name, generator in self._generators.items()}
-
-    def moved(self, states: dict[str, Any]) -> list[str]:
-        """The generators that have drawn since."""
-        return [name for name, state in states.items() if _state(self._generators[name]) != state]
-
-    def refuse_drawing(self, name: str, states: dict[str, Any]) -> RefusalError:
-        """It also puts the generator back as it was."""
-        _restore(self._generators[name], states[name])
-        return RefusalError(
-            f"The function draws from {name}, through code that cannot be given fixed uniforms. "
-            f"{SUPPLY}."
-        )
 
 
 def _inside(value: Any) -> list[Any]:
@@ -117,27 +138,6 @@ def _inside(value: Any) -> list[Any]:
         return list(value.__closure__ or ())
     named = [value.__globals__.get(name) for name in global_names(value.__code__)]
     return [*named, value.__closure__, value.__defaults__]
-
-
-def _state(generator: Any) -> Any:
-    if isinstance(generator, torch.Generator):
-        return generator.get_state().numpy().tobytes()
-    if isinstance(generator, random.Random):
-        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
-    if isinstance(generator, np.random.RandomState):
-        return pickle.dumps(generator.get_state(legacy=False))
-    return pickle.dumps(getattr(generator, "bit_generator", generator).state)
-
-
-def _restore(generator: Any, state: Any) -> None:
-    if isinstance(generator, torch.Generator):
-        generator.set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
-    elif isinstance(generator, random.Random):
-        generator.setstate(state)
-    elif isinstance(generator, np.random.RandomState):
-        generator.set_state(pickle.loads(state))
-    else:
-        getattr(generator, "bit_generator", generator).state = pickle.loads(state)
 
 
 def _digest(values: Any) -> Any:

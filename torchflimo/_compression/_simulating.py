@@ -93,7 +93,9 @@ class Features:
             own = {name: value[first] for name, value in context.items()}
             points = Points(theta[0, :N_PROBES], own)
             found = find_kernel(self.process, points.theta, own).simulations
-            sound = found and Audit(found, self.process).wrong_point(points, 1) is None
+            sound = (
+                found and Audit(found, self.process, theta.device).wrong_point(points, 1) is None
+            )
             self._simulations = found if found and sound else self._eager
         simulations, (n_rows, n_points) = self._simulations, theta.shape[:2]
         size = max(self.process.n_draw, *(value[0].numel() // 8 for value in context.values()))

@@ -7,7 +7,7 @@ import torch
 
 import torchflimo
 from torchflimo import quantiles, run_steps
-from torchflimo._kernels import _tracing
+from torchflimo._kernels import Reduction, Source, _tracing, trace_kernel
 from torchflimo._kernels._signature import signature
 
 INPUTS = [torch.tensor([[0.5, 2.0]]).double(), torch.linspace(0.1, 0.9, 6).double().view(1, 1, 6)]
@@ -90,3 +90,12 @@ def test_a_later_call_is_not_traced(monkeypatch):
     monkeypatch.setattr(_tracing, "trace", None)
     later = torchflimo.infer(steps, [1.0] * 6, refine=False, compile=True, **options)
     assert later.estimate.equal(first.estimate)
+
+
+def test_the_same_operators_on_other_shapes_or_types_get_another_kernel():
+    for n_draw, dtype in ((14, torch.float64), (200, torch.float64), (200, torch.float32)):
+        theta, R = torch.ones(1, 1, dtype=dtype), torch.full((1, 1, n_draw), 0.5, dtype=dtype)
+        kernel = trace_kernel(lambda theta, R: (theta * R).sum(-1), [theta], R)
+        noise = Source(kernel.prepare(Source(R), 1, 1))
+        found = kernel.run([Source(theta)], noise, 1, Reduction.NONE)
+        assert (found.item(), found.dtype) == (n_draw / 2, dtype)

@@ -14,7 +14,7 @@ from .._tape import Tape
 from .._words import FIRST_FORM, lay_out
 from ._by_item import ByItem
 from ._by_row import ByRow
-from ._driver import HASHED, STORED
+from ._driver import HASHED, JOB, SOURCE, STORED
 from ._emit import Module
 from ._forms import emit_forms
 from ._jit import Library
@@ -59,7 +59,7 @@ class NativeExecutable:
         laid = lay_out(tape, double, LANES, most_nodes)
         self.dtype, self.n_outputs, self.n_slots = dtype, len(laid.outputs) - 1, laid.n_slots
         self.cost = laid.cost + _COST_OF_A_NUMBER * (laid.n_inputs + len(laid.outputs)) + 1
-        self._slot_bytes = slot * laid.n_slots
+        self._slot_bytes, self._n_inputs = slot * laid.n_slots, laid.n_inputs
         self._library = Library(emit_forms(laid.forms, double), has_variables=True)
         self._words, self._outputs = laid.words, slot * laid.outputs
         addresses = [self._library.address(f"form_{i}") for i in range(len(laid.forms))]
@@ -127,6 +127,8 @@ class NativeExecutable:
         )
         for source in sources:
             fields += self.describe(source)
+        if sum(fields[len(JOB) - 3 + SOURCE.index("count") :: len(SOURCE)]) != self._n_inputs:
+            raise ValueError("A kernel's sources must hold all of its inputs, and no more.")
         task = compiled_driver(by_row, self.dtype == torch.float64)
         for start in range(0, n_items, launch):
             run_on_threads(task, [start, 0, min(start + launch, n_items), *fields], n_threads)

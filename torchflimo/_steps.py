@@ -93,6 +93,8 @@ def run_steps(
             kept[time] = _copied(state)
     if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
         raise ValueError("The step must return a state with as many tensors as it was given.")
+    if isinstance(state, Tensor):
+        return _stack_times(*(kept[time] for time in times))
     return tree_map(_stack_times, *(kept[time] for time in times))
 
 
@@ -119,4 +121,5 @@ def _copied(state: Any) -> Any:
 
 def _stack_times(*states: Tensor) -> Tensor:
     """(B, n_sim, ...) each -> (B, n_sim, times, ...), with each time contiguous in memory."""
-    return torch.stack(torch.broadcast_tensors(*states)).movedim(0, 2)
+    alike = len({each.shape for each in states}) == 1
+    return torch.stack(states if alike else torch.broadcast_tensors(*states)).movedim(0, 2)

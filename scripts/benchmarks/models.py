@@ -79,11 +79,12 @@ class PoissonRegression(torchflimo.Simulator):
         return y @ self.design
 
 
-def convolutional_summary(model: Autoregression) -> nn.Module:
+def convolutional_summary(model: Autoregression, width: int = 32) -> nn.Module:
     """Its convolutions keep their random weights, and its last layer is fitted by least squares."""
     torch.manual_seed(0)
-    layers = [nn.Unflatten(1, (1, -1)), nn.Conv1d(1, 8, 3), nn.ReLU(), nn.Conv1d(8, 8, 3)]
-    layers += [nn.ReLU(), nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(8, 2)]
+    layers = [nn.Unflatten(1, (1, -1)), nn.Conv1d(1, width, 5), nn.ReLU()]
+    layers += [nn.Conv1d(width, width, 5), nn.ReLU(), nn.AdaptiveAvgPool1d(1), nn.Flatten()]
+    layers += [nn.Linear(width, 2)]
     network = nn.Sequential(*layers).requires_grad_(False)
     theta = torch.rand(2000, 2) * torch.tensor([1.6, 1.5]) + torch.tensor([-0.8, 0.5])
     features = network[:-1](model(theta, torch.rand(2000, 1, model.n_draw).clamp(min=1e-6))[:, 0])

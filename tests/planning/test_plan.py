@@ -35,7 +35,8 @@ def plan(simulator, p, **options):
     ("simulator", "p", "options", "method", "rough"),
     [
         (shifted, 32, {}, "gauss-newton", False),
-        (shifted, 33, {}, "l-bfgs", False),
+        (shifted, 33, {}, "gauss-newton", False),
+        (shifted, 300, {}, "l-bfgs", False),
         (counts, 2, {}, "secant", True),
         (shifted, 2000, {}, "l-bfgs", False),
         (last_is_a_count, 2000, {}, "secant", True),

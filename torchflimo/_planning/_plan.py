@@ -12,9 +12,9 @@ from typing import Any
 import torch
 
 from .._landscape import DryRun, Model, Objective, Smoothness, typical_points
-from .._linear_algebra import FEW_PARAMETERS
 from .._solvers import Stopping, find_method
 from ._backend import TraceRows, choose_simulations, gradient_obstacle, keep_probe, of_datasets
+from ._costs import jacobian_pays
 from ._inputs import Inputs
 from ._probing import check_functions, check_model, probe_landscape, probe_points, warn_of_constants
 from ._settings import Settings
@@ -114,15 +114,18 @@ def make_plan(
             # Which simulations count changes with theta, and no derivative sees that.
             smoothness = smoothness._replace(rough=True)
         rough = smoothness.rough if rough is None else rough
-    method = earlier.get("method") or choose_method(settings, smoothness, objective.process.name)
+    m = dry_run.n_summaries
+    n_cov, full_covariance = choose_n_cov(settings, m)
+    n_sim = choose_n_sim(settings, m, full_covariance)
+    pays = jacobian_pays(objective.simulations, dry_run, n_sim, settings.n_free)
+    method = earlier.get("method") or choose_method(
+        settings, smoothness, objective.process.name, pays
+    )
     simulations = of_datasets(objective, settings).simulations
     if obstacle := gradient_obstacle(method, simulations, settings, rough):
         return make_plan(
             model, eager, inputs, settings, for_draws=for_draws, earlier=earlier, obstacle=obstacle
         )
-    m = dry_run.n_summaries
-    n_cov, full_covariance = choose_n_cov(settings, m)
-    n_sim = choose_n_sim(settings, m, full_covariance)
     uncertainty = earlier.get("uncertainty", settings.uncertainty)
     if uncertainty is None:
         uncertainty = settings.n_free <= _MOST_PARAMETERS_WITH_UNCERTAINTY
@@ -191,7 +194,9 @@ def choose_stopping(settings: Settings) -> Stopping:
     return Stopping(float(ftol), float(xtol), settings.max_iter, deadline)
 
 
-def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: str) -> str:
+def choose_method(
+    settings: Settings, smoothness: Smoothness | None, simulator: str, jacobian_pays: bool = True
+) -> str:
     if smoothness is None:
         return settings.method
     if settings.method != "auto":
@@ -205,7 +210,7 @@ def choose_method(settings: Settings, smoothness: Smoothness | None, simulator: 
     if settings.distance.squared and smoothness.smooth_penalty:
         if not smooth:
             return "secant"
-        return "gauss-newton" if settings.n_free <= FEW_PARAMETERS else "l-bfgs"
+        return "gauss-newton" if jacobian_pays else "l-bfgs"
     if settings.n_free == 1:
         return "brent"
     return "l-bfgs" if smooth and settings.n_free > MOST_PARAMETERS_BY_SIMPLEX else "nelder-mead"

@@ -210,6 +210,6 @@ def warn_of_constants(
             warn(
                 f"The summaries of {process.name} do not depend on R, so standard errors and "
                 "draws will be wrong. Take all randomness from R, as in quantiles.normal(R, loc, "
-                "scale), and none from a generator of its own. For a model without noise, give "
-                "the data's covariance in Observed."
+                "scale), and none from a generator of its own; under torchflimo.model, draw from "
+                "rng. For a model without noise, give the data's covariance in Observed."
             )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from experiments.population.models import COUNTS, GROUPS, Groups
+from experiments.population.models import COUNTS, DRUG, GROUPS, Groups
 
 from torchflimo import infer_population, quantiles
 
@@ -107,6 +107,14 @@ def test_an_outlier_is_named_and_cannot_drag_the_rest(groups, fitted, wild):
     assert "Outlying, and left out of the population: 1 data set [index 40]" in repr(fit)
     # Each fit has its own copies, whose noise is at most sqrt(1 / 12) standard errors.
     assert ((fit.estimate - fitted.estimate).abs() < 2 * (2 / 12) ** 0.5 * fitted.stderr).all()
+
+
+def test_an_outlier_among_few_cannot_hide_behind_the_spread_that_it_makes():
+    study = DRUG.study(0)
+    wild = study._replace(data=study.data * np.where(np.arange(12) == 4, 0.2, 1.0)[:, None])
+    fit = DRUG.fit(wild)  # its clearance is nine standard deviations too high
+    assert fit.each.outlying.nonzero().tolist() == [[4]]
+    assert fit.interval()[5, 0] < DRUG.truth["sd(cl)"]
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ class Checks(NamedTuple):
 def check_population(design: Design, matched: Matched) -> Checks:
     r, width = design.r, design.q + design.r
     gaps, scatters = [], []
-    for rows in (~matched.outlying).nonzero()[:, 0].split(_ROWS_AT_ONCE):
+    for rows in matched.observed.distance.isfinite().nonzero()[:, 0].split(_ROWS_AT_ONCE):
         observed = _statistics(design, Copies(*(each[rows] for each in matched.observed)), matched)
         simulated = _statistics(
             design, Copies(*(each[:, rows] for each in matched.copies)), matched

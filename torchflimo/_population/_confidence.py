@@ -36,7 +36,7 @@ def confidence_of(design: Design, matched: Matched, m: int) -> Confidence:
     n, pooled, to_given = design.n, design.pooled, design.to_given
     covariance = to_given @ matched.covariance @ to_given.T
     variances, own = matched.eta[n:], covariance.diagonal()
-    each = matched.found.each[~matched.outlying]
+    each = matched.found.each[matched.observed.distance.isfinite()]
     n_datasets, total = len(each), (2 * each.diagonal(0, 1, 2)[:, design.q :].mean(0)).rsqrt()
     blur = torch.full_like(own, math.nan)
     blur[n:] = (total - variances).clamp(min=0.0).maximum(total * (variances == 0))
@@ -46,6 +46,7 @@ def confidence_of(design: Design, matched: Matched, m: int) -> Confidence:
     working = to_given[:n, :n] @ torch.linalg.inv_ex(matched.found.information[:n, :n]).inverse
     slopes = (shared @ working.T).square().sum(0) / (working @ to_given[:n, :n].T).diagonal()
     uncertain = (slopes * (covariance[n:, n:] @ slopes)).sum(0) / 2
+    uncertain += 2 * matched.slope_error[:n].square()  # the simulations' own part
     dof = torch.empty_like(own)
     dof[:n] = 1 / (uncertain + 1 / max(1, n_datasets * m - n))
     coefficients = design.owner.bincount()[design.owner[:n]]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -17,6 +18,7 @@ from ._shrinkage import score_finely, shrink
 from ._study import Study, Usable
 
 _SECONDS_BEFORE_PROGRESS = 2.0
+_MOST_ATTEMPTS = 4  # each without the outliers of the last; any later ones only lose weight
 
 
 class Findings(NamedTuple):
@@ -28,6 +30,7 @@ class Findings(NamedTuple):
     checks: Checks
     outside: Tensor  # (q,) the share of the population beyond the bounds
     vague: Tensor  # (k,) whether an unknown is barely identified
+    outlying: Tensor  # (D,) whether the population was fitted without a data set
     mode: Tensor  # (D, q) each data set's u
     error: Tensor  # (D, q) of that
     n_sim: int  # behind each data set's weights
@@ -50,8 +53,13 @@ def fit_population(
         disable=None if settings.progress is None else not settings.progress,
     ) as bar:
         study = Study(job, usable, design, bar)
-        eta, working, found = fit_working_model(study, alone.cpu().double())
-        matched = match(study, eta, working, found, rounds or MOST_ROUNDS)
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            eta, working, found = fit_working_model(study, alone.cpu().double())
+            matched = match(study, eta, working, found, rounds or MOST_ROUNDS)
+            if not matched.outlying.any() or attempt == _MOST_ATTEMPTS:
+                break
+            study.left_out |= matched.outlying
+        outlying, study.left_out = study.left_out, torch.zeros_like(study.left_out)
         confidence = confidence_of(design, matched, m)
         bar.set_description("Shrinking", refresh=False)
         scored = score_finely(study, working, matched.eta)
@@ -59,4 +67,6 @@ def fit_population(
     study.audit(mode)
     checks, outside = check_population(design, matched), outside_bounds(design, matched.eta)
     vague = barely_identified(design, matched, equations(design, scored, m).information)
-    return Findings(design, matched, confidence, checks, outside, vague, mode, error, working.n_sim)
+    return Findings(
+        design, matched, confidence, checks, outside, vague, outlying, mode, error, working.n_sim
+    )

@@ -20,7 +20,10 @@ from ._working import Scored, Working
 _MOST_STEPS = 30
 _NEAR = 0.02  # a step's squared length, in one data set's standard errors
 _NEAR_IN_A_STUDY = 0.5  # the same, in those of the study
+_FAR = 0.25  # like the first, for the means alone
+_SURVEY_HOLDS = 0.5  # for a move of this many of a scale's units
 _LEAST_KEPT = 0.1  # of a variance in a step, since the modes are sought within it
+_MOST_WIDENING = 0.5  # of a spread in a step, in its scale's units
 _RIDGE = 1e-4  # keeps a step from running along what the data do not identify
 _WIDEST_REACH = 0.3  # in the scale's units
 _WIDEST_SHARE = 0.125  # of the bounds
@@ -28,6 +31,7 @@ _MOST_GROWTH = 4.0  # of the reach in a pass: a short difference on a staircase 
 _SMOOTH_STEP = 0.25  # of the reach; a rough landscape needs all of it to rise above its noise
 # Simulations. The weights lose a share m / n of the information, and the slopes about as much.
 _LEAST_N_SIM, _N_SIM_A_SUMMARY = 64, 8
+_MORE_FOR_GIVEN = 4  # which may hold in few of them
 _SMOOTH_N_SLOPE = 16
 _MOST_UNITS = 2**14  # up to it, as many as a sample has, so that its rare units are seen
 _FEWER_UNITS = 4  # for a slope than for a mean
@@ -43,11 +47,31 @@ def fit_working_model(study: Study, alone: Tensor) -> tuple[Tensor, Working, Equ
 
     `alone` (B, q) are the separate estimates of some data sets.
     """
-    design, m = study.design, study.engine.plan.n_summaries
-    eta, spread = _start(study, alone)
-    working = _survey(study, design.law(eta)[:, : design.q], spread)
-    lower, upper = design.box()
-    last, damping = torch.zeros_like(eta), 1.0
+    design = study.design
+    centre, spread = locate(alone, study.engine.objective.space, design.kinds)
+    eta = torch.zeros_like(design.X[0])
+    eta[design.intercepts] = centre
+    working = Working(0 * spread, spread, spread, (), *_simulations(study))
+    working, error = _survey(study, _with_reach(study, working, spread), eta, n_passes=2)
+    # The estimates scatter by their errors too, and from too wide a start the spread may run away.
+    variance = (spread.square() - error.square()).fmax(_LEAST_KEPT * spread.square())
+    eta[design.n :] = variance[design.pooled]
+    eta, working, found = _score_until_near(study, eta, working)
+    moved = (eta[design.intercepts] - centre).abs()
+    moved[design.pooled] += (eta[design.n :].sqrt() - spread[design.pooled]).clamp(min=0.0)
+    if (moved > _SURVEY_HOLDS * design.scales.unit).any():
+        noisy = _survey(study, working, eta, n_passes=1)[0].noisy
+        if noisy != working.noisy:
+            eta, working, found = _score_until_near(study, eta, working._replace(noisy=noisy))
+    _refuse_unidentified(design, found.information)
+    return eta, working, found
+
+
+def _score_until_near(
+    study: Study, eta: Tensor, working: Working
+) -> tuple[Tensor, Working, Equations]:
+    design, n, m = study.design, study.design.n, study.engine.plan.n_summaries
+    (lower, upper), last, damping = design.box(), torch.zeros_like(eta), 1.0
     for _ in range(_MOST_STEPS):
         mean, variance = design.split(design.law(eta))
         working = working._replace(variance=variance[0])
@@ -55,38 +79,34 @@ def fit_working_model(study: Study, alone: Tensor) -> tuple[Tensor, Working, Equ
         found = equations(design, scored, m)
         covariance = inverse(found.information, _RIDGE)
         goal = eta + covariance @ (found.scores.sum(0) + found.correction)
-        lower[design.n :] = _LEAST_KEPT * eta[design.n :]
+        shift = (goal - eta)[:n]
+        # While the means are far off, their error would pass for a spread.
+        far = shift @ found.information[:n, :n] @ shift > _FAR * len(design)
+        widest = (eta[n:].sqrt() + _MOST_WIDENING * design.scales.unit[design.pooled]).square()
+        lower[n:], upper[n:] = _LEAST_KEPT * eta[n:], eta[n:] if far else widest
         move = project(goal, covariance, lower, upper) - eta
-        excess = overshoot(design, move)
-        length = move @ found.information @ move
+        excess, length = overshoot(design, move), move @ found.information @ move
         if excess == 1 and length < max(_NEAR * len(design), _NEAR_IN_A_STUDY):
             break
         damping = damping / 2 if move @ found.information @ last < -length / 2 else damping
         last = move * damping / excess
         eta, working = eta + last, _resized(study, working, scored)
-    _refuse_unidentified(design, found.information)
     return eta, working, found
 
 
-def _start(study: Study, alone: Tensor) -> tuple[Tensor, Tensor]:
-    """eta (k,), and the spread (q,) of each parameter's estimates."""
-    design = study.design
-    centre, spread = locate(alone, study.engine.objective.space, design.kinds)
-    eta = torch.zeros_like(design.X[0])
-    eta[design.intercepts], eta[design.n :] = centre, spread[design.pooled].square()
-    return eta, spread
+def _survey(study: Study, working: Working, eta: Tensor, n_passes: int) -> tuple[Working, Tensor]:
+    """Size the differences, and find the parameters that show in the noise.
 
-
-def _survey(study: Study, mean: Tensor, spread: Tensor) -> Working:
-    """Size the differences, and find the parameters that show only in the noise."""
-    q, (n_sim, n_slope) = study.design.q, _simulations(study)
-    working = Working(0 * spread, spread, spread, tuple(range(q)), n_sim, n_slope)
-    working = _with_reach(study, working, spread)
+    It also returns one typical data set's standard errors (q,), each were the rest known.
+    """
+    mean = study.design.law(eta)[:, : study.design.q]
+    working = working._replace(variance=0 * working.variance, noisy=tuple(range(mean.shape[1])))
     rows = torch.linspace(0, len(mean) - 1, min(len(mean), _N_SURVEYED), device="cpu").long()
-    for _ in range(2):
+    for _ in range(n_passes):
         scored = study.observed(working, mean, rows)
         working = _resized(study, working, scored)
-    return working._replace(noisy=_shown_in_the_noise(study, working, mean, rows, scored))
+    noisy = _shown_in_the_noise(study, working, mean, rows, scored)
+    return working._replace(noisy=noisy), scored.sharpness.nanmedian(0).values.rsqrt()
 
 
 def _simulations(study: Study) -> tuple[int, int]:
@@ -97,7 +117,7 @@ def _simulations(study: Study) -> tuple[int, int]:
         n_units = max(plan.n_sim, _power_of_two(min(largest, _MOST_UNITS)))
         return n_units, n_units // _FEWER_UNITS
     n_sim = _power_of_two(max(_LEAST_N_SIM, _N_SIM_A_SUMMARY * plan.n_summaries))
-    n_sim *= 1 + (settings.given is not None)
+    n_sim *= 1 if settings.given is None else _MORE_FOR_GIVEN
     if "n_sim" in settings.explicit:
         n_sim = max(n_sim, plan.n_sim)
     return n_sim, max(_LEAST_N_SIM, n_sim // 2) if plan.rough else _SMOOTH_N_SLOPE

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._uniforms import Stream
 from ._design import Design
-from ._scores import Equations, as_copies, distances, equations, inverse, robust_scores
+from ._outliers import find_outliers
+from ._scores import Equations, as_copies, equations, inverse, robust_scores
 from ._slopes import Slopes, simulate_slopes
 from ._steps import overshoot, project
 from ._study import Copies, Study
@@ -22,7 +23,6 @@ MOST_ROUNDS = 12
 # Copies of each data set, and the fewest in all: on the way, and for the answer. With 12, their
 # noise widens an interval by 4%.
 _FEW, _MANY = (2, 256), (12, 600)
-_OUTLYING = 2.0  # times the largest squared distance among all the copies
 _SLOPES_HOLD = 0.05  # over this squared distance, in one data set's standard errors
 _LINEAR = 2.0  # standard errors of a round's own noise, beyond the study's one: a last step
 
@@ -33,7 +33,7 @@ class Matched(NamedTuple):
     pull: Tensor  # (k,) the standard errors by which the data would take eta out of its box
     converged: bool
     slope_error: Tensor  # (k,) relative, of the standard errors
-    outlying: Tensor  # (D,) bool; these were left out
+    outlying: Tensor  # (D,) bool, among the data sets that were not left out
     found: Equations  # of the observed data sets
     observed: Copies  # (D,)
     copies: Copies  # (C, D), from the last round
@@ -67,8 +67,7 @@ def match(study: Study, eta: Tensor, working: Working, found: Equations, rounds:
     slopes, sloped_at = simulate_slopes(study, working, mean, found, eta), eta
     for _ in range(rounds):
         copies = simulate(count)
-        outlying = _outlying(design, observed, copies, found.cutoffs)
-        goal, covariance = _newton(design, found, copies, outlying, slopes, eta)
+        goal, covariance = _newton(design, found, copies, slopes, eta)
         inside, stderr = project(goal, covariance, *box), covariance.diagonal().sqrt()
         move = (inside - eta).nan_to_num(0.0, 0.0, 0.0)
         excess = overshoot(design, move)
@@ -82,26 +81,21 @@ def match(study: Study, eta: Tensor, working: Working, found: Equations, rounds:
         if stale:
             slopes, sloped_at = simulate_slopes(study, working, mean, found, eta), eta
         count, before = (many if settled else count), count
+    outlying = find_outliers(design, observed, copies, found.cutoffs, working.variance)
     pull = (goal - goal.clamp(*box)).abs() / stderr
     return Matched(
         eta, covariance, pull, converged, slopes.error, outlying, found, observed, copies
     )
 
 
-def _outlying(design: Design, observed: Copies, copies: Copies, cutoffs: Tensor) -> Tensor:
-    """(D,) far beyond every copy. The copies know how heavy the model's own tails are."""
-    farthest = distances(design, copies).nan_to_num(0.0).amax((0, 1))
-    return (distances(design, observed) > cutoffs.maximum(_OUTLYING * farthest)).any(1)
-
-
 def _newton(
-    design: Design, found: Equations, copies: Copies, outlying: Tensor, slopes: Slopes, eta: Tensor
+    design: Design, found: Equations, copies: Copies, slopes: Slopes, eta: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Where the scores would match (k,), and its covariance (k, k), with the copies' own noise."""
-    scores, kept = robust_scores(design, copies, found.cutoffs), ~outlying[:, None]
+    scores = robust_scores(design, copies, found.cutoffs)
     centre, count = scores.mean(0), len(scores)
-    gap = ((found.scores - design.lift(centre)) * kept).sum(0) + found.correction
-    deviations = ((scores - centre) * kept).movedim(0, 1)  # (D, C, q + r)
+    gap = (found.scores - design.lift(centre)).sum(0) + found.correction
+    deviations = (scores - centre).movedim(0, 1)  # (D, C, q + r)
     scatter = design.lift_sum(deviations.mT @ deviations) * (1 + 1 / count) / (count - 1)
-    undo = torch.linalg.inv_ex(slopes.matrix * kept.double().mean()).inverse
+    undo = torch.linalg.inv_ex(slopes.matrix).inverse
     return eta + undo @ gap, undo @ scatter @ undo.T

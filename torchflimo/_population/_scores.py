@@ -1,10 +1,9 @@
 """From the working model's scores of the means to robust scores of a whole law."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri, stdtrit
 from torch import Tensor
 
 from ._design import Design
@@ -51,7 +50,7 @@ def robust_scores(design: Design, copies: Copies, cutoffs: Tensor) -> Tensor:
 def equations(design: Design, scored: Scored, m: int) -> Equations:
     """For the observed data sets, with m summaries each."""
     copies, pooled, n = as_copies(scored), design.pooled, design.n
-    cutoffs = _cutoffs(distances(design, copies), m, max(1, design.r))
+    cutoffs = _cutoffs(design, distances(design, copies), m)
     sound = scored.distance.isfinite()[:, None, None]
     A, crossed = (each.where(sound, 0.0) for each in (scored.information, scored.crossed))
     crossed, of_variances = crossed[:, pooled], A[:, pooled][:, :, pooled].square() / 2
@@ -75,9 +74,13 @@ def inverse(information: Tensor, ridge: float = 1e-10) -> Tensor:
     )
 
 
-def _cutoffs(observed: Tensor, m: int, r: int) -> Tensor:
-    """They widen if most data sets (D, 2) are far off: then the fit is, and not a few of them."""
-    normal = NormalDist()
-    tail = observed.new_tensor([chdtri(m, _TAIL), normal.inv_cdf(_TAIL / r / 2) ** 2])
-    median = observed.new_tensor([chdtri(m, 0.5), normal.inv_cdf((1 + 0.5 ** (1 / r)) / 2) ** 2])
+def _cutoffs(design: Design, observed: Tensor, m: int) -> Tensor:
+    """They widen if most data sets (D, 2) are far off: then the fit is, and not a few of them.
+
+    A spread from few other data sets may be too small by chance, so the tail is Student's.
+    """
+    r, dof = max(1, design.r), max(1, len(design) - 1 - int(design.owner.bincount().max()))
+    normal, student = ndtri(_TAIL / r / 2) ** 2, stdtrit(dof, _TAIL / r / 2) ** 2
+    tail = observed.new_tensor([chdtri(m, _TAIL) + (student - normal) * bool(design.r), student])
+    median = observed.new_tensor([chdtri(m, 0.5), ndtri((1 + 0.5 ** (1 / r)) / 2) ** 2])
     return tail * (observed.nanmedian(0).values / (_SLACK * median)).nan_to_num(1.0).clamp(min=1.0)

@@ -3,6 +3,7 @@
 What a pass returns is small, and is gathered in float64 on the CPU.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -65,11 +66,15 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 class Study:
-    """`bar` is a progress bar, whose total grows with each pass."""
+    """The scores of the data sets in `left_out` (D,) are NaN, and so are their copies'.
+
+    `bar` is a progress bar, whose total grows with each pass.
+    """
 
     def __init__(self, job: Job, usable: Usable, design: Design, bar: Any) -> None:
         self.engine = replace(job.engine, settings=replace(job.engine.settings, progress=False))
         self.design, self.bar = design, bar
+        self.left_out = torch.zeros(len(design), dtype=torch.bool, device="cpu")
         self._inputs, self._summaries, self.known = job.inputs, usable.summaries, usable.known
         self._runner: Callable[[Engine], Callable[..., Results]] = partial(_Chunks, design.kinds)
         if self.engine.settings.executor is None:  # one keeps its uniforms for all passes
@@ -145,7 +150,10 @@ class Study:
             size=max(1, room // (row * n_versions)),
             unit="data sets",
         )
-        return {name: values.cpu().double() for name, values in run_chunks(job).items()}
+        results = {name: values.cpu().double() for name, values in run_chunks(job).items()}
+        for values in results.values():
+            values[self.left_out[rows]] = math.nan
+        return results
 
 
 def _stratified_normals(keys: Tensor, q: int) -> Tensor:

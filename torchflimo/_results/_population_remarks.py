@@ -56,12 +56,13 @@ def _on_datasets(findings: Findings, rows: Tensor, n_datasets: int, index: Any) 
         )
     if len(lost := rows[findings.mode.isnan().any(1)]):
         yield Remark(f"Left out: {which(lost)}. Simulations near them are not finite.", warns=True)
-    if len(outlying := rows[findings.matched.outlying]):
+    if len(outlying := rows[findings.outlying]):
         yield Remark(
             f"Outlying, and left out of the population: {which(outlying)}. No simulated data set "
             "came near to lying so far out. Look for an error in them, or a missing covariate."
         )
-    if (share := float(findings.matched.copies.distance.isnan().double().mean())) > _MANY_LOST:
+    distances = findings.matched.copies.distance[:, ~findings.outlying]
+    if (share := float(distances.isnan().double().mean())) > _MANY_LOST:
         yield Remark(
             f"Simulated data sets left out: {share:.0%}, because they were not finite or given "
             "hardly ever held. Narrow the bounds to where the model works."

@@ -31,7 +31,7 @@ def report_population(
     mean[rows] = mode[rows]
     mean[rows[:, None], free], spread[free] = law[0], law[1][0].sqrt()
     outlying = torch.zeros(len(inputs), dtype=torch.bool, device="cpu")
-    outlying[rows] = findings.matched.outlying
+    outlying[rows] = findings.outlying
     shared = [name for j, name in enumerate(design.parameters) if j not in design.pooled]
     each = Members(
         names=tuple(bounds),

@@ -1,6 +1,6 @@
-"""Knots at the quantiles of samples that may hold ties, as counts do.
+"""Ranks, and knots at the quantiles, of samples that may hold ties, as counts do.
 
-The samples (B, n) are sorted, with infinity in the place of missing values.
+Samples (B, n) called `ordered` are sorted, with infinity in the place of missing values.
 """
 
 import math
@@ -12,8 +12,16 @@ from ..summaries import sorted_values
 
 
 def ordered_values(values: Tensor) -> Tensor:
-    """(B, n) with NaN -> the form that the other functions take."""
+    """(..., n) with NaN -> their `ordered` form."""
     return sorted_values(values.nan_to_num(math.inf, math.inf, math.inf).contiguous())
+
+
+def mid_ranks(values: Tensor) -> Tensor:
+    """(..., n) -> the share of the values that are smaller, with half of the equal ones."""
+    known, values = ~values.isnan(), values.nan_to_num(math.inf).contiguous()
+    ordered = sorted_values(values)
+    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    return (twice / (2 * known.sum(-1, keepdim=True).to(values.dtype))).where(known, math.nan)
 
 
 def quantile_knots(ordered: Tensor, scores: Tensor) -> Tensor:

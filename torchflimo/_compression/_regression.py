@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linear_algebra import solve_triangular
+from ._knots import mid_ranks
 
 _RIDGE = 0.5  # simulations' worth, on standardised features
 _HIGH_LEVERAGE = 3.0  # times the mean; beyond it, a simulation loses weight
@@ -43,18 +44,23 @@ class _Standardised(NamedTuple):
 def outlyingness(features: Tensor, observed: Tensor) -> Tensor:
     """The chance (B,) that features like these (B, N, m) lie as far out as the observed (B, m).
 
-    Each simulation's Mahalanobis distance from the others is ranked with that of the observed
-    features, so the test does not take them to be normal.
+    The observed one's Mahalanobis distance is ranked among the simulations' own, so nothing need be
+    normal. That is done twice, with Bonferroni's allowance: on the features as they are, and on the
+    normal scores of their ranks, in which rare events cannot drown the rest.
     """
-    values, valid = _precise(features)
-    basis = _standardise(values, valid.to(values.dtype))
-    leverage = _squared_lengths(basis, basis.values) + 1 / valid.sum(1, keepdim=True)
-    own = _squared_lengths(basis, (observed[:, None] - basis.centre) * basis.scale)
-    own = own + 1 / valid.sum(1, keepdim=True)
-    left_out = leverage / (1 - leverage).clamp(min=torch.finfo(leverage.dtype).eps)
-    return tail_probability(left_out.where(valid, math.nan)[..., 0], own[:, 0, 0]).to(
-        features.dtype
-    )
+    both, valid = _precise(torch.cat([observed[:, None], features], 1))
+    # Rounding must not part equal values.
+    rounded = (both / torch.finfo(features.dtype).eps ** 0.5).round().where(valid, math.nan)
+    scores = torch.special.ndtri(mid_ranks(rounded.mT).mT).where(valid, 0.0)
+    chances = []
+    for values in (both, scores):
+        basis = _standardise(values[:, 1:], valid[:, 1:].to(values.dtype))
+        count = valid[:, 1:].sum(1, keepdim=True)
+        leverage = _squared_lengths(basis, (values - basis.centre) * basis.scale) + 1 / count
+        left_out = leverage[:, 1:] / (1 - leverage[:, 1:]).clamp(min=torch.finfo(both.dtype).eps)
+        left_out = left_out.where(valid[:, 1:], math.nan)
+        chances.append(tail_probability(left_out[..., 0], leverage[:, 0, 0]))
+    return (2 * torch.minimum(*chances)).clamp(max=1.0).to(features.dtype)
 
 
 def regress(features: Tensor, targets: Tensor) -> Regression:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ._knots import mid_ranks
+
 MOST_VARIABLES = 8  # each is predicted from all the others, so the pool grows as their square
 MOST_SEPARATE_VALUES = 64  # up to so many, each value can be a feature of its own
 _MOST_PAIRED_VALUES = 8  # and up to so many, each pair of them
@@ -73,12 +75,7 @@ def detect(layout: Structure, y: Tensor) -> Structure:
 
 def centred_ranks(table: Tensor) -> Tensor:
     """(K, S, d, n) -> mid-ranks from -1 to 1 among a point's values of a variable; 0 for NaN."""
-    values = table.transpose(1, 2).flatten(2).contiguous()
-    known = ~values.isnan()
-    values = values.where(known, math.inf)
-    ordered = values.sort().values
-    twice = sum(torch.searchsorted(ordered, values, right=side) for side in (False, True))
-    ranks = (twice / known.sum(-1, keepdim=True).to(table.dtype) - 1).where(known, 0.0)
+    ranks = (2 * mid_ranks(table.transpose(1, 2).flatten(2)) - 1).nan_to_num(0.0)
     return ranks.unflatten(2, (table.shape[1], -1)).transpose(1, 2)
 
 

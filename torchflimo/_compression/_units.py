@@ -12,10 +12,10 @@ from ._simulating import DataSets, own_key
 from ._survey import context_of, simulate_everywhere
 from ._unit_features import find_features
 
-_NOISE_SHARE = 1 / 32  # of an estimate's variance, which widens an interval by under 2%
+_NOISE_SHARE = 1 / 20  # of an estimate's variance, which widens an interval by 2.5%
 _MOST_SOBOL_DIMENSIONS = 32  # in more, Sobol points gain little and cost more to draw
 _LEAST_UNITS, _UNITS_A_FEATURE = 1024, 32  # for the covariance of the features
-_MOST_UNITS, _MOST_UNIFORMS = 2**16, 2**22
+_MOST_UNITS, _MOST_UNIFORMS = 2**16, 2**24
 _N_SURVEYED = 256  # units at each point
 _N_FOR_KNOTS = 4096
 

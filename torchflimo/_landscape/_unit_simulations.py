@@ -81,8 +81,10 @@ class UnitSimulations(Simulations):
         kept = count / self.n_units
         covariance = (covariance * context[OVERLAP]).lerp(context[OWN_COVARIANCE], _OWN_SHARE)
         if isinstance(getattr(self.process.summary_hook, "function", None), OwnSummary):
-            step = context[OVERLAP].diagonal(0, 1, 2).clamp(min=1 / self.n_units) * _known(context)
-            covariance.diagonal(0, 1, 2).add_(_RARE_UNITS * step.square())
+            step = context[OVERLAP].diagonal(0, 1, 2).clamp(min=1 / self.n_units)
+            variance = covariance.diagonal(0, 1, 2)
+            varies = variance > torch.finfo(step.dtype).eps * step
+            variance.add_(_RARE_UNITS * step.square() * varies)
         return Moments(mean * _known(context), covariance, kept * noise.n_sim)
 
     def each(self, theta: Tensor, noise: UnitNoise, context: Context) -> Tensor:

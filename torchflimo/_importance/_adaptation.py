@@ -82,7 +82,8 @@ def adapt(
 
         both = torch.stack([found, _flattened(found, pool, schedule)]) - under
         both = both.nan_to_num(-math.inf, -math.inf, -math.inf)
-        going = effective_size(both.softmax(2)).amin(0) < schedule.enough
+        own, flattened = effective_size(both.softmax(2))
+        going = (own < schedule.enough) | (flattened < schedule.enough * schedule.power)
         going &= stop < x.shape[1] and time.time() <= schedule.deadline
         usable = ((found > -math.inf).sum(1) > 2 * (q + 1)) & (going | schedule.draws_later)
         if len(among := rows[usable]):

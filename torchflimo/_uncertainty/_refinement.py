@@ -54,7 +54,7 @@ class Refinement(NamedTuple):
     estimate: Tensor  # (B, q)
     draws: Tensor  # (B, N_REFINED_DRAWS, q) equally weighted
     covariance: Tensor  # (B, q, q) of the draws
-    simulation_variance: Tensor  # (B, q) of the estimate
+    simulation_variance: Tensor  # (B, q) of the estimate; 0 where it is still the minimum
     ess: Tensor  # (B,) the effective size; 0 where the draws left the minimum far behind
 
 
@@ -86,7 +86,7 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
             cloud = Cloud(engine, landscape.take(rows), own.x, whitening[rows], count)
             first = _first_proposal(space, own.x, own.covariance)
             sample = adapt(cloud, first, own.keys, space.lower >= 0, schedule)
-            parts.append(_summarise(space, cloud, sample))
+            parts.append(_summarise(space, own.x, cloud, sample))
             positions.append(rows)
     return take(concatenate(parts), torch.cat(positions).argsort())
 
@@ -132,7 +132,7 @@ def _first_proposal(space: Space, x: Tensor, covariance: Tensor) -> Mixture:
     )
 
 
-def _summarise(space: Space, cloud: Cloud, sample: Sample) -> Refinement:
+def _summarise(space: Space, minimum: Tensor, cloud: Cloud, sample: Sample) -> Refinement:
     weights, q = sample.log_weight.softmax(1), space.n_free
     ess, chosen = effective_size(weights), systematic(weights.nan_to_num(1.0), N_REFINED_DRAWS)
     draws = _fill_to_bounds(space, sample.x.take_along_dim(chosen[..., None], 1))
@@ -144,6 +144,10 @@ def _summarise(space: Space, cloud: Cloud, sample: Sample) -> Refinement:
     gap, nearest = offsets.square().sum(1).min(1)
     estimate = draws.take_along_dim(nearest[:, None, None], 1)[:, 0]
     estimate = median.where((space.feasible(median) & (gap < q / 2))[:, None], estimate)
+    # A minimum in the middle half of the draws is sound, and owes nothing to the prior.
+    below = (draws < minimum[:, None]).to(draws.dtype).mean(1)
+    sound = ((below - 0.5).abs() <= 0.25).all(1, keepdim=True)
+    estimate = minimum.where(sound, estimate)
 
     # A wrong model gains by moving to where its noise is larger. The distance then rises by far
     # more than its chi-square of q degrees, of which this is about the quantile 0.999.
@@ -154,7 +158,7 @@ def _summarise(space: Space, cloud: Cloud, sample: Sample) -> Refinement:
     ess = ess.where(distance.gather(1, chosen).quantile(0.5, 1) - least < 2 * q + 10, 0.0)
     # A median of n draws has pi / 2n of their variance.
     simulation = covariance.diagonal(0, 1, 2) * math.pi / 2 / ess[:, None]
-    return Refinement(estimate, draws, covariance, simulation, ess)
+    return Refinement(estimate, draws, covariance, simulation * ~sound, ess)
 
 
 def _fill_to_bounds(space: Space, draws: Tensor) -> Tensor:

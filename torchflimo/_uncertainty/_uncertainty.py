@@ -142,8 +142,10 @@ def _record_refinement(
     if (middle := landscape.step_middle) is not None:
         whole = ((estimate - middle).round() + middle).clamp(space.lower, space.upper)
         estimate = estimate.where(middle.isnan(), whole)
-    if isinstance(landscape.objective.simulations, UnitSimulations):  # all points share the units
-        variance = variance + space.to_free(results["simulation_stderr"][datasets]).square()
+    # All points of a cloud share the same units, and so the minimum's error.
+    shared = (variance == 0) | isinstance(landscape.objective.simulations, UnitSimulations)
+    own = space.to_free(results["simulation_stderr"][datasets]).square()
+    variance = variance + own.where(shared, 0.0)
     results["refined"][datasets] = True
     results["refined_theta"][datasets] = space.to_theta(found.draws)
     results["estimate"][datasets] = space.to_theta(estimate)

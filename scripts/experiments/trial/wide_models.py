@@ -42,7 +42,7 @@ class Parasites(Simulator):
 
     def forward(self, theta: Tensor, R: Tensor) -> Tensor:
         burden, k = theta[:, :, None, None].unbind(1)  # (B, 1, 1) each
-        return quantiles.negative_binomial(R, k, k / (k + burden))
+        return quantiles.negative_binomial(R, k, burden / (k + burden))
 
     def summary(self, y: Tensor) -> Tensor:
         """The mean, the standard deviation, and the mean of log(1 + y) (..., 3)."""

@@ -31,10 +31,11 @@ class Schedule(NamedTuple):
     enough: float  # effective points, at which a row stops
     n_components: int
     most_rounds: int
-    # Proposals follow this power of the density, which is taken in the logarithms of these
-    # parameters (q,). Below 1, they reach along ridges and into tails.
+    # Proposals first follow this power of the density, taken in the logarithms of these parameters
+    # (q,), until it has `explored` effective points. Below 1, they reach along ridges and tails.
     power: float = 1.0
     logarithmic: Tensor | None = None
+    explored: float = 0.0
     deadline: float = math.inf
     draws_later: bool = False  # so a row needs a proposal from its last round too
 
@@ -83,11 +84,12 @@ def adapt(
         both = torch.stack([found, _flattened(found, pool, schedule)]) - under
         both = both.nan_to_num(-math.inf, -math.inf, -math.inf)
         own, flattened = effective_size(both.softmax(2))
-        going = (own < schedule.enough) | (flattened < schedule.enough * schedule.power)
+        explored = flattened >= schedule.explored
+        going = (own < schedule.enough) | ~explored
         going &= stop < x.shape[1] and time.time() <= schedule.deadline
         usable = ((found > -math.inf).sum(1) > 2 * (q + 1)) & (going | schedule.draws_later)
         if len(among := rows[usable]):
-            weights = clipped(both[1, usable], int(_CLIPPED * n))
+            weights = clipped(both[0].where(explored[:, None], both[1])[usable], int(_CLIPPED * n))
             update = fit_mixture(pool[usable], weights, positive, schedule.n_components)
             for field, values in zip(fitted, update, strict=True):
                 field[among] = values

@@ -25,7 +25,9 @@ from ._surrogate import n_coefficients, n_terms
 
 N_REFINED_DRAWS = 512
 FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
-_ENOUGH, _MOST_ROUNDS = 60, 8
+_ENOUGH, _MOST_ROUNDS = 50, 8
+# Effective draws of the flattened density. Only with spare summaries can a ridge dip and rise again.
+_EXPLORED, _EXPLORED_WITH_SPARE = 20, 80
 _LEAST_POINTS, _POINTS_A_TERM = 96, 4  # in a round
 # At a point. Where the covariance is known, their noise counts on top of it, so there are more.
 _LEAST_SIMULATIONS, _WITH_KNOWN_COVARIANCE = 8, 32
@@ -75,6 +77,7 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
         # In many dimensions, a flattened density would no longer overlap the true one.
         power=1 / (1 + _FLATTENING * min(1, 3 / q) / math.sqrt(q)),
         logarithmic=space.logarithmic,
+        explored=_EXPLORED_WITH_SPARE if m > q else _EXPLORED,
         deadline=engine.plan.stopping.deadline,
     )
     n_sim = _simulations_needed(engine, landscape, start, n_coefficients(q, m) // schedule.n_points)

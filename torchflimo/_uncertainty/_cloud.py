@@ -5,23 +5,27 @@ likelihood. It is read only where it was fitted, and a point counts only as far 
 simulations come near the observed summaries. So it cannot invent a mode.
 
 A flat prior would drift to wherever the likelihood is broad, and depend on how the parameters are
-written. This one is det(G G')^1/2: it measures volume by how far the mean summaries move, as
-Jeffreys' prior does. A penalty takes its place.
+written. This one is det(G G')^1/2, with G the slopes of the mean summaries: like Jeffreys' prior,
+it measures volume by how far they move. A rough landscape's slopes come from the surrogate, since
+noise would pass for slope in its own. A penalty takes the prior's place.
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._estimation import put
+from .._estimation import put, take
 from .._importance import choose_logarithms, matrix_root
-from .._landscape import Landscape, Moments, take_noise
+from .._landscape import Landscape, Moments, Prepared, share, take_noise
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from .._uniforms import Stream, row_keys, subkeys
 from ._surrogate import fit_surrogate, n_terms
 
+_N_SIM_FOR_SLOPES = 4  # antithetic ones, which all points share
 _LEAST_VARIANCE = 1e-3  # as a share of that at the estimate: it lets summaries be collinear
 _SPARE_SIMULATIONS = 4  # beyond the summaries, for a point's own covariance to measure a distance
 _NEAR_A_SUMMARY = 4.0  # squared standard deviations, within which a point counts in full
@@ -32,95 +36,111 @@ _WILD = 10.0  # times the variance at the estimate, beyond which a point counts 
 _LEAST_SPAN = 2.0
 
 
-class Cloud:
-    """A `LogDensity` for the rows of a landscape.
+class Points(NamedTuple):
+    """What their own simulations say of N points in each row. Summaries are whitened residuals."""
 
-    `whitening` (B, m', m) gives the summaries unit covariance at the estimates x (B, q).
+    mean: Tensor  # (B, N, m)
+    covariance: Tensor  # (B, N, m, m)
+    n_kept: Tensor  # (B, N)
+    distance: Tensor  # (B, N) squared, from the observed summaries; infinite if it is unknown
+    log_prior: Tensor  # (B, N), unless the surrogate gives it
+
+
+class Cloud:
+    """A `LogDensity` for the rows of a landscape, with n_sim simulations at each point.
+
+    The landscape is whitened at its estimates. `projection` (B, m', m), if there is one, picks the
+    combinations of its summaries that count.
     """
 
     def __init__(
-        self, engine: Engine, landscape: Landscape, x: Tensor, whitening: Tensor, n_sim: int
+        self, engine: Engine, landscape: Landscape, projection: Tensor | None, n_sim: int
     ) -> None:
-        self.engine, self.landscape, self.whitening, self.n_sim = (
-            engine,
-            landscape,
-            whitening,
-            n_sim,
-        )
-        (n_rows, m), first = whitening.shape[:2], x.new_zeros(1, dtype=torch.int64)
-        self.key = row_keys(engine.settings.seed, Stream.REFINEMENT, first - 1)
-        self.rows = torch.arange(n_rows, device=x.device)  # those that go on
-        self.moments = Moments(*(x.new_zeros(n_rows, 0, *[m] * rank) for rank in (1, 2, 0)))
-        self.own_distance = self.spread = self.moments.count
+        self.engine, self.landscape, self.n_sim = engine, landscape, n_sim
+        scale, mixing = landscape.weights
+        assert mixing is not None
+        self.whitening = (mixing if projection is None else projection @ mixing) * scale[:, None]
+        self.rows = torch.arange(len(scale), device=scale.device)  # those that go on
+        self.key = row_keys(engine.settings.seed, Stream.REFINEMENT, self.rows[:1] - 1)
+        self.points = self._blank(len(scale), 0)
         self.distances: list[tuple[Tensor, Tensor]] = []  # each round's rows, and the surrogate's
+        self.smoothed = engine.plan.rough and landscape.penalty is None
 
     def __call__(self, rows: Tensor, x: Tensor, known: Tensor) -> Tensor:
-        space, penalty, q = self.landscape.objective.space, self.landscape.penalty, x.shape[2]
-        self._extend(rows, x[:, known.shape[1] :], known.shape[1])
-        log_trust = _log_trust(self.own_distance, self.whitening.shape[1], n_terms(q))
-        weights = log_trust.exp() * self.moments.count / (self.spread / _WILD).clamp(min=1.0)
-        weights = weights / weights.sum(1, keepdim=True)
-        best = x.take_along_dim(weights.argmax(1)[:, None, None], 1)
-        x = x.where(weights[..., None] > 0, best)
-        logged = choose_logarithms(x, weights, space.lower >= 0)
-        found = fit_surrogate(x.log().where(logged, x), self.moments, weights)
-        self.distances.append((rows, found.distance))
+        new = self._simulate(rows, x[:, known.shape[1] :], known.shape[1])
+        old = take(self.points, torch.searchsorted(self.rows, rows))
+        points = Points(*(torch.cat(pair, 1) for pair in zip(old, new, strict=True)))
+        self.rows, self.points = rows, points
 
-        if penalty is not None:
-            log_prior = -penalty(x.flatten(0, 1)).view_as(weights) / 2
-        else:
-            stretch = x.where(logged, 1.0)  # of the surrogate's scale
-            width = space.to_scale(space.upper) - space.to_scale(space.lower)
-            width = width * x.where(space.logarithmic, 1.0) / stretch
-            found.information.diagonal(0, 2, 3).add_((_LEAST_SPAN / width).square())
-            log_prior = found.information.slogdet().logabsdet / 2 - stretch.log().sum(2)
+        log_trust = _log_trust(points.distance, points.mean.shape[2], n_terms(x.shape[2]))
+        spread = points.covariance.diagonal(0, 2, 3).mean(2)
+        weights = log_trust.exp() * points.n_kept / (spread / _WILD).clamp(min=1.0)
+        weights = weights / weights.sum(1, keepdim=True)
+        x = x.where(weights[..., None] > 0, x.take_along_dim(weights.argmax(1)[:, None, None], 1))
+        logged = choose_logarithms(x, weights, self.landscape.lower >= 0)
+        moments = Moments(points.mean, points.covariance, points.n_kept.clamp(min=1.0))
+        found = fit_surrogate(x.log().where(logged, x), moments, weights, self.smoothed)
+        self.distances.append((rows, found.distance))
+        log_prior = points.log_prior
+        if found.slopes is not None:
+            log_prior = self._log_prior(x, found.slopes / x.where(logged, 1.0)[..., None])
         return (found.log_likelihood + log_prior + 2 * log_trust).where(weights > 0, -math.inf)
 
-    def _extend(self, rows: Tensor, x: Tensor, start: int) -> None:
-        """Keep these rows (A,), and add their points (A, n, q), numbered from `start`."""
-        mean, covariance, count = self._simulate(rows, x, start)
-        usable = (count > 1) & (mean.sum(2) + covariance.sum((2, 3))).isfinite()
-        m, count = mean.shape[2], count.where(usable, 2.0)
-        mean, covariance = mean.where(usable[..., None], 0.0), covariance.nan_to_num_(0, 0, 0)
-        covariance.diagonal(0, 2, 3).add_(_LEAST_VARIANCE)
-        spread = covariance.diagonal(0, 2, 3).mean(2)
-        distance = mean.square().sum(2) / spread.clamp(min=1.0)
-        if self.n_sim >= m + _SPARE_SIMULATIONS:
-            scores = solve_triangular(matrix_root(covariance), mean[..., None], upper=False)
-            unbiased = scores.square().sum((2, 3)) * (count - m - 2) / (count - 1)
-            distance = unbiased.where(count >= m + _SPARE_SIMULATIONS, distance)
-        covariance *= (1 - 1 / count)[..., None, None]
+    def _blank(self, n_rows: int, n_points: int) -> Points:
+        like, m = self.whitening, self.whitening.shape[1]
+        blank = Points(*(like.new_zeros(n_rows, n_points, *[m] * k) for k in (1, 2, 0, 0, 0)))
+        blank.distance.fill_(math.inf)
+        return blank
 
-        kept = torch.searchsorted(self.rows, rows)
-        new = (mean, covariance, count, distance.where(usable, math.inf), spread)
-        old = (*self.moments, self.own_distance, self.spread)
-        joined = [torch.cat([a[kept], b], 1) for a, b in zip(old, new, strict=True)]
-        self.rows, self.moments = rows, Moments(*joined[:3])
-        self.own_distance, self.spread = joined[3:]
-
-    def _simulate(self, rows: Tensor, x: Tensor, start: int) -> Moments:
-        """(A, n, ...) of the whitened residuals. The rows share each point's uniforms."""
-        landscape, m = self.landscape, self.whitening.shape[1]
-        simulations, space = landscape.objective.simulations, landscape.objective.space
-        found = Moments(*(x.new_zeros(*x.shape[:2], *[m] * rank) for rank in (1, 2, 0)))
+    def _simulate(self, rows: Tensor, x: Tensor, start: int) -> Points:
+        """At points (A, n, q) of these rows (A,), which share the uniforms of each position."""
+        objective, found = self.landscape.objective, self._blank(*x.shape[:2])
         size = self.engine.plan.simulations_at_once // max(self.n_sim, self.whitening.shape[2])
-        for pairs in space.feasible(x).T.nonzero().split(max(1, size)):
+        for pairs in objective.space.feasible(x).T.nonzero().split(max(1, size)):
             if not len(pairs):
                 break
             numbers, among = pairs.unbind(1)
             distinct, positions = numbers.unique_consecutive(return_inverse=True)
-            noise = simulations.draw(subkeys(self.key, start + distinct), self.n_sim)
-            owners, theta = rows[among], space.to_theta(x[among, numbers])
-            context = {name: value[owners] for name, value in landscape.context.items()}
-            mean, scatter, count = simulations.moments(theta, take_noise(noise, positions), context)
-            if landscape.covariance is not None:
-                scatter = landscape.covariance[owners]
-            onto, residual = self.whitening[owners], mean - landscape.observed[owners]
-            whitened = Moments(
-                (onto @ residual[..., None])[..., 0], onto @ scatter @ onto.mT, count
-            )
-            put(found, (among, numbers), whitened)
+            noise = objective.simulations.draw(subkeys(self.key, -1 - start - distinct), self.n_sim)
+            own = self._measure(rows[among], x[among, numbers], take_noise(noise, positions))
+            usable = ((own.n_kept > 1) & own.distance.isfinite()).nonzero()[:, 0]
+            put(found, (among[usable], numbers[usable]), take(own, usable))
         return found
+
+    def _measure(self, rows: Tensor, x: Tensor, noise: Prepared) -> Points:
+        """(K, ...) at points (K, q) of these rows (K,)."""
+        landscape, objective = self.landscape, self.landscape.objective
+        context = {name: value[rows] for name, value in landscape.context.items()}
+        theta, onto = objective.space.to_theta(x), self.whitening[rows]
+        mean, covariance, count = objective.simulations.moments(theta, noise, context)
+        if landscape.covariance is not None:
+            covariance = landscape.covariance[rows]
+        mean = (onto * (mean - landscape.observed[rows])[:, None]).sum(2)
+        covariance, m = onto @ covariance @ onto.mT, mean.shape[1]
+        covariance.diagonal(0, 1, 2).add_(_LEAST_VARIANCE)
+
+        distance = mean.square().sum(1) / covariance.diagonal(0, 1, 2).mean(1).clamp(min=1.0)
+        if self.n_sim >= m + _SPARE_SIMULATIONS:
+            scores = solve_triangular(matrix_root(covariance), mean[..., None], upper=False)
+            unbiased = scores.square().sum((1, 2)) * (count - m - 2) / (count - 1)
+            distance = unbiased.where(count >= m + _SPARE_SIMULATIONS, distance)
+        distance = distance.where(covariance.sum((1, 2)).isfinite(), math.inf)
+
+        log_prior = torch.zeros_like(count)
+        if landscape.penalty is not None:
+            log_prior = -landscape.penalty(x) / 2
+        elif not self.smoothed:
+            few = objective.simulations.draw(self.key, _N_SIM_FOR_SLOPES, "antithetic")
+            part = replace(landscape, noise=share(few, len(self.whitening))).take(rows)
+            log_prior = self._log_prior(x, self.engine.plan.strategy.slopes(part, x)[1])
+        return Points(mean, covariance, count, distance, log_prior)
+
+    def _log_prior(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """(...) at points (..., q), from the slopes (..., q, m) there."""
+        space, information = self.landscape.objective.space, slopes @ slopes.mT
+        width = space.to_scale(space.upper) - space.to_scale(space.lower)
+        least = _LEAST_SPAN / (width * x.where(space.logarithmic, 1.0))
+        return (information + least.square().diag_embed()).slogdet().logabsdet / 2
 
 
 def _log_trust(distance: Tensor, m: int, n_terms: int) -> Tensor:

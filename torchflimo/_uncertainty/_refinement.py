@@ -26,13 +26,13 @@ from ._surrogate import n_coefficients, n_terms
 N_REFINED_DRAWS = 512
 FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 _ENOUGH, _MOST_ROUNDS = 50, 8
-# Effective draws of the flattened density. Only with spare summaries can a ridge dip and rise again.
+# Effective draws of the flattened density. With spare summaries a ridge can dip and rise again.
 _EXPLORED, _EXPLORED_WITH_SPARE = 20, 80
 _LEAST_POINTS, _POINTS_A_TERM = 96, 4  # in a round
 # At a point. Where the covariance is known, their noise counts on top of it, so there are more.
 _LEAST_SIMULATIONS, _WITH_KNOWN_COVARIANCE = 8, 32
 _MOST_SUMMARIES = 32  # beyond it, only the combinations that the estimate matches count
-_FLATTENING = 3.0
+_FLATTENING = 3.0  # it makes the density that proposals follow 1.65 times as wide in 3 parameters
 _N_COMPONENTS = 3
 _NEAR, _WIDE, _FAR = 2.5, 5.0, 25.0  # standard errors, which a first proposal spans
 _MOST_LOG = 2.0  # its reach in a logarithm
@@ -62,20 +62,16 @@ class Refinement(NamedTuple):
 
 def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
     """For each row of a landscape that is whitened at its estimate."""
-    space, (scale, mixing) = landscape.objective.space, landscape.weights
-    assert mixing is not None
-    whitening = mixing * scale[:, None]
-    if scale.shape[1] > _MOST_SUMMARIES:
-        basis = matrix_root(start.slopes @ start.slopes.mT)
-        whitening = solve_triangular(basis, start.slopes, upper=False) @ whitening
-    q, m = space.n_free, whitening.shape[1]
+    space, (_, q, m), projection = landscape.objective.space, start.slopes.shape, None
+    if m > _MOST_SUMMARIES:
+        basis, m = matrix_root(start.slopes @ start.slopes.mT), q
+        projection = solve_triangular(basis, start.slopes, upper=False)
     schedule = Schedule(
         n_points=max(_LEAST_POINTS, _POINTS_A_TERM * n_terms(q)),
         enough=_ENOUGH,
         n_components=_N_COMPONENTS if q <= 2 * _N_COMPONENTS else 1,
         most_rounds=_MOST_ROUNDS,
-        # In many dimensions, a flattened density would no longer overlap the true one.
-        power=1 / (1 + _FLATTENING * min(1, 3 / q) / math.sqrt(q)),
+        power=1 / (1 + _FLATTENING * _boldness(q) / math.sqrt(q)),
         logarithmic=space.logarithmic,
         explored=_EXPLORED_WITH_SPARE if m > q else _EXPLORED,
         deadline=engine.plan.stopping.deadline,
@@ -86,12 +82,17 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
     for count in n_sim.unique().tolist():
         for rows in where(n_sim == count).split(size):
             own = take(start, rows)
-            cloud = Cloud(engine, landscape.take(rows), own.x, whitening[rows], count)
+            cloud = Cloud(engine, landscape.take(rows), take(projection, rows), count)
             first = _first_proposal(space, own.x, own.covariance)
             sample = adapt(cloud, first, own.keys, space.lower >= 0, schedule)
             parts.append(_summarise(space, own.x, cloud, sample))
             positions.append(rows)
     return take(concatenate(parts), torch.cat(positions).argsort())
+
+
+def _boldness(q: int) -> float:
+    """It falls from 1, since in many dimensions a wider density no longer overlaps the true one."""
+    return min(1, (3 / q) ** 2)
 
 
 def _simulations_needed(engine: Engine, landscape: Landscape, start: Start, wanted: int) -> Tensor:
@@ -122,11 +123,11 @@ def _first_proposal(space: Space, x: Tensor, covariance: Tensor) -> Mixture:
     precision = ridge_inverse(both.flatten(0, 1))[0] + box.flatten(0, 1).pow(-2).diag_embed()
     both = ridge_inverse(precision)[0].view_as(both)
 
-    reach = box.minimum(_FAR * both.diagonal(0, 2, 3).sqrt())
+    reach = box.minimum(_FAR ** math.sqrt(_boldness(q)) * both.diagonal(0, 2, 3).sqrt())
     box = box.where(box.isfinite(), reach)
     ridge = (both / box[:, :, None].square()) @ both
     ridge = ridge / (ridge.diagonal(0, 2, 3) / reach.square()).amax(2)[..., None, None]
-    near, wide = (factor ** min(2, 6 / q) * both for factor in (_NEAR, _WIDE))
+    near, wide = (factor ** (2 * _boldness(q)) * both for factor in (_NEAR, _WIDE))
     return Mixture(
         x.new_full((n_rows, 4), -math.log(4)),
         centre.repeat(1, 2, 1),

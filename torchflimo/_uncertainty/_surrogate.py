@@ -5,8 +5,8 @@ With z the standardised parameters and e standard normal, it takes the summaries
     s_j = p_j(z) + sum over i < j of b_ij(z) s_i + exp(c_j(z)) e_j.
 
 p is a polynomial, and b and c are linear. So the mean curves, and the covariance grows and turns.
-What the model misses counts as noise, and widens an interval. Summaries are measured from the
-observed ones, whose likelihood therefore needs only p and c.
+Summaries are measured from the observed ones, whose likelihood therefore needs only p and c. Where
+p misses a point's own mean by more than chance, that mean takes its place (James and Stein 1961).
 """
 
 import itertools
@@ -35,7 +35,7 @@ class Surrogate(NamedTuple):
 
     log_likelihood: Tensor  # (B, N) of the observed summaries
     distance: Tensor  # (B, N) squared, from them to the mean, under weights that all points share
-    information: Tensor  # (B, N, q, q) G G', from the slopes G of the mean under those weights
+    slopes: Tensor | None  # (B, N, q, m) of the mean, under those weights
 
 
 def n_terms(q: int) -> int:
@@ -48,10 +48,10 @@ def n_coefficients(q: int, m: int) -> int:
     return m * n_terms(q) + (1 + q) * m * (m + 1) // 2
 
 
-def fit_surrogate(u: Tensor, moments: Moments, weights: Tensor) -> Surrogate:
+def fit_surrogate(u: Tensor, moments: Moments, weights: Tensor, with_slopes: bool) -> Surrogate:
     """At points u (B, N, q) with weights (B, N) that sum to 1.
 
-    The moments (B, N, ...) are finite, and each covariance is divided by its count.
+    The moments (B, N, ...) are finite.
     """
     mean, within, count = moments
     q, m, k = u.shape[2], mean.shape[2], 1 + u.shape[2]
@@ -61,26 +61,28 @@ def fit_surrogate(u: Tensor, moments: Moments, weights: Tensor) -> Surrogate:
     linear = X[..., :k].contiguous()
 
     # Each summary is followed by its products with z, so that one factorisation regresses it on
-    # all that come before. Those products are regressed on the polynomial as well.
-    products = (mean[..., None] * linear[:, :, None]).flatten(2)  # (B, N, m k)
-    beta = _hat(X, w) @ products
-    errors = products - X @ beta
+    # all that come before.
     pairs = (linear[..., None] * (w * linear)[:, :, None]).flatten(2)
     scatter = (pairs.mT @ within.flatten(2)).view(-1, k, k, m, m).permute(0, 3, 1, 4, 2)
-    scatter = scatter.reshape(-1, m * k, m * k) + (w * errors).mT @ errors
-    to_noise = _inverse(matrix_root(scatter))[:, ::k].mT  # (B, m k, m)
-
+    to_noise = _inverse(matrix_root(scatter.reshape(-1, m * k, m * k)))[:, ::k].mT  # (B, m k, m)
     local = (linear @ to_noise.unflatten(1, (m, k)).transpose(1, 2).flatten(2)).view_as(within)
-    squares = (within @ local * local).sum(2) + (errors @ to_noise).square()
-    log_scale, offset = _log_scale(linear, squares, w), X @ (beta @ to_noise)
-    nu, scores = _DEGREES_OF_FREEDOM, offset * (-log_scale).exp()
-    value = -log_scale.sum(2) - (nu + m) / 2 * torch.log1p(scores.square().sum(2) / (nu - 2))
+    scale = _log_scale(linear, (within @ local * local).sum(2), w).exp()
+
+    own = (mean[:, :, None] @ local)[:, :, 0]  # (B, N, m), of which p is the expectation
+    hat = _hat(X, w / scale.square().mean(2, keepdim=True))
+    errors, chance = own - X @ (hat @ own), (m + math.sqrt(2 * m)) / count
+    shrinkage = (chance / (errors / scale).square().sum(2)).clamp(max=1.0)
+    offset, nu = own - shrinkage[..., None] * errors, _DEGREES_OF_FREEDOM
+    squares = (offset / scale).square().sum(2)
+    value = -scale.log().sum(2) - (nu + m) / 2 * torch.log1p(squares / (nu - 2))
     noise = n_coefficients(q, m) * (weights.square() / count).sum(1, keepdim=True)
 
-    by_z = _derivatives(q).to(X) @ (beta[..., ::k] @ to_noise[:, ::k])[:, None]  # (B, q, f', m)
-    by_u = (whitening.mT @ by_z.flatten(2)).view_as(by_z).transpose(1, 2).flatten(2)
-    G = (X[..., : by_u.shape[1]] @ by_u).unflatten(2, (q, m))
-    return Surrogate(value / (1 + _ALLOWANCE * noise), offset.square().sum(2), G @ G.mT)
+    slopes = None
+    if with_slopes:
+        by_z = _derivatives(q).to(X) @ (hat @ mean @ to_noise[:, ::k])[:, None]  # (B, q, f', m)
+        by_u = (whitening.mT @ by_z.flatten(2)).view_as(by_z).transpose(1, 2).flatten(2)
+        slopes = (X[..., : by_u.shape[1]] @ by_u).unflatten(2, (q, m))
+    return Surrogate(value / (1 + _ALLOWANCE * noise), offset.square().sum(2), slopes)
 
 
 def _log_scale(X: Tensor, squares: Tensor, w: Tensor) -> Tensor:

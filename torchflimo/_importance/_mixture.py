@@ -10,13 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linear_algebra import solve_triangular
+from .._linear_algebra import COLLINEAR_RIDGE_POWER, solve_triangular
 from .._uniforms import inside_unit, uniforms
 
 _DEGREES = 8  # of freedom: tails heavier than a posterior's, at a small cost in efficiency
 _N_EM_STEPS = 5
 _EVEN_SHARE = 0.1  # of the mass is spread evenly, so that a minor mode gets enough points
-_RIDGE_POWER = 0.7  # of the machine epsilon, on the diagonal of a correlation matrix
 _N_SEEDS = 64  # points among which the components' first centres are chosen
 # Points lie on a grid this much finer than their spread. The last bits of a fitted mixture may
 # depend on the size of the batch, and a chaotic simulator would magnify them.
@@ -49,12 +48,12 @@ class Mixture(NamedTuple):
         shift = uniforms(keys, 1, 1 + q + _DEGREES // 2, self.centre.dtype)
         u = inside_unit((shift + _sobol_points(n, shift.shape[2]).to(shift)).frac())
         mass = self.log_share.exp().cumsum(1)[rows]
-        at = rows[:, None], torch.searchsorted(mass, u[..., 0] * mass[:, -1:])
+        at = rows[:, None], (mass[:, None, :-1] < u[..., :1] * mass[:, None, -1:]).sum(2)
         chi_square = -2 * u[..., q + 1 :].prod(-1, keepdim=True).log()
         scores = torch.special.ndtri(u[..., 1 : q + 1]) * (_DEGREES / chi_square).sqrt()
         z = self.centre[at] + (self.factor[at] * scores[:, :, None]).sum(-1)
         grid = (self.factor.diagonal(0, 2, 3).abs().log2().floor() - _GRID_BITS).exp2()[at]
-        z = (z / grid).round() * grid
+        z = ((z / grid).floor() + 0.5) * grid  # never 0, which has no logarithm
         return z.exp().where(self.logarithmic[at], z)
 
     def log_density(self, x: Tensor) -> Tensor:
@@ -151,7 +150,7 @@ def matrix_root(covariance: Tensor) -> Tensor:
     info = torch.finfo(covariance.dtype)
     std = covariance.diagonal(0, -2, -1).clamp(min=info.tiny**0.5).sqrt()
     correlation = covariance / std[..., None] / std[..., None, :]
-    correlation.diagonal(0, -2, -1).fill_(1 + info.eps**_RIDGE_POWER)
+    correlation.diagonal(0, -2, -1).fill_(1 + info.eps**COLLINEAR_RIDGE_POWER)
     factor, failed = torch.linalg.cholesky_ex(correlation)
     identity = torch.eye(std.shape[-1], device=std.device, dtype=std.dtype)
     return std[..., None] * factor.where((failed == 0)[..., None, None], identity)

@@ -12,10 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._linear_algebra import solve_triangular
+from .._linear_algebra import COLLINEAR_RIDGE_POWER, ROUNDING, solve_triangular
 
-_RIDGE_POWER = 0.6  # of the machine epsilon: it lets summaries be collinear
-_ROUNDING = 4  # machine epsilons of a summary, which is the least that it can be said to vary
 _SPARE_SIMULATIONS = 2  # beyond the number of summaries; with fewer, S is singular or nearly
 
 
@@ -43,25 +41,17 @@ def mahalanobis(
     mean: Tensor, covariance: Tensor, observed: Tensor, floor: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """r'S^-1 r (...) and log det(S) (...), both NaN where S has no factorisation."""
-    scores, log_determinant = standardise(mean, covariance, observed, floor)
-    return scores.square().sum(-1), log_determinant
-
-
-def standardise(
-    mean: Tensor, covariance: Tensor, observed: Tensor, floor: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """The scores S^-1/2 r (..., m) and log det(S) (...), both NaN where S has no factorisation."""
     info = torch.finfo(mean.dtype)
     variance = covariance.diagonal(0, -2, -1)
-    least = (_ROUNDING * info.eps * mean.abs().maximum(observed.abs())).clamp(min=info.tiny**0.25)
+    least = (ROUNDING * info.eps * mean.abs().maximum(observed.abs())).clamp(min=info.tiny**0.25)
     std = (variance if floor is None else variance + floor).sqrt().maximum(least)
     correlation = covariance / std[..., None] / std[..., None, :]
-    correlation.diagonal(0, -2, -1).fill_(1 + info.eps**_RIDGE_POWER)
+    correlation.diagonal(0, -2, -1).fill_(1 + info.eps**COLLINEAR_RIDGE_POWER)
     factor, failed = torch.linalg.cholesky_ex(correlation)
     standardised = ((observed - mean) / std)[..., None]
     whitened = solve_triangular(factor, standardised, upper=False)[..., 0]
     log_determinant = 2 * (factor.diagonal(0, -2, -1) * std).log().sum(-1)
     return (
-        whitened.masked_fill((failed != 0)[..., None], math.nan),
+        whitened.square().sum(-1).masked_fill(failed != 0, math.nan),
         log_determinant.masked_fill(failed != 0, math.nan),
     )

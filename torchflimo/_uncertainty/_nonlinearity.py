@@ -14,11 +14,11 @@ from torch import Tensor
 
 from .._estimation import Linearisation
 from .._landscape import Landscape, share
+from .._linear_algebra import FEW_PARAMETERS
 from .._planning import Engine
 from ._simulating import spread_at
 from ._splitting import measure_split
 
-MOST_PROBED_PARAMETERS = 32  # each costs two evaluations
 _INTERVAL_END = 1.96  # standard errors, for 95%
 # Models degenerate at their bounds, so a move takes only this share of the room.
 _SHARE_OF_ROOM, _FAR_SHARE_OF_ROOM = 0.8, 0.98
@@ -50,7 +50,7 @@ def check_linear_model(engine: Engine, landscape: Landscape, probe: Probe) -> Ch
     """Each parameter moves to either end of its interval, and the others follow."""
     x, local = probe.x, probe.local
     q, n_sim = x.shape[1], engine.plan.n_sim
-    if not 0 < q <= MOST_PROBED_PARAMETERS:
+    if not 0 < q <= FEW_PARAMETERS:
         unknown = x.new_full(x.shape[:1], math.nan)
         return Check(
             torch.full_like(x, math.nan), unknown.isfinite(), unknown, x.repeat(1, 2) * math.nan

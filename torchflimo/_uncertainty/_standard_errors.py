@@ -80,7 +80,8 @@ def assess(
 
     move = (influence @ local.residual[..., None])[..., 0] * (landscape.penalty is None)
     if engine.plan.rough and distance.squared and interior is not None:
-        simulation = simulation + _roughness(move * interior[:, None], sampling)
+        free = True if landscape.step_middle is None else landscape.step_middle.isnan()
+        simulation = simulation + _roughness(move * interior[:, None] * free, sampling)
     simulation = simulation * _median_variance(n_restarts.to(x.dtype))[:, None, None]
 
     factor = torch.ones_like(x)
@@ -93,10 +94,8 @@ def assess(
         slopes = local.whitening.undo(local.slopes)
         factor = stderr_ratio(engine, landscape, x, slopes, direct * scale[:, None])
 
-    if landscape.step_middle is not None:  # rounding moves an estimate by up to half a step
-        rounding = ~landscape.step_middle.isnan() * _HALF_A_STEP
-        share = rounding / (sampling + simulation).diagonal(0, 1, 2).sqrt()
-        factor = factor * (1 + share).nan_to_num(1.0, 1.0)
+    if landscape.step_middle is not None:
+        factor = factor * _rounding(sampling + simulation, ~landscape.step_middle.isnan())
 
     outer = factor[:, None] * factor[..., None]
     unreliable = ~(scatter.lost <= _MOST_LOST)
@@ -167,6 +166,17 @@ def _roughness(move: Tensor, sampling: Tensor) -> Tensor:
     """
     length = (move[:, None] @ ridge_inverse(sampling)[0] @ move[..., None]).nan_to_num(0.0)
     return sampling * length / max(1, move.shape[1])
+
+
+def _rounding(covariance: Tensor, whole: Tensor) -> Tensor:
+    """Factors (B, q) of the standard errors, since rounding moves an estimate by half a step.
+
+    That is so for the `whole` numbers (q,). The others follow, unless the step is certain.
+    """
+    unit = covariance.diagonal(0, 1, 2).rsqrt()
+    share = (_HALF_A_STEP * whole * unit).nan_to_num(0.0, 0.0)
+    follows = (covariance * unit[:, None] * unit[..., None]).abs().nan_to_num(0.0)
+    return 1 + share.maximum((follows * share.where(share < 1, 0.0)[:, None]).amax(2))
 
 
 def _mark_unknown(covariance: Tensor, identified: Tensor, unreliable: Tensor) -> Tensor:

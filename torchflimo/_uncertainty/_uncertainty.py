@@ -8,12 +8,13 @@ from torch import Tensor
 
 from .._estimation import Descent, put, take, where
 from .._landscape import Landscape, Scatter, Space, UnitSimulations
+from .._linear_algebra import FEW_PARAMETERS
 from .._planning import Engine
 from .._running import Results
 from .._solvers import Status
 from .._uniforms import Stream, row_keys
 from ._constraints import constraint_limits
-from ._nonlinearity import MOST_PROBED_PARAMETERS, far_loss
+from ._nonlinearity import far_loss
 from ._refinement import FEW_DRAWS, N_REFINED_DRAWS, Refinement, Start, refine
 from ._standard_errors import Uncertainty, assess
 
@@ -52,7 +53,7 @@ def can_refine(engine: Engine) -> bool:
         and settings.distance.simulates_weights
         and settings.reduce == "mean"
         and engine.plan.full_covariance
-        and 0 < settings.n_free <= MOST_PROBED_PARAMETERS
+        and 0 < settings.n_free <= FEW_PARAMETERS
     )
 
 

@@ -70,6 +70,23 @@ def test_chunks_fit_in_the_memory_that_they_were_sized_for(ledger, monkeypatch):
     assert ledger.peak <= ledger.memory
 
 
+@pytest.mark.usefixtures("_kernels")
+@pytest.mark.filterwarnings("ignore:.* failed with")
+def test_rows_that_wait_for_the_others_end_as_they_do_on_a_cpu(device):
+    data = torchflimo.simulate(Lifetimes(), [2.0, 1.5], 600)
+    options = {"init": "random", "distance": "euclidean", "uncertainty": False, "max_iter": 12}
+    here, there = (
+        torchflimo.batch_infer(Lifetimes(), data, n_starts=1, device=each, **options)
+        for each in ("cpu", device)
+    )
+    assert len(here.n_iter.unique()) > 3
+    # A real card's rounding may cost a row another iteration.
+    assert (there.n_iter.cpu() == here.n_iter).double().mean() > 0.95
+    assert (there.status.cpu() == here.status).double().mean() > 0.95
+    same = (there.n_iter.cpu() == here.n_iter)[:, 0]
+    torch.testing.assert_close(there.theta.cpu()[same], here.theta[same], rtol=1e-6, atol=0)
+
+
 def test_a_chunk_of_draws_grows_with_the_card(ledger, device):
     from torchflimo._planning._sizes import draws_at_once
 

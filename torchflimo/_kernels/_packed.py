@@ -36,10 +36,20 @@ class Packed:
         chosen = rows.contiguous() if own is None else own.index_select(0, rows)
         return type(self)(self.layout, Source(matrix, chosen))
 
+    def where(self, chosen: Tensor, other: Self) -> Self:
+        """With the other's numbers in the rows that are not chosen (B,)."""
+        return type(self)(
+            self.layout, Source(self._matrix().where(chosen[:, None], other._matrix()))
+        )
+
+    def _matrix(self) -> Tensor:
+        matrix, rows = self.source
+        return matrix if rows is None else matrix.index_select(0, rows)
+
     def unpacked(self) -> Any:
         """The tuple itself."""
-        matrix, rows = self.source
-        typed = {matrix.dtype: matrix if rows is None else matrix.index_select(0, rows)}
+        matrix = self._matrix()
+        typed = {matrix.dtype: matrix}
         fields = []
         for index, (_, dtype) in enumerate(self.layout.kinds):
             if dtype not in typed and not matrix.is_cpu:  # one launch for all fields of a type

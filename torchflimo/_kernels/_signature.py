@@ -43,6 +43,7 @@ def signature(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> by
                 log.vary(each.clone(memory_format=torch.contiguous_format)) for each in examples
             ]
             log.note([(*each.shape, each.dtype, is_large_integer(each)) for each in inputs])
+            log.note(torch.get_default_dtype())  # that of a quotient of integers
             with stepping_with(log.run_steps), Operators(log), _Functions(log):
                 result = function(*inputs)
             log.note(result)

@@ -13,6 +13,7 @@ from ._problem import Problem, constants
 from ._status import RUNNING, Status
 
 _ON_BOUND_POWER = 0.75  # of the machine epsilon: wider than the gap that solvers leave there
+_ROWS_THAT_FILL_NO_GPU = 256
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ def minimize(
     x, loss, status = state.x.clone(), state.loss.clone(), state.status.clone()
     n_iter = torch.zeros_like(rows)
     frames = []
+    waited: Tensor | int = 0  # iterations that each row has stayed in `state` since it finished
     for iteration in range(max_iter + 1):
         if trace:
             frame = x.new_full((n_rows, p + 1), math.nan)
@@ -73,11 +75,19 @@ def minimize(
             state = state._replace(status=state.status.where(state.status != RUNNING, why))
         is_running = state.status == RUNNING
         running = (is_running if iteration else is_running & loss.isfinite()).nonzero()[:, 0]
+        if iteration and not trace and _better_kept(state, len(running), rows):
+            waited = waited + ~is_running
+            state = solver.step(problem, state, stopping).where(is_running, state)
+            continue
         if len(running) < len(rows):
             x.index_copy_(0, rows, state.x)
             loss.index_copy_(0, rows, state.loss)
             status.index_copy_(0, rows, state.status)
-            n_iter.index_fill_(0, rows, iteration)
+            if isinstance(waited, Tensor):
+                n_iter.index_copy_(0, rows, iteration - waited)
+            else:
+                n_iter.index_fill_(0, rows, iteration)
+            waited = 0
             if len(running):
                 state, problem = _take(state, running), problem.take(running)
                 rows = rows.index_select(0, running)
@@ -95,15 +105,25 @@ def minimize(
                 whole.index_copy_(0, rows, own)
             break
 
+    # Once a solve, a kernel saves a GPU its launches, and a CPU less than compiling it takes.
+    finish = partial(problem.run, _finished) if p and not x.is_cpu else _finished
+    return Solution(
+        *finish(x, loss, status, start, lower=lower, upper=upper),
+        n_iter,
+        torch.stack(frames, 1) if trace else x.new_empty(n_rows, 0, p + 1),
+    )
+
+
+def _finished(
+    x: Tensor, loss: Tensor, status: Tensor, start: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     on_bound = _near(x, torch.stack([lower, upper])[:, None], start).any(0)
     status = status.masked_fill((status == Status.CONVERGED) & on_bound, Status.AT_BOUND)
     finite = loss.isfinite()
-    return Solution(
+    return (
         x.where(finite[:, None], math.nan),
         loss.where(finite, math.nan),
         status.where(finite, Status.NON_FINITE),
-        n_iter,
-        torch.stack(frames, 1) if trace else x.new_empty(n_rows, 0, p + 1),
     )
 
 
@@ -124,6 +144,13 @@ def continued(first: Solution, rows: Tensor, later: Solution) -> Solution:
 def running_status(loss: Tensor) -> Tensor:
     """The status (B,) that a solver starts with."""
     return torch.full_like(loss, RUNNING, dtype=torch.int64)
+
+
+def _better_kept(state: Any, n_running: int, rows: Tensor) -> bool:
+    """Whether finished rows cost a GPU less than the launches that would drop them."""
+    if rows.is_cpu or isinstance(state, tuple) or n_running in (0, len(rows)):
+        return False
+    return len(rows) <= _ROWS_THAT_FILL_NO_GPU or 2 * n_running > len(rows)
 
 
 def _take(state: Any, rows: Tensor) -> Any:

@@ -127,6 +127,6 @@ class Problem(ABC):
         """Call a pure function of tensors, of which only keywords lack the axis B.
 
         A problem may run it as one kernel, so it must not branch on the tensors' values. A named
-        tuple may then come back as a stand-in, which has `take(rows)` besides.
+        tuple may then come back as a stand-in, which has `take` and `where` besides.
         """
         return function(*arguments, **shared)

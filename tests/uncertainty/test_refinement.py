@@ -42,11 +42,12 @@ def exact_levels(values, upper=3.0, penalty=0.0):
 def assert_quantiles(fit, **target):
     """Each data set is a replicate, so their spread gives the error of their mean."""
     assert fit.refined.all()
-    ends = np.quantile(fit.refined_theta[..., 0], [0.025, 0.975, 0.25, 0.75], 1, method="hazen")
-    found = exact_levels(np.hstack([ends.T, fit.estimate]), **target)
+    levels = [0.025, 0.25, 0.5, 0.75, 0.975]
+    ends = np.quantile(fit.refined_theta[..., 0], levels, 1, method="hazen")
+    found = exact_levels(ends.T, **target)
     error = found.std(0) / len(found) ** 0.5
     # The rows share some 10,000 simulations, which place the density to 0.01 standard deviations.
-    assert (abs(found.mean(0) - [0.025, 0.975, 0.25, 0.75, 0.5]) < 4 * error + 0.005).all()
+    assert (abs(found.mean(0) - levels) < 4 * error + 0.005).all()
 
 
 @pytest.mark.parametrize(

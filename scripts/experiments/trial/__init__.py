@@ -1,6 +1,6 @@
 """The standing trial: do default settings give right answers on models as users write them?
 
-`models` holds the simulators, and `cases` what each is tried on.
+The files `*models` hold the simulators, and `cases` what each is tried on.
 """
 
 import argparse
@@ -12,8 +12,9 @@ from report import Report, show_progress
 
 from . import coverage, posteriors
 from .cases import NAMES, Case, MissingDataError, load
+from .logarithms import positive
 
-PARTS = ("default", "refined", "posterior")
+PARTS = (*coverage.KINDS, "posterior")
 N_DATASETS, N_DRAWS = 400, 5000
 _QUICK_MODELS, _QUICK_DATASETS, _QUICK_DRAWS = ("ma2", "two-moons"), 4, 200
 
@@ -39,17 +40,15 @@ def run(
 ) -> None:
     cases = _available(models or (_QUICK_MODELS if report.quick else NAMES))
     parts, targets = parts or PARTS, []
-    if kinds := [kind for kind in coverage.OPTIONS if kind in parts]:
-        studies, rows = [], []
+    if kinds := [kind for kind in coverage.KINDS if kind in parts]:
+        n_datasets, found = datasets or (_QUICK_DATASETS if report.quick else N_DATASETS), []
         for case in cases:
-            n_datasets = datasets or (_QUICK_DATASETS if report.quick else N_DATASETS)
-            for study in coverage.study(case, n_datasets, kinds):
-                studies.append(study)
-                rows.append(study.row())
-                show_progress(rows[-1])
-        if rows:
-            report.table("trial-coverage", rows)
-        targets += coverage.targets(studies)
+            own = [kind for kind in kinds if kind != "logarithms" or positive(case.model).any()]
+            found.append((case, {kind: coverage.study(case, n_datasets, kind) for kind in own}))
+            show_progress(coverage.row(*found[-1]))
+        if found:
+            report.table("trial-coverage", [coverage.row(*each) for each in found])
+        targets += coverage.targets(found)
     if "posterior" in parts:
         n_draws = draws or (_QUICK_DRAWS if report.quick else N_DRAWS)
         rows = []

@@ -17,7 +17,7 @@ from torchflimo.simulators import Ricker, WrightFisher
 
 import torchflimo
 
-from . import models, rejection, wide_models
+from . import held_out_models, models, rejection, wide_models
 from .rejection import Reference
 
 _GROWTH = math.exp(3.8)
@@ -60,6 +60,11 @@ class Case:
     source: torchflimo.Simulator | None = None
     twins: Callable[[Tensor], Tensor] = lambda theta: theta[:, None]
     reference: Callable[[bool], Reference] | None = None
+
+    @property
+    def label(self) -> str:
+        """The name, with a mark if the model is bundled, and so has summaries made for it."""
+        return self.name + " (bundled)" * type(self.model).__module__.startswith("torchflimo")
 
     def simulate(self, n_datasets: int) -> tuple[Tensor, Tensor]:
         """True parameters (D, p), and data (D, *event) for which any `given` holds."""
@@ -178,6 +183,11 @@ _CASES: dict[str, Callable[[str], Case]] = {
     "bernoulli-glm": _bernoulli_glm,
     "wright-fisher": _wright_fisher,
     **{f"ricker-{label}": partial(_ricker, truth) for label, truth in RICKER_SCENARIOS.items()},
+    "aftershocks": partial(_at_its_truth, held_out_models.Aftershocks),
+    "psychometric": partial(_at_its_truth, held_out_models.Psychometric),
+    "floods": partial(_at_its_truth, held_out_models.Floods),
+    "claims": partial(_at_its_truth, held_out_models.Claims),
+    "optical-trap": partial(_at_its_truth, held_out_models.OpticalTrap),
     "blowflies": partial(_at_its_truth, models.Blowflies),  # the slowest, so last
 }
 NAMES = tuple(_CASES)

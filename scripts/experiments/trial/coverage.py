@@ -8,7 +8,7 @@ same data, a fit is judged against the one nearest to its estimate.
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,86 +18,49 @@ from torch import Tensor
 import torchflimo
 
 from .cases import Case
+from .logarithms import in_logarithms, positive
 
-OPTIONS = {"default": {}, "refined": {"refine": True}}
+KINDS = ("default", "unrefined", "logarithms")
 LEVEL = 0.95
-_LEAST_COVERAGE = {"epidemic": 91, "ricker": 92, "wright-fisher": 92, "": 90}  # %, by prefix
-_CHANCE = 3  # standard errors by which the lowest of several sound coverages may fall short
+_N_TO_WARM_UP = 16  # data sets, on which the kernels are compiled before the clock starts
 
 
 @dataclass(frozen=True)
 class Study:
-    """One model's D fits of one kind."""
+    """One model's fits of one kind, to the D data sets that count."""
 
-    name: str
-    kind: str
-    fit: torchflimo.Fit
-    valid: Tensor  # (D,) the data sets that count
+    fit: torchflimo.Fit  # of all data sets
+    valid: Tensor  # which of those count
+    estimate: Tensor  # (D, p) as the model's own parameters
+    interval: Tensor  # (D, p, 2) likewise
     covered: Tensor  # (D, p)
     gross: Tensor  # (D,)
-    has_twins: bool
-    width_ratio: float | None  # the median, over the default's; of refined fits only
     seconds: float  # of the processor, per fit
 
     @property
     def coverage(self) -> Tensor:
         """(p,)."""
-        return self.covered[self.valid].double().mean(0)
-
-    @property
-    def covers(self) -> bool:
-        """Whether every parameter's coverage is compatible with the level.
-
-        Where there are twins, intervals cover only the nearest, and doubt is in place.
-        """
-        error = math.sqrt(LEVEL * (1 - LEVEL) / max(1, int(self.valid.sum())))
-        return not self.has_twins and bool(self.coverage.min() >= LEVEL - _CHANCE * error)
-
-    @property
-    def doubtful_share(self) -> float:
-        return float(self.fit.doubtful[self.valid].double().mean())
-
-    def row(self) -> dict[str, object]:
-        fit, valid = self.fit, self.valid
-        n_gross, n_caught = int(self.gross.sum()), int((self.gross & fit.doubtful).sum())
-        lowest = int(self.coverage.argmin())
-        return {
-            "Model": self.name,
-            "Fit": self.kind,
-            "Data sets": int(valid.sum()),
-            "Lowest coverage": f"{self.coverage[lowest]:.1%} ({fit.names[lowest]})",
-            "Highest": f"{self.coverage.max():.1%}",
-            "Width over the default's": "" if self.width_ratio is None else self.width_ratio,
-            "Failed": _share(fit.estimate[valid].isnan().any(1)),
-            "Not identified": _share(~fit.identified[valid].all(1)),
-            "Doubtful": f"{self.doubtful_share:.1%}",
-            "Gross errors": _share(self.gross[valid]),
-            "Doubtful among them": f"{n_caught} of {n_gross}" if n_gross else "",
-            "Processor ms per fit": 1e3 * self.seconds,
-            "Backend": fit.settings["backend"],
-        }
+        return self.covered.double().mean(0)
 
 
-def study(case: Case, n_datasets: int, kinds: Sequence[str]) -> Iterator[Study]:
-    """Fit the same data sets in each of the ways that `kinds` names from `OPTIONS`."""
+def study(case: Case, n_datasets: int, kind: str) -> Study:
+    """Every kind fits the same data sets."""
     truth, data = case.simulate(n_datasets)
-    shared = {"context": case.batch_context(n_datasets), **case.options}
-    default_width, has_twins = None, case.twins(truth).shape[1] > 1
-    for kind in kinds:
-        start = time.process_time()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* failed with ")  # the table counts these
-            fit = torchflimo.batch_infer(case.model, data, **shared, **OPTIONS[kind])
-        seconds = (time.process_time() - start) / n_datasets
-        interval = fit.interval(LEVEL)
-        covered, gross = judge(case.twins(truth), fit.estimate, interval)
-        width, ratio = interval.diff()[..., 0], None
-        if kind == "default":
-            default_width = width
-        elif default_width is not None:
-            ratio = float((width / default_width).nanmedian())
-        valid = fit.status[:, 0] != torchflimo.Status.INVALID_DATA
-        yield Study(case.name, kind, fit, valid, covered, gross, has_twins, ratio, seconds)
+    model = in_logarithms(case.model) if kind == "logarithms" else case.model
+    options = {**case.options, "refine": False} if kind == "unrefined" else case.options
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* failed with ")  # they count as not covering
+        for count in (min(n_datasets, _N_TO_WARM_UP), n_datasets):
+            start, context = time.process_time(), case.batch_context(count)
+            fit = torchflimo.batch_infer(model, data[:count], context=context, **options)
+    seconds = (time.process_time() - start) / n_datasets
+    valid = fit.status[:, 0] != torchflimo.Status.INVALID_DATA
+    logged = positive(case.model) & (kind == "logarithms")
+    estimate, interval = fit.estimate[valid], fit.interval(LEVEL)[valid]
+    estimate = estimate.exp().where(logged, estimate)
+    interval = interval.exp().where(logged[:, None], interval)
+    covered, gross = judge(case.twins(truth[valid]), estimate, interval)
+    return Study(fit, valid, estimate, interval, covered, gross, seconds)
 
 
 def judge(truths: Tensor, estimate: Tensor, interval: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,27 +81,49 @@ def judge(truths: Tensor, estimate: Tensor, interval: Tensor) -> tuple[Tensor, T
     return (lower <= truth) & (truth <= upper), gross.any(1)
 
 
-def targets(studies: Sequence[Study]) -> list[Target]:
-    default, refined = ([each for each in studies if each.kind == kind] for kind in OPTIONS)
-    found = []
-    for each in refined:
-        must = next(mark for start, mark in _LEAST_COVERAGE.items() if each.name.startswith(start))
-        lowest = 100 * float(each.coverage.min())
-        found.append(Target(f"Refined, {each.name}: lowest coverage, %", lowest, must))
-    if compared := [each for each in refined if each.width_ratio is not None]:
-        widest = max(compared, key=lambda each: each.width_ratio)
-        title = f"Refined: median width over the default's, at worst ({widest.name})"
-        found.append(Target(title, widest.width_ratio, 1.4, at_most=True))
-    if sound := [each for each in default if each.covers]:
-        loudest = max(sound, key=lambda each: each.doubtful_share)
-        title = f"Default, where intervals cover: % doubtful, at worst ({loudest.name})"
-        found.append(Target(title, 100 * loudest.doubtful_share, 10, at_most=True))
-    for group in (default, refined):
-        caught = [flag for each in group for flag in each.fit.doubtful[each.gross].tolist()]
-        if caught:
-            title = f"{group[0].kind.capitalize()}: % doubtful among {len(caught)} gross errors"
-            found.append(Target(title, 100 * sum(caught) / len(caught), 80))
-    return found
+def shift(case: Case, default: Study, logarithms: Study) -> float:
+    """The largest move of a median estimate, in median standard errors of the logarithms' fit."""
+    own = default.estimate.log().where(positive(case.model), default.estimate)
+    move = own.nanmedian(0).values - logarithms.fit.estimate.nanmedian(0).values
+    return float((move.abs() / logarithms.fit.stderr.nanmedian(0).values).max())
+
+
+def row(case: Case, studies: dict[str, Study]) -> dict[str, object]:
+    cells: dict[str, object] = {"Model": case.label}
+    if default := studies.get("default"):
+        fit, lowest = default.fit, int(default.coverage.argmin())
+        cells |= {
+            "Lowest coverage": f"{default.coverage[lowest]:.1%} ({fit.names[lowest]})",
+            "Refined": _share(fit.refined[default.valid]),
+            "Doubtful": _share(fit.doubtful[default.valid]),
+            "Gross errors": _share(default.gross),
+            "ms a fit": 1e3 * default.seconds,
+        }
+    if unrefined := studies.get("unrefined"):
+        cells["Unrefined: coverage"] = f"{unrefined.coverage.min():.1%}"
+        cells["Unrefined: ms"] = 1e3 * unrefined.seconds
+    if logarithms := studies.get("logarithms"):
+        cells["Logarithms: coverage"] = f"{logarithms.coverage.min():.1%}"
+        cells["Logarithms: shift"] = f"{shift(case, default, logarithms):.2f}" if default else ""
+    return cells
+
+
+def targets(found: Sequence[tuple[Case, dict[str, Study]]]) -> list[Target]:
+    marks, ratios = [], []
+    for case, studies in found:
+        if not (default := studies.get("default")):
+            continue
+        lowest = 100 * float(default.coverage.min())
+        marks.append(Target(f"{case.name}: lowest coverage, %", lowest, 91, 93))
+        if "logarithms" in studies:
+            moved = shift(case, default, studies["logarithms"])
+            marks.append(Target(f"{case.name}: shift in logarithms", moved, 0.3, at_most=True))
+        if "unrefined" in studies:
+            ratios.append(math.log(default.seconds / studies["unrefined"].seconds))
+    if ratios:
+        mean = math.exp(sum(ratios) / len(ratios))
+        marks.append(Target("Time over the unrefined, geometric mean", mean, 3, 1.5, at_most=True))
+    return marks
 
 
 def _share(flags: Tensor) -> str:

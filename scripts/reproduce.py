@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from command_line import parse
-from experiments import trial
+from experiments import efficiency, trial
 
 _FOLDER = Path(__file__).with_name("experiments")
 EXPERIMENTS = [
@@ -22,6 +22,7 @@ EXPERIMENTS = [
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     trial.add_arguments(parser)
+    efficiency.add_arguments(parser)
     arguments, report = parse(parser, "experiment", EXPERIMENTS, argv)
     for name in arguments.names:
         start = time.perf_counter()
@@ -29,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             trial.run(
                 report, arguments.models, arguments.parts, arguments.datasets, arguments.draws
             )
+        elif name == "efficiency":
+            efficiency.run(report, arguments.studies, arguments.datasets)
         else:
             import_module(f"experiments.{name}").run(report)
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)

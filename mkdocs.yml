@@ -29,6 +29,7 @@ nav:
       - functions.md
       - simulators.md
       - real-models.md
+      - automatic-summaries.md
       - summaries-and-solvers.md
       - neural-summaries.md
       - posteriors.md

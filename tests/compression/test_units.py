@@ -192,6 +192,19 @@ def test_checkpoints_and_workers_change_nothing(samples, tmp_path):
         torch.testing.assert_close(other.estimate, first.estimate)
 
 
+def test_a_remark_names_units_where_whole_samples_are_simulated(samples):
+    def whole(theta, R):
+        return quantiles.normal(R, theta[..., None])
+
+    def printed(summary):
+        options = {"bounds": {"mean": (-9, 9)}, "n_draw": 2000, "uncertainty": False, "n_cov": 8}
+        return repr(torchflimo.infer(whole, samples[2][:2000], summary=summary, **options))
+
+    assert "units=True" in printed(lambda y: y.mean(-1))
+    assert "units=True" not in printed(lambda y: y[..., :100].mean(-1))
+    assert "units=True" not in repr(fit(Normal(), samples))
+
+
 def test_simulated_samples_have_their_sizes_and_the_units_law():
     data = torchflimo.simulate(Normal(), [1.0, 2.0], n_units=[3, 2000])
     assert (~data.isnan()).sum(1).tolist() == [3, 2000]

@@ -58,14 +58,25 @@ def read_datasets(
     columns: ColumnOptions,
     reading: FileOptions,
     progress: bool | None = None,
+    units: bool = False,
 ) -> Datasets:
     if model.kind != OWN:
-        refuse("is for your own models", series=columns.series)
+        refuse("is for your own models", series=columns.series, units=units or None)
+    if units:
+        refuse("does not apply to --units", series=columns.series, time=reading.time)
     if model.kind == WRIGHT_FISHER:
         refuse("does not apply to allele counts", **asdict(columns))
         return _group_loci(model, read_loci(file, reading, progress))
     refuse("is for allele counts", **{name: getattr(reading, name) for name in _FOR_ALLELES})
-    series = model.kind != GK and columns.series is not False
+    simulator = model.build() if units else None
+    n_variables = math.prod((_event_shape(model, simulator) or ()) if units else ())
+    if n_variables > 1 and len(columns.column) != n_variables:
+        raise ValueError(
+            f"A unit of {model.name} has {n_variables} values. With --units, name the column of "
+            "each with --column, in their order."
+        )
+    # The variables of a unit stay in one row, as those of a series do.
+    series = n_variables > 1 if units else model.kind != GK and columns.series is not False
     if not series:
         refuse("is for time series", time=reading.time)
     samples = io.read_samples(
@@ -82,6 +93,8 @@ def read_datasets(
         progress=progress,
     )
     _report(samples)
+    if units:
+        return _group_units(model, simulator, samples, columns.column)
     if model.kind == RICKER:
         _refuse_other_than_counts(file, samples, model)
     return _group_by_length(model, samples)
@@ -190,6 +203,19 @@ def _group_by_length(model: ModelChoice, samples: io.Samples) -> Datasets:
         others = f" and {len(rows) - 1:,} more" * (len(rows) > 1)
         note(f"Cannot fit {samples.names[rows[0]]!r}{others}. {reason}")
     return Datasets(samples.names, groups)
+
+
+def _group_units(
+    model: ModelChoice, simulator: Any, samples: io.Samples, columns: tuple[str, ...]
+) -> Datasets:
+    """One group. If a unit has several variables, the samples hold each one's in turn."""
+    event = _event_shape(model, simulator) or ()
+    names, d = samples.names, math.prod(event)
+    data = samples.values.reshape(len(names) // d, d, -1).transpose(0, 2, 1)
+    if d > 1:  # they are called "group:column", or by the column alone
+        names = tuple(name.rpartition(":")[0] or ", ".join(columns) for name in names[::d])
+    data = data.reshape(*data.shape[:2], *event)
+    return Datasets(names, [Group(np.arange(len(names)), simulator, data)])
 
 
 def _event_shape(model: ModelChoice, simulator: Any) -> tuple[int, ...] | None:

@@ -63,7 +63,7 @@ def run_fit(
         model = find_model(model_name, modelling)
         outputs = {"--out": out, "--draws": draws, "--save": save, "--plot": output.plot}
         check_outputs(outputs, [*input_files(file, reading), model.file], running.checkpoint)
-        datasets = read_datasets(model, file, columns, reading, running.progress)
+        datasets = read_datasets(model, file, columns, reading, running.progress, fitting.units)
     if fitting.population:
         return run_study(model, datasets, fitting, running, replace(output, out=out), save)
     result = join(datasets, _fit_groups(model, datasets, fitting, running))
@@ -96,7 +96,8 @@ def _fit_groups(
     model: ModelChoice, datasets: Datasets, fitting: FitOptions, running: RunOptions
 ) -> list[Any]:
     names = ("n_sim", "n_restarts", "n_starts", "max_iter", "method", "distance", "time_limit")
-    options = {name: getattr(fitting, name) for name in (*names, "refine")}
+    options = {name: getattr(fitting, name) for name in (*names, "refine", "summary")}
+    options["units"] = fitting.units or None
     options |= {"bounds": model.bounds, "init": read_values(fitting.init, "--init") or None}
     prior = _read_prior(fitting.prior, getattr(torch, running.dtype))
     results: list[Any] = []

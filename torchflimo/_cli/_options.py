@@ -126,6 +126,10 @@ class FitOptions:
     """Fit the data sets together: each parameter varies among them as a normal population."""
     shared: Annotated[tuple[str, ...], _REPEATED, Parameter(metavar="NAME")] = ()
     """With --population, a parameter that has one value for all data sets. Repeatable."""
+    summary: Literal["auto"] | None = None
+    """Choose the summaries automatically, in place of the model's own."""
+    units: bool = False
+    """Your model simulates one unit, and each data set is a sample of independent ones."""
 
 
 @_flat(OUTPUT)

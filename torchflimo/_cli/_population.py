@@ -57,6 +57,7 @@ def _fit(
     group = _one_group(datasets)
     options: dict[str, Any] = {"context": group.context, "bounds": model.bounds}
     options |= {"n_sim": fitting.n_sim, "max_iter": fitting.max_iter}
+    options |= {"summary": fitting.summary, "units": fitting.units or None}
     options["init"] = read_values(fitting.init, "--init") or None
     shared = [name.strip() for entry in fitting.shared for name in entry.split(",")]
     with execution(running) as how:

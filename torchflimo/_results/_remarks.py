@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from .._estimation import median_of
+from .._hooks import OwnSummary
+from .._planning import Job, ignores_order
 from .._solvers import Status
 from .._uncertainty import FEW_DRAWS
 from ._estimates import Estimates
@@ -18,6 +20,7 @@ from ._result import summary_names
 from ._tables import MOST_LINES, counted, failures
 
 _MOST_INDICES = 5
+_LARGE_SAMPLE = 2000  # values, from which single units are some fifty times cheaper
 # A rise of the loss that rules out little, twice as far out as an interval. Weights from the
 # estimate overstate it more, the more summaries are spare. The limit stays under the 15.4 of a
 # linear model, however many they are.
@@ -55,7 +58,24 @@ def fit_remarks(fit: Estimates) -> list[str]:
             lines.append(text.replace("{where}", where).replace("{names}", names + where))
     if fit.covariance is None:
         lines.append("No standard errors were computed; uncertainty=True asks for them.")
+    if fit._job is not None and _simulates_large_samples(fit._job):
+        lines.append(
+            f"Each simulation makes a whole sample of {fit._job.inputs.data[0].numel():,} values. "
+            "If they are independent, simulate one and pass units=True, which costs far less."
+        )
     return lines
+
+
+def _simulates_large_samples(job: Job) -> bool:
+    engine, inputs = job
+    settings, model = engine.settings, engine.model
+    if settings.units or settings.observed or model.fitted is not model.raw:
+        return False
+    if min(model.raw.n_draw, inputs.data[0].numel()) < _LARGE_SAMPLE:
+        return False
+    if isinstance(settings.summary, OwnSummary):
+        return settings.summary.structure.startswith("sample")
+    return ignores_order(engine, inputs.part(0, 1).to(settings.device, settings.dtype))
 
 
 def doubtful_rows(fit: Estimates) -> Tensor:

@@ -1,10 +1,17 @@
+from collections import OrderedDict
+
 import pytest
 
-from torchflimo._kernels import _recorder
+from torchflimo._kernels import _recorder, _tracing
 
 
-@pytest.fixture(params=["unrolled", "loops"])
+@pytest.fixture(params=["unrolled", "loops", "by element"])
 def either_form(request, monkeypatch):
-    """Small arrays as they are usually traced, and as the loops that large ones become."""
-    if request.param == "loops":
+    """Small arrays as they are usually traced, as the loops that large ones become, and with
+    the CPU's lanes along those loops.
+    """
+    monkeypatch.setattr(_tracing, "_kept", OrderedDict())
+    if request.param != "unrolled":
         monkeypatch.setattr(_recorder, "LEAST_LOOP", 2)
+    along = request.param == "by element"
+    monkeypatch.setattr("torchflimo._kernels._cpu._launch.suits_elements", lambda tape: along)

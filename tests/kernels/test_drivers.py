@@ -36,7 +36,9 @@ def test_rows_as_lanes_change_no_bit(dtype, reduction, n_sim, noise_is, monkeypa
 
     chose_rows, compiled = [], _launch.compiled_driver
     monkeypatch.setattr(
-        _launch, "compiled_driver", lambda *key: chose_rows.append(key[0]) or compiled(*key)
+        _launch,
+        "compiled_driver",
+        lambda *key: chose_rows.append(key[0] is _launch.ByRow) or compiled(*key),
     )
     by_item = kernel.run([as_source(theta, dtype)], noise, N_ROWS, reduction)
     assert not any(chose_rows)

@@ -64,16 +64,22 @@ def _economised(taylor: Sequence[float], low: float, high: float, n_terms: int) 
     return _powers(series.truncate(n_terms))
 
 
-def _reduce_exponential(x: Value, double: bool) -> tuple[Value, Value, Value]:
-    """e^x = a b (1 + f), as f, a and b. Two powers of two reach subnormals and infinity."""
-    x = x.to("max", -750 if double else -105).to("min", 711 if double else 90)
+def _halvings(x: Value, double: bool) -> tuple[Value, Value]:
+    """e^x = 2^k (1 + f), as k and f."""
     k = (x * (1 / math.log(2))).to("round")
     high, low = _LOG_2[double]
     r = k.to("fma", -low, k.to("fma", -high, x))
     taylor = [1 / math.factorial(n) for n in range(2, 20)]
     rest = polynomial(r, _economised(taylor, -0.35, 0.35, 11 if double else 5))
+    return k, (r * r).to("fma", rest, r)
+
+
+def _reduce_exponential(x: Value, double: bool) -> tuple[Value, Value, Value]:
+    """e^x = a b (1 + f), as f, a and b. Two powers of two reach subnormals and infinity."""
+    x = x.to("max", -750 if double else -105).to("min", 711 if double else 90)
+    k, fraction = _halvings(x, double)
     half = (k * 0.5).to("floor")
-    return (r * r).to("fma", rest, r), half.to("power_of_two"), (k - half).to("power_of_two")
+    return fraction, half.to("power_of_two"), (k - half).to("power_of_two")
 
 
 def exp(x: Value, double: bool) -> Value:
@@ -113,7 +119,9 @@ def log1p(x: Value, double: bool) -> Value:
 
 
 def tanh(x: Value, double: bool) -> Value:
-    t = (-2 * abs(x)).to("expm1")
+    k, fraction = _halvings((-2 * abs(x)).to("max", -60), double)
+    scale = k.to("power_of_two")
+    t = fraction.to("fma", scale, scale - 1)
     return (t / (t + 2)).to("copysign", x)
 
 

@@ -20,6 +20,7 @@ from ._arrays import (
 )
 from ._program import LEAVES, Builder, Node, Program, needed, pruned, reordered
 
+_CHEAP = ("add", "sub", "mul", "neg")
 ROW, NOISE = 1, 2  # bits: what a node depends on
 
 
@@ -133,6 +134,17 @@ def split(program: Program, n_row_inputs: int) -> Parts:
         if kind == ROW | NOISE:
             wanted.update(node[1:])
     shared = _handed_over([each for each in wanted if kinds[each] != ROW | NOISE], nodes, extents)
+    at_hand = {*shared, *(at for at, node in enumerate(nodes) if node[0] == "constant")}
+    # Stored noise is slower to fetch than such an operation on other noise is to repeat.
+    shared = [
+        each
+        for each in shared
+        if not (
+            kinds[each] == NOISE
+            and nodes[each][0] in _CHEAP
+            and at_hand.issuperset(nodes[each][1:])
+        )
+    ]
     row = [each for each in shared if not kinds[each] & NOISE]
     noise = [each for each in shared if kinds[each] == NOISE]
 

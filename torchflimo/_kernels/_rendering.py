@@ -20,6 +20,7 @@ class Address(NamedTuple):
     offset: str  # in numbers, from the slots or from the call's words
     in_table: bool
     limit: str | None  # the last index, if there is an index
+    pace: str | int = 0  # the stride to the next element of the innermost loop
 
 
 class Syntax(Protocol):
@@ -48,6 +49,19 @@ class Syntax(Protocol):
 
     def set(self, variable: str, value: Number) -> None: ...
 
+    # The rest differs only where the lanes are elements of the innermost loop.
+
+    def innermost(self, count: str) -> AbstractContextManager[str]:
+        return self.loop(count)
+
+    def once(self, new: Number, old: Number) -> Number:
+        """The old number in the lanes whose elements have had their turn."""
+        return new
+
+    def across(self, operation: str, value: Number) -> Number:
+        """Combined over the lanes that share a total."""
+        return value
+
 
 def render(form: Form, code: Syntax) -> int:
     """Write the form's function, and return how many words it takes after its number."""
@@ -74,11 +88,13 @@ class _Rendering:
             for axis in range(form.n_axes - 1):
                 self.indices.append(outer.enter_context(code.loop(code.word(axis))))
             self._before_loop()
-            with code.loop(code.word(form.n_axes - 1)) as index:
+            with code.innermost(code.word(form.n_axes - 1)) as index:
                 self._body(index)
             for entry, total in self.totals.items():
                 kind = block.nodes[block.entries[entry]][0]
-                self._combine(kind, self.starts[entry], code.get(total))
+                self._combine(
+                    kind, self.starts[entry], code.across(str(WRITES[kind]), code.get(total))
+                )
 
     def _stride(self, entry: int, axis: int) -> str | int:
         strides = self.strides[entry]
@@ -117,7 +133,9 @@ class _Rendering:
             return self._start(entry)
         start, pace = self.starts[entry], self.paces[entry]
         return (
-            start._replace(offset=self.code.advanced(start.offset, index, pace)) if pace else start
+            start._replace(offset=self.code.advanced(start.offset, index, pace), pace=pace)
+            if pace
+            else start
         )
 
     def _body(self, index: str | None) -> None:
@@ -138,12 +156,14 @@ class _Rendering:
                 if operation == "add" and nodes[places[0]][0] == "mul":
                     terms, operation = [values[each] for each in nodes[places[0]][1:]], "fma"
                 so_far = code.get(self.totals[entry])
-                code.set(self.totals[entry], code.operation(str(operation), [*terms, so_far]))
+                total = code.operation(str(operation), [*terms, so_far])
+                code.set(self.totals[entry], code.once(total, so_far))
             else:
                 self._combine(name, self._address(entry, index), *operands)
             values.append(value)
 
     def _combine(self, kind: str, address: Address, value: Number, *index: Number) -> None:
         if operation := WRITES[kind]:
-            value = self.code.operation(operation, [self.code.read(address, *index), value])
+            old = self.code.read(address, *index)
+            value = self.code.once(self.code.operation(operation, [old, value]), old)
         self.code.write(address, value, *index)

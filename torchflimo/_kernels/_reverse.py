@@ -1,19 +1,24 @@
 """Reverse-mode differentiation of a tape, whose cost does not grow with the number of inputs.
 
-Each block is run again on the way back, and so is each step of a loop, from its kept state.
+Each block is run again on the way back, but for its costly operations, whose results are kept. So
+is each step of a loop, from its kept state.
 """
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from ._arrays import contiguous
 from ._blocks import WRITES, Block, Draft, Variant, block_of, remembered
 from ._derivative import carriers, pull_back
 from ._forward import flows, moving_buffers
+from ._operations import OPERATIONS
 from ._tape import Call, Place, Repeat, Tape
 
 _ADJOINT = "adjoint"
+_LEAST_KEPT_COST = 40  # that of an exponential; a cheaper result is sooner computed than fetched
 _HAND_ON = block_of((("read",), ("store", 0)))
 
 
@@ -23,6 +28,8 @@ def adjoint(tape: Tape, inputs: Sequence[int], outputs: Sequence[int]) -> Tape:
     Both are indices into the tape's lists.
     """
     sources = [tape.inputs[each] for each in inputs]
+    tape = tape.copy()
+    tape.items = tape.mapped(functools.partial(_keeping_costly, tape))
     sweep = _Sweep(tape.copy(), set(moving_buffers(tape, dict.fromkeys(sources, (0,)))))
     new = sweep.tape
     seeds = [new.buffer(tape.sizes[tape.outputs[each]]) for each in outputs]
@@ -39,6 +46,22 @@ def adjoint(tape: Tape, inputs: Sequence[int], outputs: Sequence[int]) -> Tape:
         for each in sources
     ]
     return new
+
+
+def _keeping_costly(tape: Tape, call: Call) -> list[Call]:
+    """With new buffers of the tape for those results."""
+    nodes, size = call.block.nodes, math.prod(call.shape)
+    stores = [("store", at) for at in _costly(call.block) if ("store", at) not in nodes]
+    places = [Place(tape.buffer(size), 0, contiguous(call.shape)) for _ in stores]
+    return [
+        Call(block_of((*nodes, *stores)), call.entries + places, call.shape) if stores else call
+    ]
+
+
+@remembered
+def _costly(block: Block) -> list[int]:
+    costs = [OPERATIONS[node[0]].cost if node[0] in OPERATIONS else 0 for node in block.nodes]
+    return [at for at, cost in enumerate(costs) if cost >= _LEAST_KEPT_COST]
 
 
 class _Sweep:
@@ -136,8 +159,14 @@ def _backwards(
     builder = draft.builder
     values: list[int] = []
     active: list[bool] = []
-    for entry, node in numbered:
-        values.append(draft.repeat(entry, node, values))
+    stores = {node[1]: entry for entry, node in numbered if node[0] == "store" and len(node) == 2}
+    kept: dict[int, Any] = {at: stores[at] for at in _costly(block)}
+    for at, (entry, node) in enumerate(numbered):
+        values.append(
+            draft.read("read", (kept[at], None))
+            if at in kept
+            else draft.repeat(entry, node, values)
+        )
         active.append(
             any(active[each] for each in carriers(node)) if entry is None else entry in kinds
         )

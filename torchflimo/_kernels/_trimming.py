@@ -13,7 +13,12 @@ _SIDE_BY_SIDE = 4  # sums of a matrix product: enough to hide an addition's late
 _LONGEST_PRODUCT = 16  # nodes of a block that is mostly such a sum
 
 
-def finished(tape: Tape) -> Tape:
+def trimmed(tape: Tape, most_nodes: int) -> Tape:
+    """As a back end takes it."""
+    return _tightened(shortened(_finished(tape), most_nodes))
+
+
+def _finished(tape: Tape) -> Tape:
     """Only what the outputs need, and nothing that serves further derivatives."""
     live = set(tape.outputs)
     items: list[Item] = []
@@ -77,7 +82,7 @@ def _one_by_one(tape: Tape, call: Call) -> Iterator[Call]:
             yield Call(block_of(tuple(nodes)), given + own)
 
 
-def tightened(tape: Tape) -> Tape:
+def _tightened(tape: Tape) -> Tape:
     """Each call has as few axes as it can, and a loop around a single call is one of them."""
     items = [
         _absorbed(item) if isinstance(item, Repeat) and len(item.calls) == 1 else item

@@ -11,10 +11,10 @@ import numpy as np
 
 from ._blocks import Block
 from ._tape import Call, Repeat, Tape, calls_of
-from ._trimming import finished, shortened, tightened
 
 # In place of a form's number. REPEAT is followed by its count and by how far it jumps back.
 END, REPEAT, FIRST_FORM = 0, 1, 2
+WIDTH = 16  # of a vector whose lanes are elements of an array
 Stride = int | None  # 0, 1, or None if the words give it
 
 
@@ -23,6 +23,7 @@ class Form(NamedTuple):
 
     block: Block
     n_axes: int
+    independent: bool  # the elements of its last axis could run side by side
     tables: frozenset[int]  # the entries that lie among the words, and not in slots
     strides: tuple[tuple[Stride, ...], ...]  # of each entry: for time, then each axis. Or empty.
 
@@ -39,9 +40,8 @@ class Words(NamedTuple):
     cost: int  # about how many additions it takes as long as
 
 
-def lay_out(tape: Tape, double: bool, lanes: int, most_nodes: int) -> Words:
-    """Offsets and strides count numbers, of which a slot has `lanes`."""
-    tape = tightened(shortened(finished(tape), most_nodes))
+def lay_out(tape: Tape, double: bool, lanes: int) -> Words:
+    """For a trimmed tape. Offsets and strides count numbers, of which a slot has `lanes`."""
     slots, n_slots = _allocate(tape)
     forms: dict[Form, int] = {}
     words: list[int] = []
@@ -79,7 +79,13 @@ def lay_out(tape: Tape, double: bool, lanes: int, most_nodes: int) -> Words:
                 )
             if block.is_indexed(index):
                 words.append(tape.sizes[entry.buffer] - 1 - entry.offset)
-        form = Form(block, len(shape), frozenset(tables), tuple(patterns))
+        form = Form(
+            block,
+            len(shape),
+            lanes == 1 and is_independent(call),
+            frozenset(tables),
+            tuple(patterns),
+        )
         words[first] = FIRST_FORM + forms.setdefault(form, len(forms))
         form_places.append(first)
 
@@ -98,6 +104,13 @@ def lay_out(tape: Tape, double: bool, lanes: int, most_nodes: int) -> Words:
     outputs = np.concatenate([slots[each] + np.arange(tape.sizes[each]) for each in tape.outputs])
     cost = sum(call.block.cost * count for call, count in tape.weighted_calls())
     return Words(list(forms), laid, form_places, outputs, tape.count(tape.inputs), n_slots, cost)
+
+
+def is_independent(call: Call) -> bool:
+    """Whether a vector of consecutive elements can run at once."""
+    if not call.shape or call.shape[-1] < WIDTH or not set(call.read()).isdisjoint(call.written()):
+        return False
+    return not any(map(call.block.is_indexed, call.block.writes))
 
 
 def _allocate(tape: Tape) -> tuple[dict[int, int], int]:

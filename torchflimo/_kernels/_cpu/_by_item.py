@@ -1,12 +1,14 @@
 """The driver whose lanes are consecutive items, so that even a single row fills them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..._uniforms import HASH_INCREMENT, HASH_ROUNDS
 from .._backend import Reduction
 from ._driver import HASHED, NAN, SIDE, STORED, SUM, Driver
 from ._text import LANES
+
+WHOLE = f"<{LANES} x i64>"
 
 
 class ByItem(Driver):
@@ -35,8 +37,8 @@ class ByItem(Driver):
         reducing = code.integer("icmp ne", job["reduction"], int(Reduction.NONE))
         with code.when(reducing):
             self._clear(self.lines, code.integer("sub", job["scratch_bytes"], job["slot_bytes"]))
-        with self._spans() as (start, stop), code.loop(start, stop, LANES) as first:
-            n_live = code.least(code.integer("sub", stop, first), LANES)
+        with self._spans() as (start, stop), code.loop(start, stop, self.tile) as first:
+            n_live = code.least(code.integer("sub", stop, first), self.tile)
             self._locate(first, n_live)
             self._read_sources()
             self._run_tape()
@@ -49,7 +51,7 @@ class ByItem(Driver):
         code, n_sim = self.code, self.job["n_sim"]
         row = code.variable("i64", code.integer("udiv", first, n_sim))
         simulation = code.variable("i64", code.integer("urem", first, n_sim))
-        with code.loop(0, LANES) as lane:
+        with code.loop(0, self.tile) as lane:
             here, number = code.load("i64", row), code.load("i64", simulation)
             code.store("i64", here, self.rows, lane)
             code.store("i64", number, self.simulations, lane)
@@ -83,39 +85,48 @@ class ByItem(Driver):
             code.store("ptr", code.at(self.vector, slots, source["count"]), next_slot)
 
     def _hash(self, source: dict[str, str], slots: str) -> None:
-        """The uniforms of `_uniforms`, to the bit, from the key that each lane points at."""
-        code, whole = self.code, f"<{LANES} x i64>"
+        """From the key that each lane points at."""
+        code = self.code
         keys = code.variable(f"[{LANES} x i64]")
         with code.loop(0, LANES) as lane:
             code.store("i64", code.load("i64", code.load("ptr", self.pointers, lane)), keys, lane)
+        uniforms = self._hasher(source, code.load(WHOLE, keys), code.load(WHOLE, self.simulations))
+        with code.loop(0, source["count"]) as draw:
+            jump = code.integer("mul", code.integer("add", draw, 1), HASH_INCREMENT)
+            code.store(self.vector, uniforms(code.splat("i64", jump)), slots, draw)
+
+    def _hasher(self, source: dict[str, str], keys: str, numbers: str) -> Callable[[str], str]:
+        """The uniforms of `_uniforms`, to the bit, for vectors of keys and of simulations.
+
+        The function takes a vector of (draw + 1) HASH_INCREMENT.
+        """
+        code = self.code
 
         def each(operation: str, a: str, b: str | int) -> str:
             return code(
-                f"{operation} {whole} {a}, {f'splat (i64 {b})' if isinstance(b, int) else b}"
+                f"{operation} {WHOLE} {a}, {f'splat (i64 {b})' if isinstance(b, int) else b}"
             )
 
         paired = code.splat("i64", code.integer("sub", source["kind"], HASHED))  # 1 or 0
-        number = code.load(whole, self.simulations)
-        mirror = each("sub", "zeroinitializer", each("and", number, paired))  # 1 - u flips the bits
+        mirror = each(
+            "sub", "zeroinitializer", each("and", numbers, paired)
+        )  # 1 - u flips the bits
         mirror = each("xor", mirror, -(2**63))
         stride = code.splat("i64", code.integer("mul", source["count"], HASH_INCREMENT))
-        base = each(
-            "add", code.load(whole, keys), each("mul", each("lshr", number, paired), stride)
-        )
-        with code.loop(0, source["count"]) as draw:
-            jump = code.integer("mul", code.integer("add", draw, 1), HASH_INCREMENT)
-            bits = each("add", base, code.splat("i64", jump))
+        base = each("add", keys, each("mul", each("lshr", numbers, paired), stride))
+
+        def uniforms(jumps: str) -> str:
+            bits = each("add", base, jumps)
             for shift, multiplier in HASH_ROUNDS:
                 bits = each("mul", each("xor", bits, each("lshr", bits, shift)), multiplier)
             # The leading bits become the fraction of a double in [1, 2).
             digits, wide = 52 if self.double else 23, f"<{LANES} x double>"
             bits = each("shl", each("lshr", each("xor", bits, mirror), 64 - digits), 52 - digits)
-            above_one = code(f"bitcast {whole} {each('or', bits, 1023 << 52)} to {wide}")
+            above_one = code(f"bitcast {WHOLE} {each('or', bits, 1023 << 52)} to {wide}")
             u = code(f"fsub {wide} {above_one}, splat (double {1 - 2.0 ** -(digits + 1)!r})")
-            vector = self.vector
-            code.store(
-                vector, u if self.double else code(f"fptrunc {wide} {u} to {vector}"), slots, draw
-            )
+            return u if self.double else code(f"fptrunc {wide} {u} to {self.vector}")
+
+        return uniforms
 
     def _write_outputs(self, first: str, n_live: str, reducing: str) -> None:
         """To the results, or to the lines that are then summed."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._backend import Hashed
+from ._driver import Driver
 from ._emit import Module
 from ._jit import Library
 from ._launch import (
@@ -21,18 +22,17 @@ from ._launch import (
     Launch,
     borrow_scratch,
     compiled_driver,
-    suits_rows,
 )
 from ._text import ATTRIBUTES, LANES, Code
 from ._threads import Task, run_on_threads
 
 _JOB = (
     *("next_row", "next_thread", "n_rows", "rows", "pool_size", "n_rounds", "steps", "most_steps"),
-    *("state", "state_bytes", "status", "running", "n_stages", "threads", "by_item", "by_row"),
+    *("state", "state_bytes", "status", "running", "n_stages", "threads"),
 )
 _THREAD = ("pool", "new_state")  # then the fields of each stage
-_STAGE = ("job", "n_sim", "least_by_row")
-_LARGEST_POOL = 8 * LANES
+_STAGE = ("job", "n_sim", "for_few", "for_many")
+_LARGEST_POOL, _POOL_BYTES = 8 * LANES, 2**18
 _POOLS_OF_A_THREAD = 4  # so that threads end together
 _LEAST_BY_ROW = 2 * LANES
 _ALIGNMENT = 64
@@ -51,6 +51,7 @@ class Cycle:
     def __init__(self, launches: Sequence[Launch], feeds: Sequence[Sequence[Feed | None]]) -> None:
         self._launches, self._feeds = launches, feeds
         self.state = launches[-1].results.squeeze(1)
+        self._row_bytes = [each.results[0].nbytes for each in launches]
         self._cost = sum(each.n_sim * each.executable.cost for each in launches)
 
     def run(self, rows: Tensor, steps: Tensor, most_steps: int, status: int, running: int) -> None:
@@ -60,58 +61,55 @@ class Cycle:
         """
         state, n_rows, double = self.state, len(rows), self.state.dtype == torch.float64
         n_threads = min(torch.get_num_threads(), n_rows, 1 + n_rows * self._cost // COST_OF_A_SPAN)
-        size = max(n_rows // (n_threads * _POOLS_OF_A_THREAD), COST_OF_A_SPAN // self._cost, 1)
-        size = min(size, _LARGEST_POOL, -(-n_rows // n_threads), 1 + COST_OF_A_LAUNCH // self._cost)
-        size -= size % LANES * (size > LANES)
-        scratch_bytes = max(
-            each.executable.scratch_bytes(each.executable.n_outputs, each.reduction, by_row)
+        size = self._pool_size(-(-n_rows // n_threads))
+        drivers = [
+            [
+                each.executable.driver(each.sources, each.n_sim, many)
+                for many in (False, size >= _LEAST_BY_ROW)
+            ]
             for each in self._launches
-            for by_row in (False, True)
-        )
-        lengths = [
-            8 * size,
-            *(size * each.results[0].nbytes for each in self._launches),
-            scratch_bytes,
         ]
+        scratch_bytes = max(
+            each.executable.scratch_bytes(each.executable.n_outputs, each.reduction, driver)
+            for each, pair in zip(self._launches, drivers, strict=True)
+            for driver in pair
+        )
+        lengths = [8 * size, *(size * each for each in self._row_bytes), scratch_bytes]
         starts = np.cumsum([0, *(-(-each // _ALIGNMENT) * _ALIGNMENT for each in lengths)])
         memory = borrow_scratch(n_threads * int(starts[-1]))
         jobs: list[np.ndarray] = []
         threads: list[int] = []
-        for thread in range(n_threads):
-            pool, *results, scratch = (
-                memory.data_ptr() + thread * starts[-1] + starts[:-1]
-            ).tolist()
+        for own in range(memory.data_ptr(), memory.data_ptr() + n_threads * starts[-1], starts[-1]):
+            pool, *results, scratch = (own + starts[:-1]).tolist()
             threads += [pool, results[-1]]
-            for index, launch in enumerate(self._launches):
-                jobs.append(self._job(index, size, pool, results, scratch))
-                by_row = launch.n_sim > 1 and suits_rows(launch.sources)
-                threads += [
-                    jobs[-1].ctypes.data,
-                    launch.n_sim,
-                    _LEAST_BY_ROW if by_row else size + 1,
-                ]
-        table = np.array(threads, dtype=np.int64)
-        drivers = [
-            compiled_driver(by_row and size >= _LEAST_BY_ROW, double).address
-            for by_row in (False, True)
-        ]
-        fields = [
-            0,
-            0,
-            n_rows,
-            rows.data_ptr(),
-            size,
-            max(1, COST_OF_A_LAUNCH // (size * self._cost)),
-        ]
-        fields += [steps.data_ptr(), most_steps, state.data_ptr(), state[0].nbytes, status, running]
-        fields += [len(self._launches), table.ctypes.data, *drivers]
-        run_on_threads(_compiled(double), fields, n_threads)
+            for index, (launch, pair) in enumerate(zip(self._launches, drivers, strict=True)):
+                jobs.append(self._job(index, size, pool, results, scratch, pair[0]))
+                threads += [jobs[-1].ctypes.data, launch.n_sim]
+                threads += [compiled_driver(each, double).address for each in pair]
+        table, n_rounds = np.array(threads), max(1, COST_OF_A_LAUNCH // (size * self._cost))
+        fields = [0, 0, n_rows, rows.data_ptr(), size, n_rounds, steps.data_ptr(), most_steps]
+        fields += [state.data_ptr(), self._row_bytes[-1], status, running]
+        run_on_threads(_compiled(double), [*fields, len(drivers), table.ctypes.data], n_threads)
+
+    def _pool_size(self, share: int) -> int:
+        """For a thread with this share of the rows."""
+        least = 1 if all(each.executable.by_element for each in self._launches) else LANES
+        cached = min(max(_POOL_BYTES // sum(self._row_bytes), least), _LARGEST_POOL)
+        even = max(share // _POOLS_OF_A_THREAD, COST_OF_A_SPAN // self._cost, 1)
+        size = min(share, cached, even, 1 + COST_OF_A_LAUNCH // self._cost)
+        return size - size % LANES * (size > LANES)
 
     def _job(
-        self, index: int, size: int, pool: int, results: list[int], scratch: int
+        self,
+        index: int,
+        size: int,
+        pool: int,
+        results: list[int],
+        scratch: int,
+        driver: type[Driver],
     ) -> np.ndarray:
         executable, sources, _, n_sim, reduction, _ = self._launches[index]
-        each = executable.scratch_bytes(executable.n_outputs, reduction, by_row=False)
+        each = executable.scratch_bytes(executable.n_outputs, reduction, driver)
         outputs = executable.n_outputs, results[index], reduction
         fields = [0, 0, 0]  # which each round sets
         fields += executable.fields(size * n_sim, n_sim, scratch, each, len(sources), *outputs)
@@ -156,8 +154,8 @@ def _compiled(double: bool) -> Task:
             stage = {name: code.load("i64", fields, place) for place, name in enumerate(_STAGE)}
             for place, value in enumerate(("0", "0", code.integer("mul", n_rows, stage["n_sim"]))):
                 code.store("i64", value, pointer(stage["job"]), place)
-            few = code.integer("icmp slt", n_rows, stage["least_by_row"])
-            driver = pointer(code.choose(few, job["by_item"], job["by_row"]))
+            few = code.integer("icmp slt", n_rows, _LEAST_BY_ROW)
+            driver = pointer(code.choose(few, stage["for_few"], stage["for_many"]))
             code.do(f"call void {driver}(ptr {pointer(stage['job'])})")
         code.store("i64", "0", count)
         with code.loop(0, n_rows) as index:

@@ -30,6 +30,8 @@ SUM = f"<{SIDE} x double>"
 class Driver:
     """Writes the function `drive(job)`. A thread's scratch memory starts with its slots."""
 
+    tile = LANES  # items that run at once
+
     def __init__(self, double: bool) -> None:
         code = self.code = Code()
         self.double, self.real = double, "double" if double else "float"
@@ -52,6 +54,7 @@ class Driver:
         self._work()
         self.code.do("ret void")
         declarations = [
+            "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
             "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
             f"declare {SUM} @llvm.fmuladd.v{SIDE}f64({SUM}, {SUM}, {SUM})",
         ]

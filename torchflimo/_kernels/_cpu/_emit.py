@@ -1,7 +1,7 @@
 """Operations, and the functions of the staged ones, in LLVM's language, on vectors of lanes."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from .._operations import OPERATIONS, Stage
@@ -51,7 +51,8 @@ def emit_stages(name: str, double: bool) -> Module:
 class Shared:
     """What the functions of one module have in common."""
 
-    def __init__(self) -> None:
+    def __init__(self, inlined: Collection[str] = ()) -> None:
+        self.inlined = inlined  # operations of a single stage that are written out in place
         self.declarations: dict[str, None] = {}
         self.calls: set[tuple[str, bool]] = set()
 
@@ -161,6 +162,9 @@ class Emitter:
 
     def _staged(self, name: str, numbers: list[str]) -> str:
         code, double = self.code, self.double or OPERATIONS[name].double
+        if double == self.double and name in self.shared.inlined:
+            (stage,) = OPERATIONS[name].stages(double)  # type: ignore[misc]
+            return self.number(self.program(stage.start, [*map(Number, numbers)])[0])
         self.shared.calls.add((name, double))
         if double == self.double:
             return self.call(symbol(name, double), self.vector, numbers)

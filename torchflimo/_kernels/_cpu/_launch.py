@@ -6,15 +6,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
+from .._trimming import trimmed
 from .._words import FIRST_FORM, lay_out
+from ._by_element import ByElement, suits_elements
 from ._by_item import ByItem
 from ._by_row import ByRow
-from ._driver import HASHED, JOB, SOURCE, STORED
+from ._driver import HASHED, JOB, SOURCE, STORED, Driver
 from ._emit import Module
 from ._forms import emit_forms
 from ._jit import Library
@@ -55,13 +58,21 @@ def watching() -> Iterator[list[Launch]]:
 
 class NativeExecutable:
     def __init__(self, tape: Tape, dtype: torch.dtype, most_nodes: int) -> None:
-        double, slot = dtype == torch.float64, LANES * dtype.itemsize
-        laid = lay_out(tape, double, LANES, most_nodes)
+        tape, double = trimmed(tape, most_nodes), dtype == torch.float64
+        self.by_element = suits_elements(tape)
+        lanes = 1 if self.by_element else LANES
+        laid, slot = lay_out(tape, double, lanes), lanes * dtype.itemsize
         self.dtype, self.n_outputs, self.n_slots = dtype, len(laid.outputs) - 1, laid.n_slots
         self.cost = laid.cost + _COST_OF_A_NUMBER * (laid.n_inputs + len(laid.outputs)) + 1
-        self._slot_bytes, self._n_inputs = slot * laid.n_slots, laid.n_inputs
-        self._library = Library(emit_forms(laid.forms, double), has_variables=True)
-        self._words, self._outputs = laid.words, slot * laid.outputs
+        self._slot_bytes, self._n_inputs = (
+            -(-slot * (laid.n_slots + LANES) // 64) * 64,
+            laid.n_inputs,
+        )
+        self._library = Library(emit_forms(laid.forms, double, self.by_element), has_variables=True)
+        self._words, self._outputs = (
+            laid.words,
+            slot * (_runs(laid.outputs) if self.by_element else laid.outputs),
+        )
         addresses = [self._library.address(f"form_{i}") for i in range(len(laid.forms))]
         numbers = self._words[laid.form_places] - FIRST_FORM
         self._words[laid.form_places] = [addresses[each] for each in numbers.tolist()]
@@ -100,9 +111,15 @@ class NativeExecutable:
         n_items, cost = n_rows * n_sim, self.cost
         if reduction == Reduction.MOMENTS:
             cost += n_outputs**2
-        by_row = _fills_lanes_with_rows(sources, n_rows, n_sim)
-        by_row &= LANES * n_sim * cost < COST_OF_A_LAUNCH
-        unit = LANES * n_sim if by_row else LANES if reduction == Reduction.NONE else n_sim
+        many = n_rows >= _TILES_OF_A_THREAD * LANES * torch.get_num_threads()
+        driver = self.driver(sources, n_sim, many and LANES * n_sim * cost < COST_OF_A_LAUNCH)
+        unit = (
+            LANES * n_sim
+            if driver is ByRow
+            else driver.tile
+            if reduction == Reduction.NONE
+            else n_sim
+        )
         n_threads = min(
             torch.get_num_threads(), -(-n_items // unit), 1 + n_items * cost // COST_OF_A_SPAN
         )
@@ -113,7 +130,7 @@ class NativeExecutable:
         span = max(share // _SPANS_OF_A_THREAD, least, 1) if n_threads > 1 else launch
         span = -(-span // unit) * unit
 
-        each = self.scratch_bytes(n_outputs, reduction, by_row)
+        each = self.scratch_bytes(n_outputs, reduction, driver)
         scratch = borrow_scratch(n_threads * each)
         fields = self.fields(
             span,
@@ -129,14 +146,23 @@ class NativeExecutable:
             fields += self.describe(source)
         if sum(fields[len(JOB) - 3 + SOURCE.index("count") :: len(SOURCE)]) != self._n_inputs:
             raise ValueError("A kernel's sources must hold all of its inputs, and no more.")
-        task = compiled_driver(by_row, self.dtype == torch.float64)
+        task = compiled_driver(driver, self.dtype == torch.float64)
         for start in range(0, n_items, launch):
             run_on_threads(task, [start, 0, min(start + launch, n_items), *fields], n_threads)
         return results
 
-    def scratch_bytes(self, n_outputs: int, reduction: Reduction, by_row: bool) -> int:
+    def driver(self, sources: Sequence[Source | Hashed], n_sim: int, many: bool) -> type[Driver]:
+        """`many` rows can fill the lanes, if they have their own inputs and then stored noise."""
+        match sources:
+            case _ if self.by_element:
+                return ByElement
+            case [Source(values=own), Source()] if many and n_sim > 1:
+                return ByRow if own.shape[1:-1].numel() == 1 else ByItem
+        return ByItem
+
+    def scratch_bytes(self, n_outputs: int, reduction: Reduction, driver: type[Driver]) -> int:
         """Of one thread."""
-        return self._slot_bytes + (ByRow if by_row else ByItem).scratch_bytes(n_outputs, reduction)
+        return self._slot_bytes + driver.scratch_bytes(n_outputs, reduction)
 
     def fields(
         self, span: int, n_sim: int, scratch: int, each: int, n_sources: int, *results: int
@@ -181,21 +207,12 @@ def _passing_on(count: int, dtype: torch.dtype) -> NativeExecutable:
     return NativeExecutable(Tape(sizes=[count], inputs=[0], outputs=[0]), dtype, 0)
 
 
-def _fills_lanes_with_rows(sources: Sequence[Source | Hashed], n_rows: int, n_sim: int) -> bool:
-    """Whether `ByRow` can read these sources, and has enough rows to be the quicker."""
-    if n_sim == 1 or n_rows < _TILES_OF_A_THREAD * LANES * torch.get_num_threads():
-        return False
-    return suits_rows(sources)
-
-
-def suits_rows(sources: Sequence[Source | Hashed]) -> bool:
-    match sources:
-        case [Source(values=own), Source()]:
-            return own.shape[1:-1].numel() == 1  # the same for all of a row's simulations
-    return False
+def _runs(slots: np.ndarray) -> np.ndarray:
+    """The last one, and then the first and the length of each run of consecutive ones."""
+    starts = np.flatnonzero(np.diff(slots, prepend=-2) != 1)
+    return np.append(slots[-1], np.stack([slots[starts], np.diff(starts, append=len(slots))], 1))
 
 
 @functools.cache
-def compiled_driver(by_row: bool, double: bool) -> Task:
-    driver = ByRow(double) if by_row else ByItem(double)
-    return Task(Library(Module(driver.emit(), set()), has_variables=True))
+def compiled_driver(driver: type[Driver], double: bool) -> Task:
+    return Task(Library(Module(driver(double).emit(), set()), has_variables=True))

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Numbers in a slot. Four AVX2 registers of doubles hide the latency of a chain of operations.
-LANES = 16
+from .._words import WIDTH
+
+# Numbers in a vector. Four AVX2 registers of doubles hide the latency of a chain of operations.
+LANES = WIDTH
 # An aligned stack keeps spilled vectors within lines of the cache. Tuning for the very processor
 # can double the time to compile, for code that is no quicker.
 ATTRIBUTES = (

@@ -15,6 +15,7 @@ from .._fusion import record
 from .._operations import OPERATIONS, Stage
 from .._program import Program
 from .._rendering import Number, render
+from .._trimming import trimmed
 from .._words import END, FIRST_FORM, REPEAT, Form, lay_out
 from ._forms import FormFunction
 from ._text import OPERAND_SLOTS, Function
@@ -165,7 +166,7 @@ class _Emitter:
     def _program(self, code: Function, program: Program, inputs: list[Number]) -> list[Number]:
         if len(program.nodes) <= _LONGEST_STAGE:
             return code.program(program, inputs)
-        tape = lay_out(record(program), True, self.lanes, _LONGEST_STAGE)
+        tape = lay_out(trimmed(record(program), _LONGEST_STAGE), True, self.lanes)
         first_slot, first_word = self.n_exchange_slots, len(self.tables)
         self.n_exchange_slots += tape.n_slots
         self.tables += tape.words.tolist()

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._rendering import Address, Number
+from .._rendering import Address, Number, Syntax
 from ._text import Function
 
 
-class FormFunction(Function):
+class FormFunction(Function, Syntax):
     """It has the names `own`, which points at each lane's first slot, `words` and `time`."""
 
     time = "time"

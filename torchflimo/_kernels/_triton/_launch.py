@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._backend import Hashed, Reduction, Source, result_shape
 from .._tape import Tape
+from .._trimming import trimmed
 from .._words import lay_out
 from . import _driver
 from ._emit import emit_kernel
@@ -55,7 +56,7 @@ class TritonExecutable:
     ) -> None:
         self.dtype, self.device, self.card = dtype, device, card
         double = dtype == torch.float64
-        laid = lay_out(tape, double, card.lanes, min(most_nodes, _MOST_LINES))
+        laid = lay_out(trimmed(tape, min(most_nodes, _MOST_LINES)), double, card.lanes)
         self.cost = laid.cost + laid.n_inputs + len(laid.outputs)
         self._forms, self._n_inputs = laid.forms, laid.n_inputs
         self.n_slots, self._n_outputs = laid.n_slots, len(laid.outputs) - 1

@@ -16,6 +16,7 @@ from ._program import UntraceableError
 from ._routines import to_program
 from ._tracer import trace
 
+_LARGEST_MATRIX = 64  # rows and columns; LAPACK factorises a larger one sooner than a kernel does
 _fused: dict[tuple, "_RowKernel | None"] = {}
 
 
@@ -39,6 +40,10 @@ def run_fused(function: Callable, *arguments: Any, **shared: Tensor) -> Any:
     last = parts[-1]
     assert isinstance(last, Tensor), "the last argument tells the rows and the device"
     key = (function, last.device, *kinds)
+    if key not in _fused and any(
+        len(shape) > 1 and min(shape) > _LARGEST_MATRIX for shape, _ in kinds
+    ):
+        _fused[key] = None
     if key not in _fused and last.shape[0]:
         try:
             _fused[key] = _RowKernel(function, _unpacked(arguments), shared)

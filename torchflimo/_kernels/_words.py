@@ -149,19 +149,20 @@ def _allocate(tape: Tape) -> tuple[dict[int, int], int]:
         spent[last[buffer]] += [buffer] * (buffer not in outputs)
     singles: list[int] = []
     arrays: list[tuple[int, int, int]] = []  # each free run's length, age and first slot
-    lengths = {}
     for time, (new, old) in enumerate(zip(born, spent, strict=True)):
         for buffer in new:
-            size = lengths[buffer] = tape.sizes[buffer]
+            size = tape.sizes[buffer]
             if size == 1 and singles:
                 slots[buffer] = singles.pop()
             elif size > 1 and (fit := bisect.bisect_left(arrays, (size,))) < len(arrays):
-                lengths[buffer], _, slots[buffer] = arrays.pop(fit)
+                length, age, slots[buffer] = arrays.pop(fit)
+                if length > size:
+                    bisect.insort(arrays, (length - size, age, slots[buffer] + size))
             else:
                 slots[buffer], taken = taken, taken + size
         for buffer in old:
-            if lengths[buffer] == 1:
+            if tape.sizes[buffer] == 1:
                 singles.append(slots[buffer])
             else:
-                bisect.insort(arrays, (lengths[buffer], -time, slots[buffer]))
+                bisect.insort(arrays, (tape.sizes[buffer], -time, slots[buffer]))
     return slots, max(taken, 1)

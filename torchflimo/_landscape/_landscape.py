@@ -21,7 +21,6 @@ from ._weights import Weights
 _WHITENED_NOISE_SIZE = 8.0  # a summary's terms are larger than its standard deviation
 
 _MOST_BY_FORWARD_MODE = 6  # parameters; a gradient by reverse mode costs about as many tangents
-_MOST_MIXED = 64  # summaries; beyond, a matrix product weighs them sooner than a kernel does
 
 
 @dataclass(frozen=True)
@@ -198,11 +197,7 @@ class Landscape(Problem):
         return self._weighing(_weighted, self._mean_and_slopes(x))
 
     def _weighing(self, function: Callable, simulated: Tensor) -> Any:
-        """function(simulated, observed, *weights), as a kernel unless the weights are large."""
-        scale, mixing = self.weights
-        if mixing is not None and scale.shape[1] > _MOST_MIXED:
-            return function(simulated, self.observed, mixing, scale)
-        return self.run(function, simulated, self.observed, mixing, scale)
+        return self.run(function, simulated, self.observed, self.weights.mixing, self.weights.scale)
 
     def linearise_in_parts(self, x: Tensor) -> LinearParts:
         if self.weights.mixing is not None:

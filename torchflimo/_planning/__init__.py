@@ -4,6 +4,7 @@ from ._auditing import MismatchError
 from ._drawing import (
     FAR_FROM_NORMAL,
     SyntheticPlan,
+    can_use_all_summaries,
     degenerate,
     is_chaotic,
     needs_synthetic_likelihood,
@@ -42,6 +43,7 @@ __all__ = [
     "check_model",
     "choose_stopping",
     "datasets_at_once",
+    "can_use_all_summaries",
     "degenerate",
     "ignores_order",
     "is_bundled",

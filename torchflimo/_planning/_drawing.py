@@ -99,13 +99,18 @@ def needs_synthetic_likelihood(job: Job, weighted: bool) -> bool:
     assert plan.smoothness is not None
     no_weights = beyond_one or plan.smoothness.rough or m < q
     if inputs.R is None:
-        return no_weights or q < m <= _MOST_SUMMARIES
+        return no_weights or q < m <= _MOST_SHAPED_SUMMARIES
     if no_weights:
         raise ValueError(
             "This posterior comes from the synthetic likelihood, which needs many simulations for "
             "each draw and cannot use R. Leave R out, and pass seed= to repeat a result."
         )
     return False
+
+
+def can_use_all_summaries(job: Job) -> bool:
+    """Whether the synthetic likelihood could, where fits match only some combinations."""
+    return job.inputs.R is None and job.engine.plan.n_summaries <= _MOST_SUMMARIES
 
 
 def is_chaotic(job: Job) -> bool:

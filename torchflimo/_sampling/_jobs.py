@@ -75,10 +75,11 @@ def draw_from_synthetic_likelihood(
     return _by_dataset(run_chunks(chunked), n_samples)
 
 
-def began_by_fits(job: Job, n_samples: int) -> bool:
-    """Whether the checkpoint holds such draws, as every one of release 0.1.0 does."""
-    facts = recorded_facts(job.engine.settings.checkpoint)
-    return facts is not None and facts["the job"] == f"{len(job.inputs) * n_samples} draws"
+def began_synthetic(job: Job, n_samples: int) -> bool | None:
+    """Whether the checkpoint holds such draws, or fits; None if it holds neither of this call."""
+    facts, total = recorded_facts(job.engine.settings.checkpoint), len(job.inputs) * n_samples
+    began = {f"{total} draws": False, f"{total} {_SYNTHETIC_UNIT}": True}
+    return None if facts is None else began.get(facts["the job"])
 
 
 def _by_dataset(flat: Results, n_samples: int) -> Results:

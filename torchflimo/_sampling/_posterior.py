@@ -11,6 +11,7 @@ from .._importance import effective_size, systematic
 from .._planning import (
     FAR_FROM_NORMAL,
     Job,
+    can_use_all_summaries,
     degenerate,
     is_chaotic,
     needs_synthetic_likelihood,
@@ -20,7 +21,7 @@ from .._priors import Prior, typical_of_prior
 from .._running import Results
 from .._solvers import Status
 from .._warnings import warn
-from ._jobs import began_by_fits, draw_by_fits, draw_from_synthetic_likelihood
+from ._jobs import began_synthetic, draw_by_fits, draw_from_synthetic_likelihood
 
 _CONFLICT = 1e-6  # a p-value; lenient, since summaries have heavier tails than the normal
 _USABLE_EFFECTIVE_DRAWS = 30  # so many exact draws beat any number from a likelihood that is wrong
@@ -40,8 +41,10 @@ class Drawn(NamedTuple):
 def draw(job: Job, prior: Prior | None, n_samples: int) -> Drawn:
     """Whatever can be refused is refused before the first draw."""
     synthetic = needs_synthetic_likelihood(job, weighted=prior is not None)
-    if synthetic and began_by_fits(job, n_samples):  # a checkpoint ends by the method that began it
+    began = began_synthetic(job, n_samples)  # a checkpoint ends by the method that began it
+    if synthetic and began is False:
         return _weighed(job, draw_by_fits(job, prior, n_samples))
+    synthetic = synthetic or bool(began)
     if prior is None and not synthetic:
         _warn_of_limits(job, weighted=False)
         return _weighed(job, draw_by_fits(job, None, n_samples))
@@ -52,13 +55,17 @@ def draw(job: Job, prior: Prior | None, n_samples: int) -> Drawn:
         return _weighed(job, results) if prior else _equally_weighted(_weighed(job, results))
 
     _warn_of_limits(job, weighted=True)
-    drawn = _weighed(job, draw_by_fits(job, prior, n_samples))
-    again = degenerate(drawn.ess, n_samples) & (drawn.status[:, 0] != Status.INVALID_DATA)
+    drawn = _weighed(job, results := draw_by_fits(job, prior, n_samples))
+    # Combinations of the summaries that suit one mode would misjudge another.
+    spare = job.engine.plan.n_summaries > job.engine.settings.n_free
+    misjudged = results["several_modes"][:, 0] & spare & can_use_all_summaries(job)
+    again = degenerate(drawn.ess, n_samples) | misjudged
+    again &= drawn.status[:, 0] != Status.INVALID_DATA
     finished = not (drawn.status == Status.TIME_LIMIT).any()  # else a rerun would choose others
     if finished and job.inputs.R is None and len(rows := again.nonzero()[:, 0]):
         new = _weighed(job, draw_from_synthetic_likelihood(job, prior, typical, n_samples, rows))
         wrong = (new.nonnormality > FAR_FROM_NORMAL) & (drawn.ess[rows] >= _USABLE_EFFECTIVE_DRAWS)
-        better = (new.ess > drawn.ess[rows]) & ~new.conflict & ~wrong
+        better = ((new.ess > drawn.ess[rows]) | misjudged[rows]) & ~new.conflict & ~wrong
         for field, values in zip(drawn, new, strict=True):
             field[rows[better]] = values[better]
     return drawn
@@ -106,7 +113,7 @@ def _warn_of_limits(job: Job, weighted: bool) -> None:
     """Of fits to single simulations, where the call leaves no other way."""
     engine = job.engine
     m, q = engine.plan.n_summaries, engine.settings.n_free
-    if weighted and m > q:
+    if weighted and m > q and not can_use_all_summaries(job):
         message = (
             f"This posterior is given {q} combinations of the {m} summaries, not all of them, so "
             "a minor mode may get too much weight. The synthetic likelihood uses them all; it "

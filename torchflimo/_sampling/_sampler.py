@@ -74,6 +74,7 @@ class Sampler:
         valid = landscape.observed.isfinite().all(-1)
         several = valid & (False if modes is None else ~modes[datasets, 0, 0].isnan())
         results = blank_draws(drawing, len(keys))
+        results["several_modes"] = several
         block = max(1, drawing.plan.rows_at_once // N_STARTS_WITH_MODES)
         routes = ((solve_one_mode, valid & ~several, len(keys)), (solve_modes, several, block))
         for draw, chosen, size in routes:
@@ -103,4 +104,5 @@ def blank_draws(engine: Engine, count: int) -> Results:
         "loss": like.new_full((count,), math.nan),
         "status": like.new_full((count,), Status.INVALID_DATA, dtype=torch.int64),
         "log_weight": like.new_full((count,), -math.inf),
+        "several_modes": like.new_zeros(count, dtype=torch.bool),
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -290,11 +290,20 @@ def build_model(simulator: Any, settings: Settings) -> Model:
     )
 
 
+@lru_cache(maxsize=8)  # calls mostly share their bounds
+def _box(bounds: tuple, device: torch.device, dtype: torch.dtype) -> Space:
+    return Space(dict(bounds), device, dtype)
+
+
 def build_objective(model: Model, settings: Settings) -> Objective:
     device, dtype = settings.device, settings.dtype
+    if settings.constraint is None:
+        space = _box(tuple(settings.bounds.items()), device, dtype)
+    else:
+        space = Space(settings.bounds, device, dtype, settings.constraint)
     return Objective(
         Simulations(model.fitted, dtype),
-        Space(settings.bounds, device, dtype, settings.constraint),
+        space,
         settings.distance.to(device, dtype),
         settings.reduce,
         frozen_copy(settings.penalty, device, dtype),

@@ -21,6 +21,7 @@ _LEAST_KERNEL_ROWS = 16  # to give every thread work
 _MOST_CPU_KERNEL_ROWS = 2**14  # beyond it, the solver's state leaves the cache
 _STEPWISE_DISCOUNT = 8  # a time loop touches one slice of its tensors at a time
 _KEPT_TENSORS_DISCOUNT = 16  # what automatic differentiation keeps need not stay in the cache
+_LBFGS_VECTORS = 30  # in its state
 _LEAST_ROW = 16  # numbers that a solver's own state takes
 _LEAST_PILOT_SIMULATIONS = 256  # with fewer in a call, the call's fixed cost dominates
 _COPIES_ALIVE = 4  # of the largest tensors, even in a frugal simulator
@@ -51,14 +52,16 @@ def batch_sizes(
     largest = max(dry_run.largest, n_draw) / (_STEPWISE_DISCOUNT if dry_run.stepwise else 1)
     if find_method(method).needs_gradient:
         largest = max(largest, dry_run.total / _KEPT_TENSORS_DISCOUNT)
-    matrices = m * m * full_covariance + (p * (m + p) if uncertainty or method != "l-bfgs" else 0)
+    scatters = uncertainty or settings.distance.simulates_weights
+    solver = p * (m + p) if uncertainty or method != "l-bfgs" else _LBFGS_VECTORS * p
+    matrices = m * m * (full_covariance and scatters) + solver
     row = max(n_sim * largest, matrices / 2, _LEAST_ROW)
 
     kept = simulations.numbers_kept
     own, shared = n_sim * max(dry_run.largest, n_draw), n_cov * n_draw
     if kept is not None and settings.scheme in ("independent", "antithetic"):
         own, shared = (min(n * kept, _MOST_STORED_NOISE) for n in (n_sim, n_cov))
-    pilot = shared + n_cov * m if uncertainty or settings.distance.simulates_weights else 0
+    pilot = shared + n_cov * m if scatters else 0
     needed = _COPIES_ALIVE * (own + matrices + pilot)
     if needed > free:
         gigabytes = settings.dtype.itemsize / 1e9

@@ -50,7 +50,9 @@ def counted(count: int, noun: str) -> str:
 
 def failures(status: Tensor, noun: str) -> list[str]:
     """A sentence for each kind of failure among statuses (...)."""
-    kinds, counts = status[~succeeded(status)].cpu().unique(return_counts=True)
+    if (good := succeeded(status)).all():
+        return []
+    kinds, counts = status[~good].cpu().unique(return_counts=True)
     return [
         f"{count:,} of {counted(status.numel(), noun)} failed with {Status(kind).name.lower()}: "
         f"{Status(kind).explanation}."

@@ -105,7 +105,7 @@ def wright_fisher(problem: wf.Problem, device: str, **options: Any) -> Callable[
 def coupled(problem: chain.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:
     data, R = (torch.as_tensor(each, device=device) for each in (problem.data, problem.uniforms))
     options |= {"init": np.zeros(chain.N_PARAMETERS), "distance": "euclidean", "n_starts": 1}
-    return _Solver(Coupled(), data, R=R[:, None], method="l-bfgs", xtol=1e-2, **options)
+    return _Solver(Coupled(), data, R=R[:, None], method="l-bfgs", xtol=3e-3, **options)
 
 
 def pooling(problem: pooled.Problem, device: str, **options: Any) -> Callable[[], np.ndarray]:

@@ -39,6 +39,11 @@ def _shape(value: Any) -> tuple[int, ...]:
     return getattr(value, "shape", ())
 
 
+def _unexpanded(parameter: Tensor) -> Tensor:
+    """`sample` expands its parameters, but a quantile is far quicker for draws that share one."""
+    return parameter[tuple(slice(None if stride else 1) for stride in parameter.stride())]
+
+
 def _normal(u: Uniforms, mean: Any = 0.0, std: Any = 1.0, size: Any = ()) -> Tensor:
     return quantiles.normal(u(size, _shape(mean), _shape(std)), mean, std)
 
@@ -65,7 +70,7 @@ _LAWS: dict[str, Callable[..., Tensor]] = {
     "rand_like": lambda u, input: u(input.shape).clone(),
     "randn_like": lambda u, input: ndtri(u(input.shape)),
     "normal": _normal,
-    "poisson": lambda u, input: quantiles.poisson(u(input.shape), input),
+    "poisson": lambda u, input: quantiles.poisson(u(input.shape), _unexpanded(input)),
     "bernoulli": lambda u, input, p=None: quantiles.bernoulli(
         u(input.shape), input if p is None else p
     ),
@@ -74,7 +79,7 @@ _LAWS: dict[str, Callable[..., Tensor]] = {
     "randint": _randint,
     "randint_like": lambda u, input, *args, **named: _randint(u, *args, **named, size=input.shape),
     "randperm": lambda u, n: u((n,)).argsort(),
-    "_standard_gamma": lambda u, a: quantiles.gamma(u(a.shape), a),
+    "_standard_gamma": lambda u, a: quantiles.gamma(u(a.shape), _unexpanded(a)),
     "_sample_dirichlet": lambda u, a: quantiles.dirichlet(u(a.shape), a),
     "normal_": lambda u, x, mean=0.0, std=1.0: _normal(u, mean, std, x.shape),
     "uniform_": _filling(lambda u, low=0.0, to=1.0: quantiles.uniform(u, low, to)),

@@ -1,6 +1,5 @@
 """Minimisers of batched functions on a box. They know no statistics."""
 
-from ._box import ROUNDING
 from ._derivatives import plus, value_gradient, value_gradient_hessian
 from ._differences import fine_slopes, wide_slopes
 from ._loop import Solution, Stopping
@@ -11,7 +10,6 @@ from ._status import RUNNING, SINGULAR, Status, succeeded
 
 __all__ = [
     "BY_DIFFERENCES",
-    "ROUNDING",
     "RUNNING",
     "SINGULAR",
     "LinearParts",

@@ -5,6 +5,7 @@ spans decades as its logarithm, and their answer is that of a problem written so
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -79,7 +80,7 @@ class Rescaled(Problem):
     def residuals(self, points: Tensor) -> Tensor:
         return self._problem.residuals(self.unscaled(points))
 
-    def run(self, function: Any, *arguments: Any, **shared: Tensor) -> Any:
+    def run(self, function: Callable, *arguments: Any, **shared: Tensor) -> Any:
         return self._problem.run(function, *arguments, **shared)
 
 

@@ -210,6 +210,14 @@ def test_the_posterior_is_the_exact_one():
     assert levels == pytest.approx([0.1, 0.5, 0.9], abs=0.2)
 
 
+def test_draws_are_not_drawn_to_places_where_the_summary_matches_by_accident():
+    y = torchflimo.simulate(Exponential(), [2.0])[0]
+    draws = torchflimo.sample(Exponential(), y, 400)
+    exact = stats.gamma(len(y), scale=1 / float(y.sum()))
+    lower, upper = exact.cdf(draws.interval().cpu()[0])
+    assert (0.002 < lower < 0.1, 0.9 < upper < 0.998) == (True, True)
+
+
 def test_a_value_for_each_parameter_is_matched_as_it_is():
     def pair(theta, R):
         return quantiles.normal(R, theta[:, None], 0.1)

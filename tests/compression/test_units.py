@@ -184,6 +184,14 @@ def test_diagnostics_see_samples_of_the_observed_size(samples):
     assert error == pytest.approx(stats.sem(y), rel=0.02)
 
 
+def test_models_of_the_same_units_can_be_compared(samples):
+    boxes = {"free": {}, "wrong": {"mean": (0.0, 0.0)}}
+    fits = {name: fit(Normal(), samples[1:2], bounds=box)[0] for name, box in boxes.items()}
+    excess = diagnostics.compare(fits).excess
+    assert excess["free"] == 0
+    assert excess["wrong"] > 50  # the mean lies eleven standard errors from 0
+
+
 def test_checkpoints_and_workers_change_nothing(samples, tmp_path):
     with ThreadPoolExecutor(2) as executor:
         first = fit(Normal(), samples, checkpoint=tmp_path, executor=executor, chunk_size=1)

@@ -21,7 +21,18 @@ from ._auxiliary import calibrate
 from ._building import CLOUD, PVALUE, RIVAL, RIVAL_GAP, SETTLED, START, Builder, repeated
 from ._compressing import FINAL, Compressor, compression_of
 from ._pool import Pool
-from ._summaries import BROAD_DESIGN, CENTRE, LIMIT, SCALE, WEIGHTS, Broad, Compressed, Statistics
+from ._summaries import (
+    BROAD_DESIGN,
+    CENTRE,
+    LIMIT,
+    SCALE,
+    WEIGHTS,
+    Broad,
+    Compressed,
+    Confined,
+    Guided,
+    Statistics,
+)
 from ._survey import context_of, survey
 
 _FOLDER = "summaries"  # inside the checkpoint of the fit
@@ -47,11 +58,9 @@ def choose_for_each(
     if pool is None:
         return replace(settings, summary=Statistics()), inputs
     built = _build(simulator, settings, inputs, pool)
-    changes: dict[str, Any] = {"summary": Compressed(pool)}
+    changes: dict[str, Any] = {"summary": Guided(pool) if for_draws else Confined(pool)}
     changes["n_cov"] = settings.n_cov or max(_N_COV, _N_COV_A_PARAMETER * settings.n_free)
-    if for_draws:  # their search for other modes must be able to cross any data
-        del built[LIMIT], built[SCALE]
-    else:
+    if not for_draws:
         changes["n_starts"] = 1
     if settings.time_limit is not None:
         changes["time_limit"] = max(0.0, settings.time_limit - (time.time() - started))

@@ -114,6 +114,6 @@ def compression_of(found: Regression) -> dict[str, Tensor]:
 
 
 def limit_of(found: Regression, observed: Tensor) -> dict[str, Tensor]:
-    """The entries that confine `Compressed` to data like the cloud's, or the observed (B, 1, m)."""
+    """The entries that tell data like the cloud's, or the observed (B, 1, m), from others."""
     own = strangeness(observed - found.centre[:, None], found.scale)[:, 0]
     return {SCALE: found.scale, LIMIT: _MARGIN * found.strangest.fmax(2 * own)}

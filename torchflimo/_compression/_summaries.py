@@ -41,19 +41,31 @@ class PoolSummary(OwnSummary):
 
 
 class Compressed(PoolSummary):
-    """One combination of the pool for each free parameter.
-
-    Far from where they were made, so few combinations may match by accident. So with a limit in
-    the context, they are NaN for data that are unlike any there, and such a simulation is lost.
-    """
+    """One combination of the pool for each free parameter."""
 
     def __call__(self, y: Tensor, **context: Tensor) -> Tensor:
         deviations = self.pool(y, context) - context[CENTRE][:, None]
-        summaries = deviations @ context[WEIGHTS]
-        if LIMIT not in context:
-            return summaries
+        return self._guarded(deviations @ context[WEIGHTS], deviations, context)
+
+    def _guarded(self, summaries: Tensor, deviations: Tensor, context: Context) -> Tensor:
+        """Far from where they were made, so few summaries may match by accident."""
+        return summaries
+
+
+class Confined(Compressed):
+    """For a fit: NaN for data unlike any of the regression's, so that the simulation is lost."""
+
+    def _guarded(self, summaries: Tensor, deviations: Tensor, context: Context) -> Tensor:
         near = strangeness(deviations, context[SCALE]) <= context[LIMIT][:, None]
         return summaries.where(near[..., None], math.nan)
+
+
+class Guided(Compressed):
+    """For draws, which seek modes everywhere: one more summary says how strange the data are."""
+
+    def _guarded(self, summaries: Tensor, deviations: Tensor, context: Context) -> Tensor:
+        strange = (strangeness(deviations, context[SCALE]) + _LEAST_VARIANCE).sqrt()
+        return torch.cat([summaries, strange[..., None]], -1)
 
 
 class Broad(PoolSummary):

@@ -96,6 +96,10 @@ def _fingerprint(fit: Fit) -> Tensor:
         if model.observed:
             parts.append(data[:, None].expand(-1, 2, -1))
             continue
+        if model.units:  # automatic features take their knots from the data alone
+            means = model.observe(data, model.full_context(data, inputs.context))
+            parts.append(means[:, None].expand(-1, 2, -1))
+            continue
         shifted = data.roll(1, -1) if data.ndim > 1 else data
         context = model.full_context(data, inputs.context)
         parts.append(model.raw.summarise(torch.stack([data, shifted], 1), context))

@@ -139,11 +139,11 @@ def test_the_demo_fits_real_returns_and_then_epidemics(run, monkeypatch):
     [
         ("a\n1\n2\n", "", True),
         ("a\n1\n2\n", "--no-refine", False),
-        ("a,b\n1,3\n2,4\n", "", False),
+        ("a,b\n1,3\n2,4\n", "", True),
         ("a,b\n1,3\n2,\n", "--refine", True),
     ],
 )
-def test_a_lone_data_set_is_refined_unless_a_flag_says_otherwise(run, text, flag, refined):
+def test_fits_are_refined_unless_a_flag_says_otherwise(run, text, flag, refined):
     Path("life.csv").write_text(text)
     table = run(f"{LIFETIMES} --wide columns --save fit.flimo --out - {flag}").table
     fit = torchflimo.load("fit.flimo")

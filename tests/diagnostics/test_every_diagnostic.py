@@ -71,9 +71,10 @@ def test_one_data_set_alone_or_in_a_chunk_of_its_own_agrees(diagnostic, sound, m
 
 
 @each
-def test_skipped_uncertainty_is_made_up_for(diagnostic, data, sound):
+def test_skipped_uncertainty_is_made_up_for(diagnostic, data):
     quick = torchflimo.batch_infer(Lifetimes(20), data, uncertainty=False, **OPTIONS)
-    assert_same(diagnostic(quick), diagnostic(sound))
+    linear = torchflimo.batch_infer(Lifetimes(20), data, refine=False, **OPTIONS)
+    assert_same(diagnostic(quick), diagnostic(linear))
 
 
 @each

@@ -69,10 +69,10 @@ def test_a_models_defaults_may_hold_the_new_keywords():
     assert fit.settings == right.settings
 
 
-def test_refine_is_the_default_for_one_data_set_alone():
+def test_refine_is_the_default_for_point_fits():
     data = samples(1)
     assert infer(Gauss(), data[0]).settings["refine"] is True
-    assert batch_infer(Gauss(), data).settings["refine"] is False
+    assert batch_infer(Gauss(), data).settings["refine"] is True
     assert torchflimo.sample(Gauss(), data[0], 4).settings["refine"] is False
     with pytest.raises(ValueError, match="refine is for point fits"):
         torchflimo.sample(Gauss(), data[0], 4, refine=True)

@@ -11,7 +11,7 @@ import torchflimo
 def test_the_estimate_is_the_closed_form_of_the_paper(distance, device):
     data = torchflimo.simulate(Normal(40), [[3, 2], [-1e3, 0.01], [0, 500]], device=device)
     R = torchflimo.draw_uniforms(1, 1, 40)
-    fit = torchflimo.batch_infer(Normal(40), data, R=R, distance=distance)
+    fit = torchflimo.batch_infer(Normal(40), data, R=R, distance=distance, refine=False)
     scores = stats.norm.ppf(R)
     sigma = data.std(1, correction=0) / scores.std()
     close(fit.estimate, torch.stack([data.mean(1) - sigma * scores.mean(), sigma], 1))

@@ -52,15 +52,20 @@ class LBFGS:
         diagonal, steps, changes = state.memory.split([1, _N_PAIRS, _N_PAIRS], 1)
         step, change = (state.trial - state.x)[:, None], (at_trial[1] - state.gradient)[:, None]
         curvature = (step * change).sum(-1, keepdim=True)
-        steps = torch.cat([steps[:, 1:], step * curvature.rsqrt()], 1)
-        changes = torch.cat([changes[:, 1:], change * curvature.rsqrt()], 1)
-        ratio = (steps.square().sum(1, keepdim=True) / changes.square().sum(1, keepdim=True)).sqrt()
+        pair = step * curvature.rsqrt(), change * curvature.rsqrt()
+        moves, turns = (
+            old[:, 1:].square().sum(1, keepdim=True) + new.square()
+            for old, new in zip((steps, changes), pair, strict=True)
+        )
+        ratio = (moves / turns).sqrt()
         # A variable whose gradient never changes is linear as far as it has gone.
-        diagonal = (_LINEAR_GROWTH * diagonal).where(ratio.isinf() & (step != 0), diagonal)
-        diagonal = ratio.where((ratio > 0) & (ratio < torch.inf), diagonal)
+        grown = (_LINEAR_GROWTH * diagonal).where(ratio.isinf() & (step != 0), diagonal)
         curved = (curvature > torch.finfo(curvature.dtype).tiny) & (curvature < torch.inf)
-        memory = torch.cat([diagonal, steps, changes], 1)
-        return memory.where(curved & rows[:, None, None], state.memory)
+        # Chosen before they are joined, the parts pass through memory once.
+        parts = [(ratio.where((ratio > 0) & (ratio < torch.inf), grown), diagonal)]
+        for old, new in zip((steps, changes), pair, strict=True):
+            parts += [(old[:, 1:], old[:, :-1]), (new, old[:, -1:])]
+        return torch.cat([new.where(curved & rows[:, None, None], old) for new, old in parts], 1)
 
     def diagonal(self, memory: Tensor) -> Tensor:
         return 1 / memory[:, 0]

@@ -12,7 +12,7 @@ from devices.interpreter import interpreted
 from kernels.operations import BINARY, UNARY, edge_values, random_program, run
 
 import torchflimo
-from torchflimo import quantiles, simulators
+from torchflimo import quantiles, run_steps, simulators
 from torchflimo._kernels import Hashed, Reduction, Source, UntraceableError, _loading, trace_kernel
 from torchflimo._uniforms import uniforms
 
@@ -72,6 +72,28 @@ def test_a_random_program_has_the_cpus_values_and_slopes(dtype):
     function = random_program(0, length=8)
     found, expected = on_both(lambda: simulate(function, 5, dtype, Reduction.MEAN, (0, 2)))
     assert_close(found, expected, 1000)  # 32 steps, which may each magnify what came before
+
+
+@both_precisions
+def test_loops_tables_and_reverse_mode_are_the_cpus(dtype):
+    def function(theta, R):
+        table = torch.arange(40, dtype=dtype).cos()
+        path = run_steps(lambda x, u: (theta[:, :1] * x).sin() + u, 0.0, R[..., :6])
+        places = (R * 40).long()
+        y = (theta[:, 1:2, None] * table[places ^ 1] + path[..., -1:]).cumsum(-1)
+        counts = torch.zeros_like(table).expand(*R.shape[:2], -1).scatter_add(-1, places, y)
+        return torch.stack([y.amax(-1), (counts * table).mean(-1)], -1)
+
+    def compute():
+        theta, noise = (
+            uniforms(torch.arange(2), 1, 3, dtype)[:, 0],
+            Hashed(torch.arange(2), 33, n_sim=3),
+        )
+        kernel = trace_kernel(function, [theta[:1]], theta.new_full((1, 1, 33), 0.5))
+        gradient = kernel.pull_back([Source(theta)], noise, (0, 1), Source(theta[:, :2]))
+        return torch.cat([kernel.run([Source(theta)], noise, 2, Reduction.MEAN), gradient], 1)
+
+    assert_close(*on_both(compute), 1000)  # sums of 33 running sums
 
 
 def test_blocks_beyond_the_budget_give_the_same_bits(monkeypatch):

@@ -10,6 +10,8 @@ def either_form(request, monkeypatch):
     """Small arrays as they are usually traced, as the loops that large ones become, and with
     the CPU's lanes along those loops.
     """
+    if request.param == "by element" and request.config.getoption("--interpret"):
+        pytest.skip("a GPU's lanes are always simulations")
     monkeypatch.setattr(_tracing, "_kept", OrderedDict())
     if request.param != "unrolled":
         monkeypatch.setattr(_recorder, "LEAST_LOOP", 2)

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional as F
 
 from torchflimo import quantiles, run_steps
-from torchflimo._kernels import Hashed, Reduction, Source, trace_kernel
+from torchflimo._kernels import Hashed, Reduction, Source, _interpolation, trace_kernel
 from torchflimo._uniforms import uniforms
 
 TABLE = torch.linspace(-1, 1, 1000).cos()
@@ -53,3 +53,21 @@ def test_one_long_row_is_shared_among_threads_and_keeps_its_bits(monkeypatch):
             for n in (4, 1)
         )
         assert one.equal(every[:1])
+
+
+@pytest.mark.parametrize("n_shapes", [1, 3])
+def test_draws_that_share_their_shapes_get_polynomials(n_shapes, monkeypatch):
+    def function(theta, R):
+        shapes = theta[:, None, None].expand(-1, 1, 90 // n_shapes, -1).contiguous().abs() + 0.5
+        return quantiles.gamma(R.unflatten(-1, (-1, n_shapes)), shapes).flatten(2)
+
+    fitted, fit = [], _interpolation._fit
+    monkeypatch.setattr(_interpolation, "_fit", lambda *given: fitted.append(0) or fit(*given))
+    theta, R = (
+        uniforms(torch.arange(1), 1, n_shapes, torch.float64)[0],
+        uniforms(torch.arange(1), 2, 90, torch.float64),
+    )
+    kernel = trace_kernel(function, [theta], R[:, :1])
+    found = kernel.run([Source(theta)], Hashed(torch.arange(1), 90, n_sim=2), 1, Reduction.NONE)
+    assert len(fitted) == n_shapes
+    torch.testing.assert_close(found, function(theta, R), rtol=1e-8, atol=0)

@@ -91,11 +91,12 @@ class Recorder:
         if math.prod(shape) < self.least_loop:
             return self._unrolled(name, shape, operands)
         spread = [_spread(each, shape) for each in operands]
-        moving = [any(strides) for strides in zip(*[each.strides for each in spread], strict=True)]
+        views = [self.view(each) for each in spread]
+        moving = [any(strides) for strides in zip(*[each[2] for each in views], strict=True)]
         if not all(varies or length == 1 for varies, length in zip(moving, shape, strict=True)):
             kept = tuple(slice(None if varies else 1) for varies in moving)
             return _spread(self.emit(name, *[each[kept] for each in spread]), shape)
-        return self.array(shape, name, *map(self.whole, spread))
+        return self.array(shape, name, *map(self._viewing, spread, views))
 
     def _unrolled(self, name: str, shape: tuple[int, ...], operands: Sequence[Any]) -> np.ndarray:
         start, count = self.size, math.prod(shape)
@@ -118,7 +119,12 @@ class Recorder:
 
     def whole(self, ids: np.ndarray, single: bool = True) -> int:
         """A node of these numbers in order. With `single`, the one number if they all are it."""
-        source, offset, strides = self.view(ids)
+        return self._viewing(ids, self.view(ids), single)
+
+    def _viewing(
+        self, ids: np.ndarray, view: tuple[int, int, list[int]], single: bool = True
+    ) -> int:
+        source, offset, strides = view
         if single and not any(strides):
             return int(ids.flat[0])
         return self.node(ids.size, Load(Access.of(ids.shape, strides, offset)), source)

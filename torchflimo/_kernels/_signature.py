@@ -132,7 +132,7 @@ class _Log:
         if max(times) < FEWEST_REPEATED_STEPS or self._stepping:
             return None
         with Paused(self):
-            self.note("steps", tree_leaves(first), inputs, times)
+            self.note("steps", tree_leaves(first), inputs, repr(times))
         leaves, structure = tree_flatten(advance(first, [each[:, :, 0] for each in inputs]))
         with Paused(self):
             self.note(leaves)

@@ -25,7 +25,7 @@ _NUDGE = {torch.float64: 1e-9, torch.float32: 1e-5}  # of the inputs: well above
 _RARE_FLIPS = 2  # simulations in which rounding may tip a count, however seldom the nudge does
 _MOST_STANDARD_ERRORS = 7.0  # chance exceeds it once in ten million, from 32 simulations
 _N_RANKING, _N_JUDGING = 16, 64  # simulations of a row; half of the latter will do
-_MOST_ROWS_JUDGED = 4
+_MOST_ROWS_JUDGED, _MOST_ROWS_UNSCREENED = 4, 16
 _FREE_UNIFORMS = 2**16  # an eager call on fewer takes hardly less time
 # In one eager call. A simulation's operations bound the size of the tensors that it makes.
 _UNIFORMS_AT_ONCE, _OPERATIONS_AT_ONCE = 2**20, 2**27
@@ -85,7 +85,7 @@ class Audit:
         points = self._placed(points)
         if len(points) == 1:  # two rows show code that mixes them
             points = points.followed_by(points)
-        elif len(points) > 2:
+        elif len(points) > 2 and not self._all_at_once(len(points), n_sim):
             points = self._placed(points.take(self._most_suspicious(points)))
         n_sim = max(2, min(n_sim, _FREE_UNIFORMS // (len(points) * self.truth.n_draw)))
         for n in (n_sim, _N_JUDGING):
@@ -111,6 +111,11 @@ class Audit:
         lost = (~found[0].isfinite().all(-1)).nonzero()[: min(_N_JUDGING, self._at_once), 0]
         if len(lost):
             self._true(point, self._uniforms(keys, n_sim)[:, lost])
+
+    def _all_at_once(self, n_rows: int, n_sim: int) -> bool:
+        """Whether one close look at every row takes less time than two calls."""
+        n_sim = min(n_sim, _FREE_UNIFORMS // (n_rows * self.truth.n_draw))
+        return n_rows <= _MOST_ROWS_UNSCREENED and 2 * n_sim >= _N_JUDGING
 
     def _placed(self, points: Points) -> Points:
         small = len(points) * self.truth.n_draw <= _FREE_UNIFORMS

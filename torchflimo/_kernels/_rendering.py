@@ -1,6 +1,6 @@
 """The loops, addresses and sums of a form, once for all back ends, which supply only the syntax."""
 
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from ._arrays import IDENTITIES
@@ -76,25 +76,50 @@ class _Rendering:
         for entry, strides in enumerate(self.strides):
             self.firsts.append(self.n_words)
             self.n_words += 1 + strides.count(None) + block.is_indexed(entry)
-        self.indices = [code.time]
-        self.starts: dict[int, Address] = {}  # where the innermost loop begins
+        self.starts: dict[int, Address] = {}  # where the innermost loop so far begins
         self.paces: dict[int, str | int] = {}
         self.hoisted: dict[int, Number] = {}
         self.totals: dict[int, str] = {}
         if not form.n_axes:
             self._body(None)
             return
-        with ExitStack() as outer:
-            for axis in range(form.n_axes - 1):
-                self.indices.append(outer.enter_context(code.loop(code.word(axis))))
-            self._before_loop()
-            with code.innermost(code.word(form.n_axes - 1)) as index:
+        for entry, at in enumerate(block.entries):
+            if block.nodes[at][0] == "constant":
+                self.hoisted[entry] = code.constant_word(self.firsts[entry])
+            else:
+                self.starts[entry] = self._start(entry)
+        self._loop(1)
+
+    def _loop(self, axis: int) -> None:
+        """What gathers in one place from here on is kept in a register. Axis 0 is time."""
+        code, block, starts = self.code, self.form.block, self.starts
+        still = [
+            entry
+            for entry, start in starts.items()
+            if start.limit is None and all(each == 0 for each in self.strides[entry][axis:])
+        ]
+        sums = {
+            entry: operation
+            for entry in still
+            if entry not in self.totals
+            and (operation := WRITES.get(block.nodes[block.entries[entry]][0]))
+        }
+        self.totals |= {entry: code.variable(IDENTITIES[name]) for entry, name in sums.items()}
+        self.paces = {entry: self._stride(entry, axis) for entry in starts}
+        if axis < self.form.n_axes:
+            with code.loop(code.word(axis - 1)) as index:
+                self.starts = {
+                    entry: self._address(entry, index)._replace(pace=0) for entry in starts
+                }
+                self._loop(axis + 1)
+        else:
+            self.hoisted |= {each: code.read(starts[each]) for each in still if each in block.reads}
+            with code.innermost(code.word(axis - 1)) as index:
                 self._body(index)
-            for entry, total in self.totals.items():
-                kind = block.nodes[block.entries[entry]][0]
-                self._combine(
-                    kind, self.starts[entry], code.across(str(WRITES[kind]), code.get(total))
-                )
+        for entry, name in sums.items():
+            self._combine(
+                f"{name}_to", starts[entry], code.across(name, code.get(self.totals[entry]))
+            )
 
     def _stride(self, entry: int, axis: int) -> str | int:
         strides = self.strides[entry]
@@ -105,28 +130,11 @@ class _Rendering:
     def _start(self, entry: int) -> Address:
         code, first, strides = self.code, self.firsts[entry], self.strides[entry]
         offset, limit = code.word(first), None
-        for axis, index in enumerate(self.indices):
-            if strides[axis] != 0:
-                offset = code.advanced(offset, index, self._stride(entry, axis))
+        if strides[0] != 0:
+            offset = code.advanced(offset, code.time, self._stride(entry, 0))
         if self.form.block.is_indexed(entry):
             limit = code.word(first + 1 + strides.count(None))
         return Address(offset, entry in self.form.tables, limit)
-
-    def _before_loop(self) -> None:
-        """What stays in place is read once, and what gathers there is kept in a register."""
-        code, block = self.code, self.form.block
-        for entry, at in enumerate(block.entries):
-            kind = block.nodes[at][0]
-            if kind == "constant":
-                self.hoisted[entry] = code.constant_word(self.firsts[entry])
-                continue
-            start = self.starts[entry] = self._start(entry)
-            self.paces[entry] = self._stride(entry, self.form.n_axes)
-            if self.paces[entry] == 0 and start.limit is None:
-                if kind == "read":
-                    self.hoisted[entry] = code.read(start)
-                elif operation := WRITES[kind]:
-                    self.totals[entry] = code.variable(IDENTITIES[operation])
 
     def _address(self, entry: int, index: str | None) -> Address:
         if index is None:

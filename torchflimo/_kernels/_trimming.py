@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from ._blocks import WRITES, Block, Draft, Variant, block_of, remembered
+from ._blocks import WRITES, Block, block_of
 from ._program import Node
 from ._tape import Call, Item, Place, Repeat, Tape, calls_of
+from ._tiling import tiled
 
 _LEAST_SHARE = 1 / 4000  # of the program that a block's node must stand for, to repay compiling
-_SIDE_BY_SIDE = 4  # sums of a matrix product: enough to hide an addition's latency
-_LONGEST_PRODUCT = 16  # nodes of a block that is mostly such a sum
 
 
 def trimmed(tape: Tape, most_nodes: int) -> Tape:
@@ -90,7 +89,7 @@ def _tightened(tape: Tape) -> Tape:
     ]
     tape = tape.copy(items=items)
     return tape.copy(
-        items=tape.mapped(lambda call: _side_by_side(_merged(call)) if call.shape else [call])
+        items=tape.mapped(lambda call: tiled(_merged(call), tape.tables) if call.shape else [call])
     )
 
 
@@ -119,47 +118,3 @@ def _merged(call: Call) -> Call:
     )
     entries = [each if isinstance(each, int) else next(merged) for each in call.entries]
     return Call(call.block, entries, tuple(length for length, _ in axes))
-
-
-def _side_by_side(call: Call) -> list[Call]:
-    """Several sums of a product at once, which share their loads and do not wait for each other."""
-    block, entries, shape = call
-    if len(shape) < 2 or shape[-2] < _SIDE_BY_SIDE or len(block.nodes) > _LONGEST_PRODUCT:
-        return [call]
-    if any(entries[each].strides[-1] or not entries[each].strides[-2] for each in block.writes):
-        return [call]
-    if any(map(block.is_indexed, range(len(entries)))):
-        return [call]
-    apart = tuple(not isinstance(each, int) and bool(each.strides[-2]) for each in entries)
-    n_whole, n_left = divmod(shape[-2], _SIDE_BY_SIDE)
-
-    def moved(place: Place, by: Any, pace: int = _SIDE_BY_SIDE) -> Place:
-        *outer, stride, inner = place.strides
-        return place._replace(
-            offset=place.offset + by * stride, strides=(*outer, pace * stride, inner)
-        )
-
-    whole = call.varied(_several(block, apart), moved)._replace(
-        shape=(*shape[:-2], n_whole, shape[-1])
-    )
-    left = [
-        moved(each, shape[-2] - n_left, 1) if own else each
-        for each, own in zip(entries, apart, strict=True)
-    ]
-    return [whole, Call(block, left, (*shape[:-2], n_left, shape[-1]))][: 1 + bool(n_left)]
-
-
-@remembered
-def _several(block: Block, apart: tuple[bool, ...]) -> Variant:
-    """Copies of the block, of which each has its own of the entries that are `apart`."""
-    draft = Draft()
-    for copy in range(_SIDE_BY_SIDE):
-        values: list[int] = []
-        for entry, node in block.numbered():
-            if entry is not None and node[0] in WRITES:
-                draft.write(node[0], (entry, copy), values[node[1]])
-            if entry is not None and node[0] == "read" and apart[entry]:
-                values.append(draft.read("read", (entry, copy)))
-            else:
-                values.append(draft.repeat(entry, node, values))
-    return draft.finish()

@@ -16,7 +16,7 @@ from .._running import Results
 from .._solvers import Status
 from .._uniforms import Stream, row_keys
 from ._cloud import Cloud, Coordinates
-from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of, limit_of
+from ._compressing import FINAL, SKETCH, SPREAD, Compressor, compression_of
 from ._pool import Pool
 
 # What a row learns beside its constants, with the shapes after the axis of rows.
@@ -138,13 +138,14 @@ class Builder:
         constants = compressor.calibrate(cloud, context, FINAL)
         context = {**context, **constants}
         found, new = compressor.improve(cloud, data, context, FINAL)
+        pvalue, likeness = compressor.judge(new.centre, data, context)
         return {
             **constants,
             **compression_of(found),
-            **limit_of(found, compressor.pool(data[:, None], context)),
+            **likeness,
             START: _theta(coordinates, new.centre),
             CLOUD: new.covariance,
-            PVALUE: compressor.pvalue(new.centre, data, context),
+            PVALUE: pvalue,
             SETTLED: _covers(cloud, new.centre),
         }
 

@@ -12,7 +12,7 @@ from .._planning import Settings
 from ._auxiliary import calibrate, simulations_fitted
 from ._cloud import Cloud, Coordinates
 from ._pool import Pool
-from ._regression import Regression, outlyingness, regress, strangeness
+from ._regression import Regression, outlyingness, regress, strangeness, typical
 from ._simulating import SIMULATIONS_A_POINT, DataSets, Features, each_repeated, own_key
 from ._summaries import CENTRE, LIMIT, SCALE, WEIGHTS
 from ._warping import POWERS
@@ -24,7 +24,7 @@ _STEP = 2.0  # standard deviations of the cloud, for the curves
 _LEAST_FEATURES = 48  # a smaller pool gets as many simulations as one of this size
 
 _LEAST_TESTED, _TESTED_A_FEATURE = 512, 4  # simulations behind the test of the model
-_MARGIN = 1.25  # on the strangest simulation in a cloud, so that none near its centre is lost
+_MARGIN = 2.0  # on the strangest of them, so that none is lost within two standard errors
 _TEST = 7  # the purpose of their key
 
 
@@ -93,12 +93,18 @@ class Compressor:
         centre = options.take_along_dim(nearest[:, None, None], 1)[:, 0]
         return found, aim._replace(centre=centre)
 
-    def pvalue(self, u: Tensor, data: Tensor, context: Context) -> Tensor:
-        """The chance (B,) that the pool lies as far out as for data (B, *event), at u (B, q)."""
-        observed = self.pool(data[:, None], context)[:, 0]
-        n_sim = max(_LEAST_TESTED, _TESTED_A_FEATURE * observed.shape[1])
+    def judge(self, u: Tensor, data: Tensor, context: Context) -> tuple[Tensor, dict[str, Tensor]]:
+        """From simulations at u (B, q): the p-value (B,) of the data (B, *event), and the entries
+        that tell data like those from others.
+        """
+        observed = self.pool(data[:, None], context)
+        n_sim = max(_LEAST_TESTED, _TESTED_A_FEATURE * observed.shape[2])
         theta = self._theta(u)[:, None].expand(-1, n_sim // SIMULATIONS_A_POINT, -1)
-        return outlyingness(self._features(theta, context, own_key(self.settings, _TEST)), observed)
+        features = self._features(theta, context, own_key(self.settings, _TEST))
+        centre, scale = typical(features)
+        each = strangeness(torch.cat([observed, features], 1) - centre[:, None], scale)
+        limit = _MARGIN * each.nan_to_num(0.0).amax(1).clamp(min=1.0)
+        return outlyingness(features, observed[:, 0]), {CENTRE: centre, SCALE: scale, LIMIT: limit}
 
     def _theta(self, u: Tensor) -> Tensor:
         return self.coordinates.space.to_theta(self.coordinates.inside(u))
@@ -111,9 +117,3 @@ def compression_of(found: Regression) -> dict[str, Tensor]:
     """The entries of the context that `Compressed` reads, scaled to errors of about 1."""
     std = found.scatter.diagonal(0, 1, 2).sqrt()[:, None]
     return {CENTRE: found.centre, WEIGHTS: (found.weights / std).nan_to_num(0.0, 0.0, 0.0)}
-
-
-def limit_of(found: Regression, observed: Tensor) -> dict[str, Tensor]:
-    """The entries that tell data like the cloud's, or the observed (B, 1, m), from others."""
-    own = strangeness(observed - found.centre[:, None], found.scale)[:, 0]
-    return {SCALE: found.scale, LIMIT: _MARGIN * found.strangest.fmax(2 * own)}

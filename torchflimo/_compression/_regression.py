@@ -26,8 +26,6 @@ class Regression(NamedTuple):
     middle: Tensor  # (B, q) of the parameters
     weights: Tensor  # (B, m, q)
     scatter: Tensor  # (B, q, q) of the errors on new simulations
-    scale: Tensor  # (B, m) that standardises the features; 0 for a constant one
-    strangest: Tensor  # (B,) the greatest `strangeness` among the simulations
 
     def predict(self, features: Tensor) -> Tensor:
         """(B, m) -> (B, q)."""
@@ -83,9 +81,15 @@ def regress(features: Tensor, targets: Tensor) -> Regression:
     errors = targets - values @ coefficients
     # Generalised cross-validation allows for the errors that the fit has absorbed.
     scatter = errors.mT @ errors / total / (1 - rank / count).square()
-    strangest = (strangeness(features - centre, scale[:, 0]) * valid[..., 0]).amax(1)
-    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter, scale[:, 0], strangest
+    found = centre[:, 0], middle[:, 0], coefficients * scale.mT, scatter
     return Regression(*(each.to(dtype) for each in found))
+
+
+def typical(features: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (B, m) of the finite features (B, N, m), and the scale that standardises them."""
+    values, valid = _precise(features)
+    centre, scale, _, _ = _standardise(values, valid.to(values.dtype))
+    return centre[:, 0].to(features.dtype), scale[:, 0].to(features.dtype)
 
 
 def strangeness(deviations: Tensor, scale: Tensor) -> Tensor:

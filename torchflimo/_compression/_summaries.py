@@ -53,7 +53,7 @@ class Compressed(PoolSummary):
 
 
 class Confined(Compressed):
-    """For a fit: NaN for data unlike any of the regression's, so that the simulation is lost."""
+    """For a fit: NaN for data unlike any at the start, so that the simulation is lost."""
 
     def _guarded(self, summaries: Tensor, deviations: Tensor, context: Context) -> Tensor:
         near = strangeness(deviations, context[SCALE]) <= context[LIMIT][:, None]

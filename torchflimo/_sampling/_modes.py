@@ -1,6 +1,5 @@
 """The first proposal: a component at each minimum that fits find, and a broad one for the prior."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from .._estimation import linearise, ridge_inverse, search, solve
 from .._importance import Mixture, fit_mixture, matrix_root
 from .._planning import Engine, Observations
+from .._uncertainty import least_variance
 from .._uniforms import subkeys
 from ._target import Target
 
@@ -17,7 +17,6 @@ _MOST_ITERATIONS = 20  # a start only has to come near its mode
 _NEGLIGIBLE = 20.0  # log-likelihood below that of the best minimum
 _BROAD_SHARE = 0.25
 _N_SIM_FOR_STEPS = 32
-_TIE = 1e3  # machine epsilons within which a simulated summary equals the observed one
 
 
 class Minima(NamedTuple):
@@ -56,22 +55,14 @@ def find_minima(
     return Minima(x, slopes @ slopes.mT, projection * whitening.scale[:, None])
 
 
-def least_variance(target: Target, points: Tensor, keys: Tensor) -> Tensor:
-    """(D, m) for discrete summaries, from simulations at points (D, K, q); 0 for other ones.
-
-    A summary that moves in steps of h takes the observed value with a probability of at most 1.
-    Its normal density is then at most 1 / h, which is a variance of at least h^2 / (2 pi).
-    """
+def find_least_variance(target: Target, points: Tensor, keys: Tensor) -> Tensor:
+    """(D, m) of the summaries, from simulations at points (D, K, q)."""
     datasets, numbers = grid(len(points), points.shape[1], keys.device)
     simulated = target.summaries(
         points.flatten(0, 1), datasets, subkeys(keys[datasets], numbers), _N_SIM_FOR_STEPS
     )
-    observed = target.observed(datasets)[:, None]
-    gaps = (simulated - observed).abs().nan_to_num(math.inf, math.inf)
-    tied = gaps <= _TIE * torch.finfo(gaps.dtype).eps * observed.abs()
-    step = gaps.masked_fill(tied, math.inf).view(len(keys), -1, gaps.shape[-1]).amin(1)
-    discrete = tied.view(len(keys), -1, gaps.shape[-1]).any(1) & step.isfinite()
-    return step.square().where(discrete, 0.0) / (2 * math.pi)
+    observed = target.observed(datasets[:: points.shape[1]])
+    return least_variance(simulated.reshape(len(keys), -1, observed.shape[1]), observed)
 
 
 def first_proposal(

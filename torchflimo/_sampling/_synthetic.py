@@ -20,7 +20,7 @@ from .._running import Results
 from .._solvers import Status
 from .._uniforms import Branch, Stream, branch_keys, row_keys, subkeys
 from ._likelihood import mahalanobis
-from ._modes import find_minima, first_proposal, grid, least_variance
+from ._modes import find_least_variance, find_minima, first_proposal, grid
 from ._sampler import blank_draws
 from ._shape import Shape, learn_shape
 from ._target import Target
@@ -106,7 +106,7 @@ class SyntheticSampler:
         if plan.projected:
             target = replace(target, projection=minima.projection)
         points = torch.cat([minima.x, typical[:_N_BROAD_POINTS].expand(len(own), -1, -1)], 1)
-        target = replace(target, least_variance=least_variance(target, points, next(keys)))
+        target = replace(target, least_variance=find_least_variance(target, points, next(keys)))
         first = first_proposal(target, minima, typical, next(keys), plan.n_sim)
         proposal, points = _adapt(target, first, next(keys), plan)
         if plan.n_shape_points:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .._estimation import put, take
-from .._importance import choose_logarithms, matrix_root
+from .._importance import choose_logarithms, matrix_root, systematic
 from .._landscape import Landscape, Moments, Prepared, share, take_noise
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
@@ -30,6 +30,9 @@ _LEAST_VARIANCE = 1e-3  # as a share of that at the estimate: it lets summaries 
 _SPARE_SIMULATIONS = 4  # beyond the summaries, for a point's own covariance to measure a distance
 _NEAR_A_SUMMARY = 4.0  # squared standard deviations, within which a point counts in full
 _POINTS_A_TERM = 3  # of the polynomial count in full, however far they are
+# Of a parameter's median, added before its logarithm is taken if it may be 0. Otherwise the noise
+# of the slopes would give the prior infinite mass there.
+_SHIFT = 0.1
 _WILD = 10.0  # times the variance at the estimate, beyond which a point counts for less in the fit
 # The bounds lie at least so many standard errors apart in the prior. A ridge that runs flat to one
 # of them then keeps about the share that a confidence distribution would put beyond it.
@@ -49,20 +52,23 @@ class Points(NamedTuple):
 class Cloud:
     """A `LogDensity` for the rows of a landscape, with n_sim simulations at each point.
 
-    The landscape is whitened at its estimates. `projection` (B, m', m), if there is one, picks the
-    combinations of its summaries that count.
+    `whitening` (B, m', m) gives the summaries that count unit covariance at the estimates. None has
+    less than the `least_variance` (B, m).
     """
 
     def __init__(
-        self, engine: Engine, landscape: Landscape, projection: Tensor | None, n_sim: int
+        self,
+        engine: Engine,
+        landscape: Landscape,
+        whitening: Tensor,
+        least_variance: Tensor,
+        n_sim: int,
     ) -> None:
         self.engine, self.landscape, self.n_sim = engine, landscape, n_sim
-        scale, mixing = landscape.weights
-        assert mixing is not None
-        self.whitening = (mixing if projection is None else projection @ mixing) * scale[:, None]
-        self.rows = torch.arange(len(scale), device=scale.device)  # those that go on
+        self.whitening, self.least_variance = whitening, least_variance
+        self.rows = torch.arange(len(whitening), device=whitening.device)  # those that go on
         self.key = row_keys(engine.settings.seed, Stream.REFINEMENT, self.rows[:1] - 1)
-        self.points = self._blank(len(scale), 0)
+        self.points = self._blank(len(whitening), 0)
         self.distances: list[tuple[Tensor, Tensor]] = []  # each round's rows, and the surrogate's
         self.smoothed = engine.plan.rough and landscape.penalty is None
 
@@ -79,11 +85,13 @@ class Cloud:
         x = x.where(weights[..., None] > 0, x.take_along_dim(weights.argmax(1)[:, None, None], 1))
         logged = choose_logarithms(x, weights, self.landscape.lower >= 0)
         moments = Moments(points.mean, points.covariance, points.n_kept.clamp(min=1.0))
-        found = fit_surrogate(x.log().where(logged, x), moments, weights, self.smoothed)
+        typical = x.take_along_dim(systematic(weights, x.shape[1])[..., None], 1)
+        shifted = x + _SHIFT * typical.median(1, keepdim=True).values * (self.landscape.lower == 0)
+        found = fit_surrogate(shifted.log().where(logged, x), moments, weights, self.smoothed)
         self.distances.append((rows, found.distance))
         log_prior = points.log_prior
         if found.slopes is not None:
-            log_prior = self._log_prior(x, found.slopes / x.where(logged, 1.0)[..., None])
+            log_prior = self._log_prior(x, found.slopes / shifted.where(logged, 1.0)[..., None])
         return (found.log_likelihood + log_prior + 2 * log_trust).where(weights > 0, -math.inf)
 
     def _blank(self, n_rows: int, n_points: int) -> Points:
@@ -115,6 +123,7 @@ class Cloud:
         mean, covariance, count = objective.simulations.moments(theta, noise, context)
         if landscape.covariance is not None:
             covariance = landscape.covariance[rows]
+        covariance.diagonal(0, 1, 2).clamp_(min=self.least_variance[rows])
         mean = (onto * (mean - landscape.observed[rows])[:, None]).sum(2)
         covariance, m = onto @ covariance @ onto.mT, mean.shape[1]
         covariance.diagonal(0, 1, 2).add_(_LEAST_VARIANCE)

@@ -21,6 +21,7 @@ from .._landscape import Landscape, Space, UnitSimulations, concatenate
 from .._linear_algebra import solve_triangular
 from .._planning import Engine
 from ._cloud import Cloud
+from ._discreteness import least_variance
 from ._surrogate import n_coefficients, n_terms
 
 N_REFINED_DRAWS = 512
@@ -62,10 +63,8 @@ class Refinement(NamedTuple):
 
 def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
     """For each row of a landscape that is whitened at its estimate."""
-    space, (_, q, m), projection = landscape.objective.space, start.slopes.shape, None
-    if m > _MOST_SUMMARIES:
-        basis, m = matrix_root(start.slopes @ start.slopes.mT), q
-        projection = solve_triangular(basis, start.slopes, upper=False)
+    space, (_, q, m) = landscape.objective.space, start.slopes.shape
+    m = m if m <= _MOST_SUMMARIES else q
     schedule = Schedule(
         n_points=max(_LEAST_POINTS, _POINTS_A_TERM * n_terms(q)),
         enough=_ENOUGH,
@@ -82,12 +81,49 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
     for count in n_sim.unique().tolist():
         for rows in where(n_sim == count).split(size):
             own = take(start, rows)
-            cloud = Cloud(engine, landscape.take(rows), take(projection, rows), count)
-            first = _first_proposal(space, own.x, own.covariance)
+            cloud, first = _prepare(engine, landscape.take(rows), own, count)
             sample = adapt(cloud, first, own.keys, space.lower >= 0, schedule)
             parts.append(_summarise(space, own.x, cloud, sample))
             positions.append(rows)
     return take(concatenate(parts), torch.cat(positions).argsort())
+
+
+def _prepare(
+    engine: Engine, landscape: Landscape, start: Start, n_sim: int
+) -> tuple[Cloud, Mixture]:
+    """The density, and a first proposal.
+
+    A count at its limit hardly varies at the estimate, whose weights and standard errors would
+    then confine the draws. So both are given what it lacks of its least variance.
+    """
+    space, (scale, mixing) = landscape.objective.space, landscape.weights
+    assert mixing is not None
+    whitening, slopes = mixing * scale[:, None], start.slopes
+    if scale.shape[1] > _MOST_SUMMARIES:
+        basis = matrix_root(slopes @ slopes.mT)
+        whitening, slopes = solve_triangular(basis, slopes, upper=False) @ whitening, basis
+    least = _least_variance(engine, landscape, start)
+    lacking = whitening * (least - scale.pow(-2)).clamp(min=0.0).sqrt()[:, None]  # (B, m', m)
+    moves = ridge_inverse(slopes @ slopes.mT)[0] @ slopes @ lacking
+    first = _first_proposal(space, start.x, start.covariance + (moves @ moves.mT).nan_to_num(0.0))
+    wider = matrix_root(lacking @ lacking.mT + torch.ones_like(lacking[..., 0]).diag_embed())
+    whitening = solve_triangular(wider, whitening, upper=False)
+    return Cloud(engine, landscape, whitening, least, n_sim), first
+
+
+def _least_variance(engine: Engine, landscape: Landscape, start: Start) -> Tensor:
+    """(B, m), from simulations at the estimates and well to either side of each parameter."""
+    if landscape.covariance is not None:
+        return torch.zeros_like(landscape.observed)
+    space, x = landscape.objective.space, start.x[:, None]
+    stderr = start.covariance.diagonal(0, 1, 2).sqrt()
+    moves = (_FAR**2 * stderr).fmin((space.upper - space.lower) / _FAR).diag_embed()
+    points = torch.cat([x, x + moves, x - moves], 1).clamp(space.lower, space.upper)
+    simulated = [
+        engine.pilot.simulate(lambda s, _: s, landscape.context, point, 2 * _LEAST_SIMULATIONS)
+        for point in space.pull_inside(points).unbind(1)
+    ]
+    return least_variance(torch.cat(simulated, 1), landscape.observed)
 
 
 def _boldness(q: int) -> float:

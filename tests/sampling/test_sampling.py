@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
-from sampling.distances import assert_follows
+from experiments.g_and_k import kolmogorov_smirnov
+from references import g_and_k
+from sampling.distances import assert_follows, cdf_of
 from scipy import stats
 from torch import distributions
+from torchflimo.simulators import GAndK
 from toys import Location, TwoGauges, close, with_means
 
 import torchflimo
@@ -165,3 +169,31 @@ def test_fits_to_single_chaotic_simulations_come_with_a_warning():
             R=torchflimo.draw_uniforms(5, 1, 1),
             n_starts=1,
         )
+
+
+def test_many_smooth_summaries_give_the_g_and_k_its_exact_posterior():
+    data = g_and_k.simulate(np.array([3, 1, 2, 0.5]), (3, 1000), seed=20)
+    flat = distributions.Uniform(*g_and_k.PRIOR_BOX)
+    draws = torchflimo.batch_sample(GAndK(1000), data, 1024, prior=flat)
+    assert not draws.synthetic.any()
+    distances = [
+        kolmogorov_smirnov(theta, weights, g_and_k.posterior(sample, 1000, seed=0))
+        for sample, theta, weights in zip(
+            data, draws.theta.numpy(), draws.weights.numpy(), strict=True
+        )
+    ]
+    # The summaries lose up to 0.08, and some 400 effective draws a side add 0.04 by chance.
+    assert np.median(distances) < 0.08 + 0.04
+
+
+def test_several_modes_of_many_summaries_are_weighed_by_all_of_them():
+    def curve(theta, R):
+        t = theta[:, None]
+        means = torch.cat([(0.15 * t).expand(-1, -1, 10), t.square().expand(-1, -1, 10)], -1)
+        return means + 0.1 * 10**0.5 * quantiles.normal(R)
+
+    data, model = [0.15] * 10 + [1.0] * 10, {"bounds": {"t": (-3, 3)}, "n_draw": 20}
+    draws = torchflimo.sample(curve, data, 500, prior={}, **model)
+    exact = cdf_of(lambda t: np.exp(-((0.15 * t - 0.15) ** 2 + (t**2 - 1) ** 2) / 0.02), -3, 3)
+    assert draws.synthetic
+    assert_follows(draws, exact)

@@ -41,7 +41,9 @@ def test_the_default_agrees_with_the_exact_estimate(ne, grid, documented, device
     found = fit(WrightFisher(ne, TIMES), counts, sizes, device)
     s, (lower, upper) = found.estimate[:, 0].cpu().numpy(), found.interval()[:, 0].cpu().T
     # On Fisher's scale, a correlation of 300 pairs has variance 1 / 297, here as in the manual.
-    assert math.atanh(np.corrcoef(s, best)[0, 1]) >= math.atanh(documented) - 4 * math.sqrt(2 / 297)
+    # It is that of the minima: where the allele is lost at once, the exact estimate runs to -1.
+    correlation = np.corrcoef(found.theta[:, 0, 0].cpu(), best)[0, 1]
+    assert math.atanh(correlation) >= math.atanh(documented) - 4 * math.sqrt(2 / 297)
     assert np.linalg.norm(s - 0.1) <= 1.1 * np.linalg.norm(best - 0.1)
     covered = int(((lower <= 0.1) & (upper >= 0.1)).sum())
     assert stats.binom.cdf(covered, 300, 0.95 if ne == 1000 else 0.9) > 1e-3
@@ -70,7 +72,7 @@ def test_the_other_forms_find_the_exact_estimate_and_interval(model, device):
 def test_errors_are_calibrated_with_sizes_that_differ(ne, times, s, h, device):
     sizes = np.random.default_rng(1).integers(50, 400, (150, len(times)))
     counts = draw(s, 0.25, ne, times, sizes, h)
-    assert_calibrated(fit(WrightFisher(ne, times, h), counts, sizes, device), s)
+    assert_calibrated(fit(WrightFisher(ne, times, h), counts, sizes, device, refine=False), s)
 
 
 def test_replicates_share_s_though_they_start_apart(device):

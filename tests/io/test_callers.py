@@ -112,6 +112,12 @@ def test_the_whole_file_shows_whether_calls_were_imputed(read, imputed, monkeypa
     assert table(read(content, [0] * 5 + [9] * 5, empty_calls="missing")) == expected(depth > 0)
 
 
+def test_genotypes_beside_freebayes_depths_are_counted_unless_told_otherwise(read):
+    content = vcf("5 a A T PASS GT:RO:AO 0/1:4:5 1/1:0:7")
+    assert table(loci := read(content, [0, 9])) == [[[1, 2], [2, 2]]]
+    assert noted(loci, "count=AD")
+
+
 def test_dosages_show_that_calls_were_imputed(read):
     loci = read(vcf("7 . A G . GT:DS:DP 0/0:0.1:0 0/0:0:4 0/1:1:5"), [0, 0, 9])
     assert table(loci) == [[[0, 4], [1, 2]]]

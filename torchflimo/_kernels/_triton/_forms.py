@@ -26,7 +26,8 @@ class FormFunction(Function, Syntax):
             self.do(f"{index} += 1")
 
     def constant_word(self, place: int | str) -> Number:
-        return Number(self(f"tl.load(words + {place}).to({self.real}, bitcast=True)"))
+        word = f"tl.load(words + {place}).to({self.real}, bitcast=True)"
+        return Number(self(f"tl.broadcast_to({word}, [{self.lanes}])"))
 
     def read(self, address: Address, index: Number | None = None) -> Number:
         offset = self._offset(address, index)

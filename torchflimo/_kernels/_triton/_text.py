@@ -113,23 +113,17 @@ class Function:
 
     def _primitive(self, name: str, numbers: list[str]) -> str:
         if name in _ROUNDED and not self.double:
-            return f"tl.math.{_ROUNDED[name]}({', '.join(self._broadcast(numbers))})"
+            return f"tl.math.{_ROUNDED[name]}({', '.join(numbers)})"
         if name in _INFIX:
             return f" {_INFIX[name]} ".join(numbers)
         if name in _OWN:
-            return f"tl.{name}({', '.join(self._broadcast(numbers))})"
+            return f"tl.{name}({', '.join(numbers)})"
         if name in _BITWISE:
             whole = [f"{each}.to(tl.int64)" for each in numbers]
             return f"({f' {_BITWISE[name]} '.join(whole)}).to({self.real})"
         if name == "single":
             return f"{numbers[0]}.to(tl.float32).to({self.real})"
         return self._on_bits(name, *numbers)
-
-    def _broadcast(self, numbers: list[str]) -> list[str]:
-        """A block's constants are scalars, and only Triton's operators broadcast them."""
-        if len(numbers) == 1:
-            return numbers
-        return [f"tl.broadcast_to({each}, [{self.lanes}])" for each in numbers]
 
     def _on_bits(self, name: str, a: str, b: str = "") -> str:
         def bits(number: str) -> str:

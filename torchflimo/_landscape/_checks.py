@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from .._devices import is_out_of_memory, refuse_too_many_uniforms
@@ -14,6 +13,7 @@ from .._simulator import Noise
 from .._steps import watch_steps
 from .._uniforms import Stream, probe_uniforms
 from ._model import Context, Process
+from ._networks import Sizes
 
 _SAME_POWER = 0.75  # of the machine epsilon: rounding may differ with the position in a batch
 _SLIGHT = 1e-2  # of the largest value: an ODE solver's error, at SciPy's default tolerance
@@ -43,11 +43,11 @@ def check_process(process: Process, theta: Tensor, context: Context) -> DryRun:
     R, other_R = probe_uniforms(shape, theta, Stream.PILOT).split(n_rows)
     alike = torch.zeros_like(rows)
 
-    def run(which: Tensor, R: Tensor, watch: _Watch | None = None) -> _Run:
+    def run(which: Tensor, R: Tensor, watch: Sizes | None = None) -> _Run:
         inputs = {name: value[which] for name, value in context.items()}
         return _run(process, theta[which], R, inputs, watch)
 
-    watch, generator = _Watch(), torch.get_rng_state()
+    watch, generator = Sizes(), torch.get_rng_state()
     with watch_steps() as steps:
         y, summaries = run(alike, guarded(R.clone()), watch)
     if not torch.equal(generator, torch.get_rng_state()):  # light dropout shows in few values
@@ -154,9 +154,7 @@ def _refuse_other_precision(who: str, error: Exception, given: Tensor) -> None:
         ) from error
 
 
-def _run(
-    process: Process, theta: Tensor, R: Tensor, context: Context, watch: "_Watch | None"
-) -> _Run:
+def _run(process: Process, theta: Tensor, R: Tensor, context: Context, watch: Sizes | None) -> _Run:
     """With the shapes checked."""
     batch, watching = tuple(R.shape[:2]), watch or nullcontext()
     with explained_failure(process, theta, R):
@@ -200,21 +198,6 @@ def _same(first: Tensor, second: Tensor) -> bool:
         return True
     tolerance = torch.finfo(first.dtype).eps ** _SAME_POWER if first.is_floating_point() else 0.0
     return torch.allclose(first, second, rtol=tolerance, atol=0.0, equal_nan=True)
-
-
-class _Watch(TorchFunctionMode):
-    """Measures the tensors that a run makes."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.largest, self.total = 0, 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result._base is None:
-            self.largest = max(self.largest, result.numel())
-            self.total += result.numel()
-        return result
 
 
 def guarded(R: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._devices import as_tensor, place
 from .._hooks import GAPS, Hook, reading_data
 from .._simulator import Noise, Simulator
+from ._networks import InBlocks
 
 Context = Mapping[str, Tensor]
 
@@ -36,6 +37,8 @@ class Process:
             None if summary is None or isinstance(summary, str) else Hook(summary, 1)
         )
         self._network = isinstance(summary, nn.Module)
+        if self._network and any(True for _ in summary.parameters()):
+            self.summary_hook = InBlocks(summary)
         self.given_hook = None if given is None else Hook(given, 1)
         self.summary_names: tuple[str, ...] | None = None  # once a summary has given a dictionary
 

@@ -107,8 +107,11 @@ def minimize(
 
     # Once a solve, a kernel saves a GPU its launches, and a CPU less than compiling it takes.
     finish = partial(problem.run, _finished) if p and not x.is_cpu else _finished
+    x, loss, status = finish(x, loss, status, start, lower=lower, upper=upper)
     return Solution(
-        *finish(x, loss, status, start, lower=lower, upper=upper),
+        x,
+        loss,
+        status,
         n_iter,
         torch.stack(frames, 1) if trace else x.new_empty(n_rows, 0, p + 1),
     )

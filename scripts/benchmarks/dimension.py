@@ -1,4 +1,4 @@
-"""Time and memory against the number of parameters, for default calls of `HighDimNormal`."""
+"""Time and memory against the number of parameters, for `HighDimNormal` from random starts."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -42,6 +42,7 @@ def _sweep(dimensions: Sequence[int], device: str, patience: float) -> list[dict
     for p in dimensions:
         fit = _stage([10] + [0] * (p - 1), _N_DATASETS, device)
         with peak_memory() as peak:
+            fit()  # it compiles
             timing = timed(fit, patience)
         working = peak() - baseline
         if torch.device(device).type == "cuda":
@@ -49,6 +50,7 @@ def _sweep(dimensions: Sequence[int], device: str, patience: float) -> list[dict
         rows.append(
             {
                 "p": p,
+                "Backend": timing.result.settings["backend"],
                 "Method": timing.result.method,
                 "ms per fit": 1e3 * timing.seconds / _N_DATASETS,
                 "µs per parameter": 1e6 * timing.seconds / _N_DATASETS / p,
@@ -61,4 +63,4 @@ def _sweep(dimensions: Sequence[int], device: str, patience: float) -> list[dict
 
 def _stage(truth: list[float], n_datasets: int, device: str) -> Callable[[], Any]:
     workload = Workload(HighDimNormal(len(truth)), truth)
-    return workload.batch_call(workload.simulate(n_datasets), device)
+    return workload.batch_call(workload.simulate(n_datasets), device, init="random")

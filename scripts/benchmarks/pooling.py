@@ -6,7 +6,7 @@ from .octiles import JAX_PACKAGES, OURS
 from .racing import Contestant, duel
 from .targets import Target
 
-JAX = Contestant("JAX, Newton", "with_jax", needs=JAX_PACKAGES, chunks=(1, 4, 16))
+JAX = Contestant("JAX, Newton", "with_jax", needs=JAX_PACKAGES, chunks=(1, 4, 16, 64))
 
 
 def run(report: Report, device: str) -> list[Target]:

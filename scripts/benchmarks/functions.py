@@ -15,7 +15,7 @@ from .measuring import median_timed
 from .ordinary_models import BATCHED, GILLESPIE, IMMIGRATION, Example, Generator
 from .targets import Target
 
-_N_DATASETS, _N_SIMULATIONS = 500, 2000
+_N_DATASETS, _N_WARMING, _N_SIMULATIONS = 1000, 50, 2000
 _ALLOWANCE = 50  # microseconds a simulation, beside twice the function's own time
 
 
@@ -85,6 +85,8 @@ def _against_module(example: Example, quick: bool, patience: float, device: str)
     pair = example.as_function(example.summary), example.as_module(example.summary)
     data = torchflimo.simulate(pair[1], example.truth, 4 if quick else _N_DATASETS, device=device)
     one = [_warm_seconds(partial(torchflimo.infer, each, data[0]), patience) for each in pair]
+    for each in pair:  # some kernels are needed only by a few data sets
+        torchflimo.batch_infer(each, data[:_N_WARMING])
     batch = [
         median_timed(partial(torchflimo.batch_infer, each, data), patience).seconds for each in pair
     ]

@@ -11,6 +11,7 @@ from toys import TwoGauges, close
 
 import torchflimo
 from torchflimo import batch_infer, infer, quantiles
+from torchflimo._planning import _plan
 
 
 class Decay(torchflimo.Simulator):
@@ -169,3 +170,10 @@ def test_a_refined_row_does_not_depend_on_the_others(device):
         )
     assert whole.refined.tolist() == [True, False, True, True]
     close(parts.interval(), whole.interval(), rtol=1e-5)
+
+
+def test_a_large_batch_keeps_fewer_draws_unless_it_asks(monkeypatch):
+    monkeypatch.setattr(_plan, "_REFINED_NUMBERS", 1000)
+    few, all_ = (batch_infer(Decay(), [READINGS] * 20, refine=choice) for choice in (None, True))
+    assert (few.refined_theta.shape[1], all_.refined_theta.shape[1]) == (64, 512)
+    close(few.interval().mean(0), all_.interval().mean(0), atol=0.25 * float(few.stderr.mean()))

@@ -37,6 +37,9 @@ _LEAST_ROOM_TO_STACK = 32  # rows, for a lone row's points to be simulated in on
 _FTOL_POWER = 0.64  # of the machine epsilon: 1e-10 in float64, and 4e-5 in float32
 _LEAST_FTOL, _DEFAULT_XTOL = 100, 4  # in machine epsilons, to stay clear of rounding
 _LONGEST_TRACE = 500
+# Kept for each data set. In a large batch they would outweigh all else, so it keeps fewer, down to
+# about as many as are effective.
+_MOST_REFINED_DRAWS, _LEAST_REFINED_DRAWS, _REFINED_NUMBERS = 512, 64, 2**25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +55,7 @@ class Plan:
     uncertainty: bool
     stopping: Stopping
     trace_length: int
+    n_refined_draws: int
     stepwise: bool  # the simulator calls run_steps
     rows_at_once: int
     simulations_at_once: int
@@ -151,6 +155,7 @@ def make_plan(
         uncertainty=uncertainty,
         stopping=stopping,
         trace_length=1 + (settings.max_iter or _LONGEST_TRACE) if settings.trace else 0,
+        n_refined_draws=choose_refined_draws(settings, len(inputs)),
         dry_run=dry_run,
         stepwise=dry_run.stepwise,
         rows_at_once=rows,
@@ -183,6 +188,13 @@ def choose_n_cov(settings: Settings, m: int) -> tuple[int, bool]:
     if n_cov < least and settings.distance.simulates_weights:
         raise ValueError(f"n_cov is {n_cov}, too few to weigh {m} summaries. Use {least} or more.")
     return n_cov, n_cov >= least
+
+
+def choose_refined_draws(settings: Settings, n_datasets: int) -> int:
+    if "refine" in settings.explicit:
+        return _MOST_REFINED_DRAWS
+    affordable = _REFINED_NUMBERS // max(1, n_datasets * len(settings.bounds))
+    return max(_LEAST_REFINED_DRAWS, min(affordable, _MOST_REFINED_DRAWS))
 
 
 def choose_stopping(settings: Settings) -> Stopping:

@@ -42,7 +42,8 @@ class Fit(Estimates):
             with NaN; None unless `trace=True`.
         refined: (D,) whether the estimate, covariance and intervals come from the synthetic
             likelihood. `theta`, `loss` and `misfit` still describe the minimum of the distance.
-        refined_theta: (D, 512, p) equally weighted draws from it; NaN where not refined.
+        refined_theta: (D, 512, p) equally weighted draws from it; NaN where not refined. A very
+            large batch keeps as few as 64, unless `refine=True` was passed.
         refined_ess: (D,) their effective number, which is under 25 where refining failed, and NaN
             where it was not tried. All three are None unless `refine` applied.
         far_loss: (D,) the least rise of the loss with a parameter twice as far out as its 95%

@@ -1,7 +1,6 @@
 """The remarks under a printed fit, the thresholds at which each appears, and which cast doubt.
 
-Each is decided for one data set alone. docs/trial.md shows how often they appear on sound fits and
-on wrong ones.
+Each is decided for one data set alone. docs/trial.md shows how often a default fit is doubtful.
 """
 
 from collections.abc import Callable, Iterator

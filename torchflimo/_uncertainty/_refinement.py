@@ -24,7 +24,6 @@ from ._cloud import Cloud
 from ._discreteness import least_variance
 from ._surrogate import n_coefficients, n_terms
 
-N_REFINED_DRAWS = 512
 FEW_DRAWS = 25  # effective ones, which leave an interval's end half a standard error off
 _ENOUGH, _MOST_ROUNDS = 50, 8
 # Effective draws of the flattened density. With spare summaries a ridge can dip and rise again.
@@ -55,7 +54,7 @@ class Start(NamedTuple):
 
 class Refinement(NamedTuple):
     estimate: Tensor  # (B, q)
-    draws: Tensor  # (B, N_REFINED_DRAWS, q) equally weighted
+    draws: Tensor  # (B, n, q) equally weighted
     covariance: Tensor  # (B, q, q) of the draws
     simulation_variance: Tensor  # (B, q) of the estimate; 0 where it is still the minimum
     ess: Tensor  # (B,) the effective size; 0 where the draws left the minimum far behind
@@ -83,7 +82,7 @@ def refine(engine: Engine, landscape: Landscape, start: Start) -> Refinement:
             own = take(start, rows)
             cloud, first = _prepare(engine, landscape.take(rows), own, count)
             sample = adapt(cloud, first, own.keys, space.lower >= 0, schedule)
-            parts.append(_summarise(space, own.x, cloud, sample))
+            parts.append(_summarise(own.x, cloud, sample))
             positions.append(rows)
     return take(concatenate(parts), torch.cat(positions).argsort())
 
@@ -172,11 +171,12 @@ def _first_proposal(space: Space, x: Tensor, covariance: Tensor) -> Mixture:
     )
 
 
-def _summarise(space: Space, minimum: Tensor, cloud: Cloud, sample: Sample) -> Refinement:
+def _summarise(minimum: Tensor, cloud: Cloud, sample: Sample) -> Refinement:
+    space, n_draws = cloud.landscape.objective.space, cloud.engine.plan.n_refined_draws
     weights, q = sample.log_weight.softmax(1), space.n_free
-    ess, chosen = effective_size(weights), systematic(weights.nan_to_num(1.0), N_REFINED_DRAWS)
+    ess, chosen = effective_size(weights), systematic(weights.nan_to_num(1.0), n_draws)
     draws = _fill_to_bounds(space, sample.x.take_along_dim(chosen[..., None], 1))
-    even = torch.full_like(draws[..., 0], 1 / N_REFINED_DRAWS)
+    even = torch.full_like(draws[..., 0], 1 / n_draws)
     median, covariance = median_of(draws, even > 0), weighted_moments(draws, even)[1]
 
     # A median may lie between modes, or outside a curved constraint. Then the nearest draw serves.

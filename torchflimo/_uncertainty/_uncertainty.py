@@ -15,7 +15,7 @@ from .._solvers import Status
 from .._uniforms import Stream, row_keys
 from ._constraints import constraint_limits
 from ._nonlinearity import far_loss
-from ._refinement import FEW_DRAWS, N_REFINED_DRAWS, Refinement, Start, refine
+from ._refinement import FEW_DRAWS, Refinement, Start, refine
 from ._standard_errors import Uncertainty, assess
 
 _SAME_PLACE = 0.5  # squared standard errors, within which the last pilot serves again
@@ -38,7 +38,7 @@ def blank_uncertainty(engine: Engine, n_datasets: int) -> Results:
         shapes["limits"] = (p, 2)
     blank = {"worst_summary": like.new_full((n_datasets,), -1, dtype=torch.int64)}
     if can_refine(engine):
-        shapes |= {"refined_theta": (N_REFINED_DRAWS, p), "refined_ess": ()}
+        shapes |= {"refined_theta": (engine.plan.n_refined_draws, p), "refined_ess": ()}
         blank["refined"] = like.new_zeros(n_datasets, dtype=torch.bool)
     return blank | {
         name: like.new_full((n_datasets, *shape), math.nan) for name, shape in shapes.items()

@@ -34,6 +34,12 @@ class Known(NamedTuple):
     def to(self, device: torch.device) -> Self:
         return self._map(lambda each: each.to(device))
 
+    def is_common(self) -> bool:
+        """Whether it is one row for all, as no context at all is."""
+        return self.covariance is None and all(
+            each.stride(0) == 0 for each in self.context.values()
+        )
+
     def width(self) -> int:
         """The numbers in a row."""
         return sum(each.shape[1:].numel() for each in self.context.values())

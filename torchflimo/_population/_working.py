@@ -92,6 +92,8 @@ def _start(
     The start is a rough posterior mean over points across the population, since steps from its
     centre miss far modes. Without the floor, a count that turns constant would weigh without limit.
     """
+    if known.is_common() and (mean == mean[:1]).all():  # one set of simulations then serves all
+        mean, known = mean[:1], known.take(torch.zeros(1, dtype=torch.int64, device=mean.device))
     centre, covariance = simulating.moments(mean[:, None], known, working.n_sim)
     variance = covariance[:, 0].diagonal(0, 1, 2)
     varies = variance > (_ROUNDING * torch.finfo(mean.dtype).eps * centre[:, 0]).square()
@@ -109,7 +111,7 @@ def _start(
     cost = (misfit + (_START_WIDTH**2 - 1) * z.square().sum(1)) / 2
     weights = (-cost).nan_to_num(torch.finfo(cost.dtype).min).softmax(-1)
     floor = _FLOOR * variance + simulating.unseen_variance(points, known, working.n_sim)
-    return weights @ points, floor
+    return weights @ points, floor.expand(len(summaries), -1)
 
 
 def _linearise(simulating: Simulating, working: Working, anchor: Tensor, known: Known) -> _Linear:

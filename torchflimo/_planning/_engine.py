@@ -237,7 +237,9 @@ class Engine:
             noise = share(self.pilot.prepare(inside_unit(inputs.R[0])), len(datasets))
         else:
             places = datasets % len(inputs.R) * inputs.R.shape[1] + restarts
-            noise = self.pilot.prepare(inside_unit(inputs.R.flatten(0, 1).index_select(0, places)))
+            R = inputs.R.flatten(0, 1)
+            in_order = R.is_cpu and places.equal(torch.arange(len(R), device=R.device))
+            noise = self.pilot.prepare(inside_unit(R if in_order else R.index_select(0, places)))
         return self.rows(noise, observations, datasets, self.plan.n_sim)
 
     def rows_in_a_chunk(self, inputs: Inputs) -> int:

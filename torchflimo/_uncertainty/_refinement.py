@@ -39,7 +39,7 @@ _MOST_LOG = 2.0  # its reach in a logarithm
 # Shares of the way from a bound to the median. An interval reaches the bound by the draws within
 # 0.05 of it, but a few dozen points may leave none there by chance, and the wider part shows that.
 _NEXT_TO_BOUND, _NEAR_BOUND = 0.04, 0.25
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE = 2**23
 
 
 class Start(NamedTuple):
@@ -208,11 +208,12 @@ def _fill_to_bounds(space: Space, draws: Tensor) -> Tensor:
     bound, and 0.6% next to it. So a quarter of those beyond 2.5% belong there, up to 2% of all.
     """
     n, median, filled = draws.shape[1], draws.median(1, keepdim=True).values, draws
-    for bound, sign in ((space.lower, 1), (space.upper, -1)):
+    positions = torch.arange(n, device=draws.device)[:, None].expand_as(draws)
+    ranks = positions.scatter(1, draws.argsort(dim=1, stable=True), positions)
+    for bound, sign, rank in ((space.lower, 1, ranks), (space.upper, -1, n - 1 - ranks)):
         end = space.to_scale(bound)
         way = (space.to_scale(draws) - end) / (space.to_scale(median) - end)
         share = ((way < _NEAR_BOUND).sum(1, keepdim=True) / n - 0.025).div(4).clamp(max=0.02)
-        rank = (sign * draws).argsort(dim=1, stable=True).argsort(1)
         inside = bound + _NEXT_TO_BOUND * (median - bound)
         filled = inside.where((rank + 1 <= share * n) & (sign * draws > sign * inside), filled)
     return filled.where(space.feasible(filled)[..., None], draws)

@@ -100,6 +100,8 @@ class Streams:
         start, count = self.used, math.prod(shape)
         self.used += count
         given = self._given[start : self.used]
+        if len(given) == count:
+            return given.reshape(shape).copy()
         further = self._beyond.generator(self._key).random(count - len(given))
         return np.concatenate([given, further]).reshape(shape)
 

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -21,6 +22,7 @@ from ._streams import Streams
 Uniforms = Callable[..., Tensor]  # (*shapes) -> uniforms in the shape that they broadcast to
 NOISE = torch.Generator()  # stands for any generator made outside the function; it never draws
 _PLACEMENT = ("dtype", "device", "generator", "requires_grad", "layout", "memory_format")
+_PLAIN = frozenset((int, float, tuple, slice))
 _BLANK = frozenset(("empty", "empty_like", "new_empty", "new"))
 _FRESH = frozenset(
     [f"{prefix}{name}" for name in ("zeros", "ones", "full") for prefix in ("", "new_")]
@@ -128,8 +130,13 @@ class RealMode(TorchFunctionMode):
         name, kept, special = _describe(func)
         if name == "__get__":
             return func(*args)
-        placed = self._placed
-        args = (*args[:kept], *map(placed, args[kept:]))
+        placed, dtype = self._placed, self.dtype
+        for each in args:  # most calls need no change, and a simulation makes thousands
+            if type(each) is Tensor and each.dtype is dtype and self._on_cpu and each.is_cpu:
+                continue
+            if type(each) not in _PLAIN:
+                args = (*args[:kept], *map(placed, args[kept:]))
+                break
         kwargs = {key: placed(value) for key, value in kwargs.items()} if kwargs else {}
         if not special:
             return placed(func(*args, **kwargs))
@@ -157,6 +164,9 @@ class RealMode(TorchFunctionMode):
         return value if self._on_cpu and value.is_cpu else value.to(self.device)
 
     def _draw(self, name: str, args: tuple, kwargs: dict[str, Any]) -> Tensor:
+        if name == "randn" and not kwargs:
+            return ndtri(self._uniforms(_sized(args)))
+
         def uniforms(*shapes: Any) -> Tensor:
             shape = shapes[0] if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
             return self._uniforms(tuple(shape))
@@ -173,7 +183,7 @@ class RealMode(TorchFunctionMode):
         return value
 
     def _uniforms(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.as_tensor(self._streams.uniforms(shape), dtype=self.dtype, device=self.device)
+        return torch.from_numpy(np.asarray(self._streams.uniforms(shape)))
 
     def _fail_where(self, condition: Tensor, message: str) -> None:
         if condition.any():

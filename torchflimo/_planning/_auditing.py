@@ -60,7 +60,8 @@ def audit_points(
     if reference is not None:
         few = points.take(slice(None, None, -(-len(points) // _REFERENCE_ROWS)))
         audit = Audit(fast, reference, points.theta.device)
-        if (wrong := audit.wrong_point(few, _REFERENCE_SIMULATIONS)) is not None:
+        n_sim = _REFERENCE_SIMULATIONS // (2 if len(few) == 1 else 1)  # a lone row is run twice
+        if (wrong := audit.wrong_point(few, n_sim)) is not None:
             raise MismatchError(f"its results on tensors and on numbers differ {_at(names, wrong)}")
 
 

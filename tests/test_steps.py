@@ -59,3 +59,13 @@ def test_a_fit_is_the_same_as_with_a_plain_loop(device):
     fits = [torchflimo.batch_infer(f, data, summary=summary, **model) for f in (by_helper, by_loop)]
     close(fits[0].estimate, fits[1].estimate, atol=1e-5)
     close(fits[0].stderr, fits[1].stderr, atol=1e-5)
+
+
+def test_a_long_series_keeps_any_times_in_any_order():
+    noise = torch.arange(2 * 3 * 700.0, dtype=torch.float64).view(2, 3, 700)
+    times = [700, 0, 256, 257, 3, 256]
+    total, count = torchflimo.run_steps(
+        lambda state, z: (state[0] + z, state[1] + 1), (0.0, 0.0), noise, keep=times
+    )
+    assert total.equal(torch.nn.functional.pad(noise.cumsum(-1), (1, 0))[..., times])
+    assert count[1, 2].tolist() == times

@@ -12,6 +12,8 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 State = TypeVar("State")
 
+_STEPS_IN_A_BLOCK = 256  # more small tensors alive at once would leave the cache, and slow Python
+
 
 # (advance, first state, inputs, kept times) -> the kept states, or None for the plain loop.
 Stepper = Callable[[Callable, Any, Sequence[Tensor], list[int]], Any]
@@ -84,18 +86,31 @@ def run_steps(
     stepper = None if torch.compiler.is_compiling() else _stepper.get()
     if stepper is not None and (states := stepper(advance, state, inputs, times)) is not None:
         return states
-    wanted = set(times)
-    kept = {0: _copied(state)}
-    slices = [each[:, :, : max(times)].unbind(2) for each in inputs]
-    for time, now in enumerate(zip(*slices, strict=True), 1):
-        state = advance(state, now)
-        if time in wanted:
-            kept[time] = _copied(state)
-    if len(tree_leaves(state)) != len(tree_leaves(kept[0])):
-        raise ValueError("The step must return a state with as many tensors as it was given.")
-    if isinstance(state, Tensor):
-        return _stack_times(*(kept[time] for time in times))
-    return tree_map(_stack_times, *(kept[time] for time in times))
+    return _loop(advance, state, inputs, times)
+
+
+def _loop(advance: Callable, state: Any, inputs: Sequence[Tensor], times: list[int]) -> Any:
+    wanted, last, n_leaves = set(times), max(times), len(tree_leaves(state))
+    blocks, recent = [], [_copied(state)] if 0 in wanted else []
+    for start in range(0, max(last, 1), _STEPS_IN_A_BLOCK):
+        stop = min(start + _STEPS_IN_A_BLOCK, last)
+        slices = [each[:, :, start:stop].unbind(2) for each in inputs]
+        for time, now in enumerate(zip(*slices, strict=True), start + 1):
+            state = advance(state, now)
+            if time in wanted:
+                recent.append(_copied(state))
+        if len(tree_leaves(state)) != n_leaves:
+            raise ValueError("The step must return a state with as many tensors as it was given.")
+        if recent:
+            blocks.append(
+                _stacked(*recent) if isinstance(state, Tensor) else tree_map(_stacked, *recent)
+            )
+            recent = []
+    paths = tree_map(_joined, *blocks)
+    if times != (ordered := sorted(wanted)):
+        places = {time: place for place, time in enumerate(ordered)}
+        paths = tree_map(lambda path: path[[places[time] for time in times]], paths)
+    return tree_map(lambda path: path.movedim(0, 2), paths)  # each time is contiguous in memory
 
 
 def _broadcast_state(first: Tensor | float, batch: tuple[int, ...], like: Tensor) -> Tensor:
@@ -119,7 +134,16 @@ def _copied(state: Any) -> Any:
     return tree_map_only(Tensor, Tensor.clone, state)
 
 
-def _stack_times(*states: Tensor) -> Tensor:
-    """(B, n_sim, ...) each -> (B, n_sim, times, ...), with each time contiguous in memory."""
+def _stacked(*states: Tensor) -> Tensor:
+    """(B, n_sim, ...) each -> (times, B, n_sim, ...)."""
     alike = len({each.shape for each in states}) == 1
-    return torch.stack(states if alike else torch.broadcast_tensors(*states)).movedim(0, 2)
+    return torch.stack(states if alike else torch.broadcast_tensors(*states))
+
+
+def _joined(*blocks: Tensor) -> Tensor:
+    """(times, B, n_sim, ...) each -> the same for all their times."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if len({each.shape[1:] for each in blocks}) == 1:
+        return torch.cat(blocks)
+    return _stacked(*(state for each in blocks for state in each))

@@ -21,7 +21,7 @@ from ._noise import Prepared
 from ._simulations import Moments, Simulations
 
 _MOST_SUMMED_PRODUCTS = 64  # summaries; beyond, a matrix product is quicker than the kernel's sums
-_MOST_STORED = 2**21  # numbers in a row's noise; more are hashed anew wherever they are used
+_MOST_STORED = 2**23  # numbers in a row's noise; more are hashed anew wherever they are used
 # In one simulation with its summary. Beyond, a network's layers leave the cache in a kernel.
 _MOST_PRODUCTS = 2**23
 _LEAST_SCALE = 1e-3  # of a parameter near 0, for the step of a difference

@@ -14,10 +14,11 @@ _GPU_TENSOR = 2**28  # a larger one keeps a GPU no busier
 _GPU_TENSORS_ALIVE = 64  # room left for a simulator's temporaries
 # A kernel keeps only its noise. On a CPU, this much is reused by the allocator without page faults.
 _CPU_KERNEL_NOISE = 2**22 - 2**16
-_MOST_STORED_NOISE = 2**21  # numbers of a row; a kernel hashes more where it uses them
+_MOST_STORED_NOISE = 2**23  # numbers of a row; a kernel hashes more where it uses them
 _NOISES_ALIVE = 4  # on a GPU: the fit's own, that of its slopes, and room for the data
 _MATRICES_ALIVE = 32  # weights, covariances and their factors, for several starts
 _LEAST_KERNEL_ROWS = 16  # to give every thread work
+_MOST_NOISE_FOR_THREADS = 2**25  # numbers; threads can share one long row instead
 _MOST_CPU_KERNEL_ROWS = 2**14  # beyond it, the solver's state leaves the cache
 _STEPWISE_DISCOUNT = 8  # a time loop touches one slice of its tensors at a time
 _KEPT_TENSORS_DISCOUNT = 16  # what automatic differentiation keeps need not stay in the cache
@@ -78,7 +79,8 @@ def batch_sizes(
             rows = _CPU_KERNEL_NOISE // max(noise, state)
         else:
             rows = free // (_NOISES_ALIVE * noise + _MATRICES_ALIVE * state)
-        rows = max(rows, min(_LEAST_KERNEL_ROWS, free // needed))
+        least = min(_LEAST_KERNEL_ROWS, free // needed, _MOST_NOISE_FOR_THREADS // max(own, 1))
+        rows = max(rows, least, 1)
         return min(rows, _MOST_CPU_KERNEL_ROWS) if on_cpu else rows, max(n_cov, budget // m)
     pilot_budget = _CPU_PILOT_TENSOR if on_cpu and not dry_run.stepwise else budget
     return max(1, int(budget / row)), max(_LEAST_PILOT_SIMULATIONS, int(pilot_budget / largest))

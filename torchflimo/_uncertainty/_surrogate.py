@@ -27,7 +27,7 @@ _MOST_LOG_SCALE = 1.5  # a summary that turns constant would have a density with
 _SCORING_STEPS = 3
 # Fitted coefficients add noise to the log-likelihood. This multiple of their number, over that of
 # the simulations, is what it takes to keep the coverage of the trial's models with many summaries.
-_ALLOWANCE = 0.7
+_ALLOWANCE = 0.5
 
 
 class Surrogate(NamedTuple):
@@ -74,7 +74,10 @@ def fit_surrogate(u: Tensor, moments: Moments, weights: Tensor, with_slopes: boo
     shrinkage = (chance / (errors / scale).square().sum(2)).clamp(max=1.0)
     offset, nu = own - shrinkage[..., None] * errors, _DEGREES_OF_FREEDOM
     squares = (offset / scale).square().sum(2)
-    value = -scale.log().sum(2) - (nu + m) / 2 * torch.log1p(squares / (nu - 2))
+    # Student's density is steeper than the normal near its centre, where summaries that are
+    # constant or collinear would always lie. So it takes over only where it becomes flatter.
+    beyond = (squares - m - 2).clamp(min=0.0)
+    value = -scale.log().sum(2) - (squares - beyond + (nu + m) * (beyond / (nu + m)).log1p()) / 2
     noise = n_coefficients(q, m) * (weights.square() / count).sum(1, keepdim=True)
 
     slopes = None

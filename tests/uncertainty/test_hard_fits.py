@@ -107,3 +107,14 @@ def test_rows_that_pass_the_linear_check_take_no_further_simulation():
         return sum(calls)
 
     assert simulations(True) == simulations(False)
+
+
+def test_constant_summaries_do_not_narrow_an_interval():
+    def padded(y):
+        return torch.cat([y, torch.ones_like(y), torch.ones_like(y)], -1)
+
+    data = [[-1.0, -0.5, 0.0, 0.5, 1.0, 0.0]] * 20
+    plain, more = (batch_infer(Scatter(), data, summary=each) for each in (None, padded))
+    assert more.refined.all()
+    ratios = more.interval().diff()[..., 0] / plain.interval().diff()[..., 0]
+    assert (ratios.mean(0) > 1 - 4 * ratios.std(0) / len(data) ** 0.5).all()

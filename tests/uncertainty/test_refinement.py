@@ -32,8 +32,9 @@ def exact_levels(values, upper=3.0, penalty=0.0):
     """The posterior's distribution function at these values."""
     grid = np.linspace(-3, upper, 4001)
     scale = np.exp(grid)[:, None]
-    student = stats.multivariate_t(shape=np.eye(3) * 13 / 15, df=15)  # of unit variance
-    density = student.pdf((READINGS - scale) / (0.6 * scale)) / scale[:, 0] ** 3
+    squares = (((READINGS - scale) / (0.6 * scale)) ** 2).sum(1)
+    near = squares.clip(max=5)  # beyond, the normal density goes on as Student's of 15 degrees
+    density = np.exp(-near / 2) * ((13 + squares) / (13 + near)) ** -9.0 / scale[:, 0] ** 3
     density *= np.exp(-penalty * grid**2 / 2)
     if not penalty:
         density *= scale[:, 0]  # the prior: the slope of the mean

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reproduce
 import torch
-from experiments.trial import cases, coverage, models, rejection
+from experiments.trial import cases, coverage, logarithms, models, rejection
 from scipy import stats
 
 import torchflimo
@@ -95,3 +95,13 @@ def test_a_bad_selection_is_refused(bad, capsys):
     with pytest.raises(SystemExit):
         reproduce.main(["trial", *bad])
     assert f"argument {bad[0]}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["queue", "ricker-central"])
+def test_a_model_in_logarithms_makes_the_same_data(name):
+    case = cases.load(name)
+    logs = logarithms.in_logarithms(case.model)
+    truth = torch.tensor(case.truth, dtype=torch.float64)
+    torch.testing.assert_close(
+        torchflimo.simulate(logs, truth.log(), 3), torchflimo.simulate(case.model, truth, 3)
+    )

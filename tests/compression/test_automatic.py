@@ -141,6 +141,17 @@ def test_given_gives_the_conditional_estimate():
     assert_near(fit(Exponential(), y[None], given=given), [[exact]])
 
 
+def test_simulations_that_die_out_are_remarked_on(fitted):
+    class Fragile(Exponential):
+        n_draw = 41
+
+        def forward(self, theta, R):
+            return super().forward(theta, R[..., 1:]) * (R[..., :1] > 0.25)
+
+    assert "given=" in repr(fit(Fragile(), torchflimo.simulate(Exponential(), [2.0])))
+    assert "given=" not in repr(fitted)
+
+
 def test_the_estimate_keeps_a_constraint_and_a_fixed_parameter(samples):
     options = {"bounds": {"shape": (0.7, 0.7)}, "constraint": lambda theta: 1.5 - theta[:, 1]}
     result = fit(Gamma(), samples[:1], **options)

@@ -19,7 +19,7 @@ from .._running import ChunkedJob, Results, run_chunks
 from .._solvers import Status
 from ._auxiliary import calibrate
 from ._building import CLOUD, PVALUE, RIVAL, RIVAL_GAP, SETTLED, START, Builder, repeated
-from ._compressing import FINAL, Compressor, compression_of
+from ._compressing import FINAL, SPLIT, Compressor, compression_of
 from ._pool import Pool
 from ._summaries import (
     BROAD_DESIGN,
@@ -152,7 +152,7 @@ def _blank(pool: Pool, first: Inputs, settings: Settings) -> Results:
     y = torch.zeros_like(like)[:, None, None].expand(1, 1 + q, 2, *like.shape[1:])
     constants = calibrate(pool, y, first.context, (1.0,))
     m = pool(like[:, None], {**first.context, **constants}).shape[-1]
-    unknown = {START: (p,), CLOUD: (q, q), PVALUE: (), RIVAL: (p,), RIVAL_GAP: ()}
+    unknown = {START: (p,), CLOUD: (q, q), PVALUE: (), SPLIT: (), RIVAL: (p,), RIVAL_GAP: ()}
     return {
         **constants,
         **{name: like.new_full((1, *shape), math.nan) for name, shape in unknown.items()},
@@ -186,6 +186,8 @@ def with_doubts(results: Results, context: Context) -> Results:
     changes = {"misfit": statistic + unmatched, "misfit_dof": dof + 0 * statistic}
     if "worst_summary" in results:
         changes["worst_summary"] = torch.full_like(results["worst_summary"], -1)
+    if "split" in results:
+        changes["split"] = results["split"].fmax(context[SPLIT].to(like).where(fitted, math.nan))
     settled = context[SETTLED].to(like.device) | ~fitted
     changes["weights_settled"] = settled & results.get("weights_settled", True)
     if "rival" in results:

@@ -12,11 +12,12 @@ from .._planning import Settings
 from ._auxiliary import calibrate, simulations_fitted
 from ._cloud import Cloud, Coordinates
 from ._pool import Pool
-from ._regression import Regression, outlyingness, regress, strangeness, typical
+from ._regression import Regression, outlyingness, regress, split_of, strangeness, typical
 from ._simulating import SIMULATIONS_A_POINT, DataSets, Features, each_repeated, own_key
 from ._summaries import CENTRE, LIMIT, SCALE, WEIGHTS
 from ._warping import POWERS
 
+SPLIT = "<split>"  # (B,) the share of the pool's variance between two groups of simulations
 # The cloud's variance over that of the regression's errors. A wider cloud meets curvature, and a
 # narrower one shows the parameters less clearly.
 SPREAD = 3.0
@@ -104,7 +105,10 @@ class Compressor:
         centre, scale = typical(features)
         each = strangeness(torch.cat([observed, features], 1) - centre[:, None], scale)
         limit = _MARGIN * each.nan_to_num(0.0).amax(1).clamp(min=1.0)
-        return outlyingness(features, observed[:, 0]), {CENTRE: centre, SCALE: scale, LIMIT: limit}
+        # The regression maps an outbreak that died out to the middle, so only the pool shows it.
+        split = split_of((features - centre[:, None]) * scale[:, None])
+        entries = {CENTRE: centre, SCALE: scale, LIMIT: limit, SPLIT: split}
+        return outlyingness(features, observed[:, 0]), entries
 
     def _theta(self, u: Tensor) -> Tensor:
         return self.coordinates.space.to_theta(self.coordinates.inside(u))

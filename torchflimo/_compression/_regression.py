@@ -15,7 +15,8 @@ from ._knots import mid_ranks
 
 _RIDGE = 0.5  # simulations' worth, on standardised features
 _HIGH_LEVERAGE = 3.0  # times the mean; beyond it, a simulation loses weight
-_FARTHEST = 10.0  # standard deviations
+_FARTHEST, _CLIPPED = 10.0, 3.0  # standard deviations
+_POWER_STEPS = 4  # two distant groups dominate the variance, so few find their direction
 _TAIL_SHARE = 0.04  # of the simulated distances, from which a power law extends their tail
 
 
@@ -95,6 +96,26 @@ def typical(features: Tensor) -> tuple[Tensor, Tensor]:
 def strangeness(deviations: Tensor, scale: Tensor) -> Tensor:
     """(B, S, m) and (B, m) -> (B, S): a mean square in which no one feature can count for much."""
     return (deviations * scale[:, None]).square().clamp(max=_FARTHEST**2).mean(-1)
+
+
+def split_of(deviations: Tensor) -> Tensor:
+    """The share (B,) of the variance that the best cut in two explains (Otsu 1979).
+
+    Standardised features (B, N, m) are cut along their first principal component. They are
+    clipped first, so that one rare feature makes no group.
+    """
+    valid = deviations.sum(-1, keepdim=True).isfinite()
+    clipped = deviations.clamp(-_CLIPPED, _CLIPPED).where(valid, 0.0)
+    scores = clipped.square().sum(-1, keepdim=True)
+    for _ in range(_POWER_STEPS):
+        scores = clipped @ torch.nn.functional.normalize(clipped.mT @ scores, dim=1)
+    scores = scores.where(valid, math.nan)
+    scores = (scores - scores.nanmean(1, keepdim=True))[..., 0].sort(1).values
+    count, scores = (~scores.isnan()).sum(1, keepdim=True), scores.nan_to_num(0.0)
+    below = torch.arange(1, scores.shape[1] + 1, device=scores.device)
+    between = scores.cumsum(1).square() * count / (below * (count - below))
+    share = between.where(below < count, 0.0).amax(1) / scores.square().sum(1)
+    return share.where(share < 1 - torch.finfo(share.dtype).eps ** 0.5, 0.0)  # as of a coin
 
 
 def tail_probability(simulated: Tensor, observed: Tensor) -> Tensor:

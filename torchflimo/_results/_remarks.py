@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._estimation import median_of
-from .._hooks import OwnSummary
+from .._hooks import AUTO, OwnSummary
 from .._planning import Job, ignores_order
 from .._solvers import Status
 from .._uncertainty import FEW_DRAWS
@@ -165,10 +165,10 @@ def _on_intervals(fit: Estimates) -> Iterator[Remark]:
     if fit.covariance is None:
         return
     identified = fit.identified
-    yield Remark(
-        ~identified,
-        "Not identified by these summaries: {names}. Add summaries, or fix a parameter.",
-    )
+    remedy = "Add summaries, or fix a parameter."
+    if fit.settings.get("summary") == AUTO:
+        remedy = "The data may say too little: fix a parameter, or narrow its bounds."
+    yield Remark(~identified, "Not identified by these summaries: {names}. " + remedy)
     unknown = fit.stderr.isnan().any(1) & fit.converged.any(1)
     yield Remark(unknown, "No standard errors{where}: simulations there are not finite.")
     if fit.simulation_stderr is not None:

@@ -27,7 +27,7 @@ _MOST_LOG_SCALE = 1.5  # a summary that turns constant would have a density with
 _SCORING_STEPS = 3
 # Fitted coefficients add noise to the log-likelihood. This multiple of their number, over that of
 # the simulations, is what it takes to keep the coverage of the trial's models with many summaries.
-_ALLOWANCE = 0.5
+_ALLOWANCE = 0.7
 
 
 class Surrogate(NamedTuple):

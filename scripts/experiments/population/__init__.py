@@ -13,8 +13,9 @@ import torchflimo
 
 from .models import AUTOMATIC, COUNTS, DRUG, EPIDEMICS, GROUPS, RESPONSES, Case, Deviates, Study
 
-_CASES = (GROUPS, COUNTS, RESPONSES, DRUG, EPIDEMICS, AUTOMATIC)
+_CASES = (GROUPS, COUNTS, RESPONSES, DRUG, EPIDEMICS)
 _N_STUDIES, _N_SEEDS = 200, 5
+_N_AUTOMATIC, _N_OF_A_SHAPE = 40, 100  # studies; automatic summaries take seconds for each
 _N_IN_A_SHAPE = 100  # data sets
 
 
@@ -32,12 +33,13 @@ _SHAPES: dict[str, Deviates | None] = {
 
 
 def run(report: Report) -> None:
-    n_studies, n_datasets = (2, 12) if report.quick else (_N_STUDIES, None)
-    cases = _CASES[:2] if report.quick else _CASES
-    rows = [row for case in cases for row in accuracy(case, n_studies, n_datasets)]
+    if report.quick:
+        rows, sizes = accuracy(COUNTS, 2, 12), (1, 12)
+    else:
+        rows = [row for case in _CASES for row in accuracy(case, _N_STUDIES)]
+        rows, sizes = rows + accuracy(AUTOMATIC, _N_AUTOMATIC), (_N_OF_A_SHAPE, _N_IN_A_SHAPE)
     report.table("population-accuracy", rows)
-    shapes = [wrong_shape(title, n_studies, n_datasets or _N_IN_A_SHAPE) for title in _SHAPES]
-    report.table("population-shapes", shapes)
+    report.table("population-shapes", [wrong_shape(title, *sizes) for title in _SHAPES])
     if not report.quick and (folder := os.environ.get("TORCHFLIMO_DATA")):
         report.table("population-theophylline", theophylline(Path(folder)))
 

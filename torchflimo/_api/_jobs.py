@@ -98,7 +98,7 @@ def run_fit(job: Job) -> Fit:
     settings, started = engine.settings, time.monotonic()
     rows = engine.rows_in_a_chunk(inputs)
     size = min(rows // settings.n_restarts, datasets_at_once(inputs, settings))
-    results: dict[str, Any] = run_chunks(
+    chunks = run_chunks(
         ChunkedJob(
             engine=engine,
             inputs=inputs,
@@ -110,7 +110,8 @@ def run_fit(job: Job) -> Fit:
             unit="data sets",
         )
     )
-    engine, results = engine.as_run, with_doubts(results, inputs.context)
+    engine = engine.as_run
+    results: dict[str, Any] = with_doubts(chunks, inputs.context)
     if settings.trace:
         steps = int((~results["trace"][..., -1].isnan()).sum(-1).max())
         results["trace"] = results["trace"][:, :, :steps].clone()

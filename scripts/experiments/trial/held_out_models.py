@@ -1,4 +1,4 @@
-"""Models from five further fields. No rule or constant of the package was chosen with them."""
+"""Models from five further fields. Only `Psychometric` has shaped a rule of the package."""
 
 # ruff: noqa: RUF012 (a simulator states its bounds as a class attribute)
 

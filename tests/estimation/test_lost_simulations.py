@@ -60,9 +60,11 @@ def in_bed(public_data):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_influenza_agrees_with_a_particle_filter_given_that_it_took_off(in_bed, seed):
     fit = infer(Influenza(), in_bed, given=took_off, seed=seed)
-    beta, gamma, _ = fit.estimate.tolist()
+    beta, gamma, _ = fit.theta[0].tolist()
     assert 3.3 < beta / gamma < 4.3
     assert 0.45 < gamma < 0.57
+    ratios = fit.refined_theta[:, 0] / fit.refined_theta[:, 1]
+    assert ratios.quantile(0.025) < 3.8 < ratios.quantile(0.975)
     assert "split in two" not in str(fit)
 
 

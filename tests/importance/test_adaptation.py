@@ -11,11 +11,11 @@ from torchflimo._importance import Mixture, Schedule, adapt, effective_size
 ROWS = 40
 
 
-def run(log_density, q, positive=False, rows=range(ROWS), **changes):
-    """From a first proposal around 1, in each of q parameters."""
+def run(log_density, q, positive=False, reach=6, rows=range(ROWS), **changes):
+    """From a first proposal around 1, which reaches into the tails of all q parameters."""
     keys = torch.tensor(rows)
     centre = torch.ones(len(keys), 1, q, dtype=torch.float64)
-    first = Mixture(centre[..., 0].log(), centre, 2 * centre.diag_embed(), centre < 0)
+    first = Mixture(centre[..., 0].log(), centre, reach * centre.diag_embed(), centre < 0)
     schedule = Schedule(n_points=128, enough=200, n_components=4, most_rounds=12)
     return adapt(
         lambda rows, x, known: log_density(keys[rows], x),
@@ -47,7 +47,7 @@ def test_a_curved_ridge_has_its_moments(changes):
 
 
 def test_a_density_over_decades_is_followed_in_its_logarithm():
-    sample = run(lambda keys, x: -(x.log() - 2).square().sum(2) / 2 - x.log().sum(2), 1, True)
+    sample = run(lambda keys, x: -(x.log() - 2).square().sum(2) / 2 - x.log().sum(2), 1, True, 40)
     assert_mean(sample, sample.x[..., 0].log(), 2.0)
     assert sample.proposal.logarithmic[:, 0].all()
 

@@ -109,6 +109,7 @@ def test_rows_that_pass_the_linear_check_take_no_further_simulation():
     assert simulations(True) == simulations(False)
 
 
+@pytest.mark.filterwarnings("ignore:Constant summary")
 def test_constant_summaries_do_not_narrow_an_interval():
     def padded(y):
         return torch.cat([y, torch.ones_like(y), torch.ones_like(y)], -1)

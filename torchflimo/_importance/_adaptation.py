@@ -54,7 +54,8 @@ def adapt(
 ) -> Sample:
     """For D rows with these keys (D,). Each stops on its own, whatever the others do.
 
-    Proposals may take the `positive` parameters (q,) in logarithms.
+    Proposals may take the `positive` parameters (q,) in logarithms. The first must reach into the
+    tails: later ones widen only slowly, and an effective size cannot show mass that none reached.
     """
     n, q = schedule.n_points, first.centre.shape[-1]
     rows = torch.arange(len(keys), device=keys.device)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimation import put, take
+from .._estimation import take
 from .._importance import choose_logarithms, matrix_root, systematic
 from .._landscape import Landscape, Moments, Prepared, share, take_noise
 from .._linear_algebra import solve_triangular
@@ -112,7 +112,8 @@ class Cloud:
             noise = objective.simulations.draw(subkeys(self.key, -1 - start - distinct), self.n_sim)
             own = self._measure(rows[among], x[among, numbers], take_noise(noise, positions))
             usable = ((own.n_kept > 1) & own.distance.isfinite()).nonzero()[:, 0]
-            put(found, (among[usable], numbers[usable]), take(own, usable))
+            for field, values in zip(found, own, strict=True):
+                field[among[usable], numbers[usable]] = values[usable]
         return found
 
     def _measure(self, rows: Tensor, x: Tensor, noise: Prepared) -> Points:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from report import Report, show_progress
+from report import Report, show, show_progress
 from torch import Tensor
 
 import torchflimo
@@ -36,7 +36,7 @@ def run(report: Report, parts: Sequence[str] | None = None, n_datasets: int | No
                 show_progress(row)
                 if report.quick:
                     break
-        report.table(f"efficiency-{part}", rows)
+        (show if part == "trial" else report.table)(f"efficiency-{part}", rows)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,6 +63,7 @@ def compare(case: Case, count: int, new: bool) -> Row:
     row: Row = {
         "Model": type(case).__name__ + " (new)" * new,
         "Detected": automatic.settings["structure"],
+        "Data sets": count,
         "Values": data[0].numel(),
         "Error ratio": f"{(_rmse(automatic.estimate - truth) / least).max():.2f}",
         "With ordinary summaries": f"{(_rmse(ordinary.estimate - truth) / least).max():.2f}",

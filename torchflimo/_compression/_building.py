@@ -29,8 +29,9 @@ RIVAL, RIVAL_GAP = "<rival>", "<rival gap>"  # (p,) and (): another mode of the 
 _ROWS_AT_ONCE = 8  # each holds some megabytes of simulated features
 _MOST_SKETCHES = 8
 _STEADY = 2.2  # a factor on a variance; one that the data say nothing of grows by SPREAD
-_MOST_ATTEMPTS = 3
-_SURPRISE = 2e-3  # a p-value that calls for another attempt
+_MOST_ATTEMPTS = 6  # a plateau may draw half of all random starts
+_SURPRISE = 0.02  # a p-value that calls for another attempt, which costs only time
+_RULED_OUT = 2e-3  # and one at which a mode is given up
 _FIRST_SPREAD = 2.0  # times the first fit's variance, which is already too large
 
 
@@ -79,8 +80,8 @@ class Builder:
             held = _rows(results, rows[at])
             centres = [coordinates.of(space.to_free(each[START])) for each in (held, found)]
             apart = ~_covers(Cloud(centres[0], held[CLOUD] + found[CLOUD]), centres[1])
-            both = apart & (held[PVALUE] >= _SURPRISE) & (found[PVALUE] >= _SURPRISE)
-            wins = (held[PVALUE] < _SURPRISE) & (_merit(found) > _merit(held))
+            both = apart & (torch.minimum(held[PVALUE], found[PVALUE]) >= _RULED_OUT)
+            wins = (held[PVALUE] < _RULED_OUT) & (_merit(found) > _merit(held))
             _put(results, rows[at][wins], _rows(found, wins))
             results[RIVAL][rows[at]] = found[START].where(both[:, None], math.nan)
             results[RIVAL_GAP][rows[at]] = held[RIVAL_GAP].where(both, math.nan)

@@ -15,7 +15,7 @@ from .models import AUTOMATIC, COUNTS, DRUG, EPIDEMICS, GROUPS, RESPONSES, Case,
 
 _CASES = (GROUPS, COUNTS, RESPONSES, DRUG, EPIDEMICS)
 _N_STUDIES, _N_SEEDS = 200, 5
-_N_AUTOMATIC, _N_OF_A_SHAPE = 40, 100  # studies; automatic summaries take seconds for each
+_N_AUTOMATIC, _N_OF_A_SHAPE = 50, 100  # studies; automatic summaries take seconds for each
 _N_IN_A_SHAPE = 100  # data sets
 
 

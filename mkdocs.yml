@@ -41,6 +41,7 @@ nav:
       - long-runs.md
       - gpus.md
       - from-r.md
+      - from-sbi.md
   - Explanation:
       - method.md
       - uncertainty.md

@@ -115,10 +115,11 @@ def test_check_reports_the_data_and_the_model(run):
 
 
 def test_the_demo_fits_real_returns_and_then_epidemics(run, monkeypatch):
-    monkeypatch.setattr(_demo, "N_DATASETS", 200)
+    monkeypatch.setattr(_demo, "N_DATASETS", 30)
     outcome = run("demo")
     assert outcome.status == 0
-    assert "fits a second" in outcome.out
+    gamma = [line.split() for line in outcome.out.splitlines() if line.startswith("gamma ")][-1]
+    assert abs(float(gamma[1]) - 0.4) < 4 * float(gamma[2]) < 0.03  # pooled
     scale = next(line for line in outcome.out.splitlines() if line.startswith("B "))
     assert abs(float(scale.split()[1]) - 0.01474) < 1.5 * 0.00066  # by maximum likelihood
     assert is_png("torchflimo-demo.png")
@@ -129,9 +130,9 @@ def test_the_demo_fits_real_returns_and_then_epidemics(run, monkeypatch):
     observed, simulated = (float(word) for word in explained.split() if word[0].isdigit())
     assert observed > simulated > 0.05
 
-    assert "quantiles.binomial(" in outcome.out
+    assert "rng.binomial(" in outcome.out
     coverage = next(line for line in outcome.out.splitlines() if "intervals hold" in line)
-    assert abs(float(coverage.split("%")[0]) - 95) < 3 * 1.55  # standard errors, for 200 data sets
+    assert abs(float(coverage.split("%")[0]) - 95) < 3 * 4.0  # standard errors, for 30 data sets
 
 
 @pytest.mark.parametrize(

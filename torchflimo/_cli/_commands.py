@@ -43,7 +43,7 @@ _POOLS, _FITTING, _OUTPUT, _RUNNING = PoolOptions(), FitOptions(), OutputOptions
 
 @app.command(sort_key=0)
 def demo() -> int:
-    """Fit real share-price returns, save torchflimo-demo.png, then time 2,000 epidemic fits."""
+    """Fit real share-price returns, save torchflimo-demo.png, then fit and pool epidemics."""
     from ._demo import run_demo
 
     return run_demo()

@@ -131,7 +131,7 @@ def _choose_field(
         absent = _FIELDS.get(wanted or "") or " or ".join(_FIELDS.values())
         remedy = "Call the variants again with that field; pools need AD, and individuals GT"
         raise source.error(None, f"the first sites have no {absent}", remedy)
-    if wanted is None and len(present) > 1 and one_each and "AD" in keys:  # with RO alone, GT counts
+    if wanted is None and len(present) > 1 and one_each and "AD" in keys:  # RO alone: GT counts
         raise source.error(
             None,
             "each generation has one sample, which may be a pool with allele depths or an "

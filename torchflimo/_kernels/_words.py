@@ -16,6 +16,7 @@ from ._tape import Call, Repeat, Tape, calls_of
 END, REPEAT, FIRST_FORM = 0, 1, 2
 WIDTH = 16  # of a vector whose lanes are elements of an array
 Stride = int | None  # 0, 1, or None if the words give it
+_STRIDES = {0: 0, 1: 1}
 
 
 class Form(NamedTuple):
@@ -52,7 +53,8 @@ def lay_out(tape: Tape, double: bool, lanes: int) -> Words:
     def add(call: Call) -> None:
         nonlocal n_entries
         block, entries, shape = call
-        first, tables, patterns = len(words), [], []
+        first, tables = len(words), []
+        patterns: list[tuple[Stride, ...]] = []
         moves = bool(shape) or any(not isinstance(each, int) and each.step for each in entries)
         words.extend((0, *shape))
         for index, entry in enumerate(entries):
@@ -73,7 +75,7 @@ def lay_out(tape: Tape, double: bool, lanes: int) -> Words:
                 words.append(unit * (slots[entry.buffer] + entry.offset))
             if moves:
                 strides = (entry.step, *entry.strides)
-                patterns.append(tuple(each if each in (0, 1) else None for each in strides))
+                patterns.append(tuple(map(_STRIDES.get, strides)))
                 words.extend(
                     unit * each for each in (entry.step, *entry.strides) if each not in (0, 1)
                 )

@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -49,7 +49,8 @@ class Launch(NamedTuple):
 @contextmanager
 def watching() -> Iterator[list[Launch]]:
     """The launches that this thread makes meanwhile."""
-    _local.launches = launches = []
+    launches: list[Launch] = []
+    _local.launches = launches
     try:
         yield launches
     finally:
@@ -213,6 +214,10 @@ def _runs(slots: np.ndarray) -> np.ndarray:
     return np.append(slots[-1], np.stack([slots[starts], np.diff(starts, append=len(slots))], 1))
 
 
-@functools.cache
 def compiled_driver(driver: type[Driver], double: bool) -> Task:
+    return _compiled(cast(Any, driver), double)  # mypy does not know that a class can be hashed
+
+
+@functools.cache
+def _compiled(driver: type[Driver], double: bool) -> Task:
     return Task(Library(Module(driver(double).emit(), set()), has_variables=True))

@@ -8,6 +8,7 @@ from toys import Lifetimes, close
 
 import torchflimo
 from torchflimo import simulators
+from torchflimo._solvers import Problem
 
 pytestmark = pytest.mark.cpu_only
 
@@ -85,9 +86,12 @@ def test_drawing_makes_no_tensor_without_a_device_nor_in_double_precision():
 
 def test_single_precision_stays_single_and_accurate(example):
     model, data, context = example
-    double, data = torchflimo.batch_infer(model, data, context=context), data.float()
+    # Refined errors come from draws, and their sampling error would hide that of rounding.
+    options = {"context": context, "refine": False}
+    double, data = torchflimo.batch_infer(model, data, **options), data.float()
     with Recorder() as recorder:
-        single = torchflimo.batch_infer(model, data, context=context, dtype=torch.float32)
+        single = torchflimo.batch_infer(model, data, dtype=torch.float32, **options)
+        torchflimo.batch_infer(model, data, context=context, dtype=torch.float32)
     assert not recorder.doubles
     # Rounding gives a chaotic model other trajectories, as another seed would.
     allowed = 6 * double.simulation_stderr if double.method == "secant" else 0.05 * double.stderr
@@ -97,7 +101,12 @@ def test_single_precision_stays_single_and_accurate(example):
 
 @pytest.mark.filterwarnings("ignore:.*max_iter")
 @pytest.mark.parametrize("method", ["gauss-newton", "secant", "newton", "l-bfgs", "nelder-mead"])
-def test_an_iteration_costs_the_same_operations_and_one_host_read_at_any_batch_size(method):
+def test_an_iteration_costs_the_same_operations_and_one_host_read_at_any_batch_size(
+    method, monkeypatch
+):
+    # As on a GPU, where Python makes each step.
+    monkeypatch.setattr("torchflimo._landscape.Landscape.repeat", Problem.repeat)
+
     def cost(n_datasets, max_iter):
         data = torchflimo.simulate(Lifetimes(10), [2, 1.5]).expand(n_datasets, -1)
         R = torchflimo.draw_uniforms(1, 4, 10)

@@ -70,5 +70,5 @@ def test_workers_and_checkpoints_agree_and_a_change_is_noticed(name, tmp_path):
 
 def test_a_checkpoint_notices_a_threshold_that_no_probe_comes_near(tmp_path):
     batch_infer(Gauss(), DATA, given=lambda y: y.mean(-1) > -500, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="the numbers in given"):
+    with pytest.raises(ValueError, match="the thresholds in given"):
         batch_infer(Gauss(), DATA, given=lambda y: y.mean(-1) > -600, checkpoint=tmp_path)

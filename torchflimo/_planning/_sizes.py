@@ -62,6 +62,7 @@ def batch_sizes(
     own, shared = n_sim * max(dry_run.largest, n_draw), n_cov * n_draw
     if kept is not None and settings.scheme in ("independent", "antithetic"):
         own, shared = (min(n * kept, _MOST_STORED_NOISE) for n in (n_sim, n_cov))
+        own += n_sim * m  # a long row's summaries are kept, to be summed in order
     pilot = shared + n_cov * m if scatters else 0
     needed = _COPIES_ALIVE * (own + matrices + pilot)
     if needed > free:

@@ -251,3 +251,16 @@ def test_what_cannot_be_summarised_says_what_to_pass(samples):
         fit(Gamma(), samples, summary="automatic")
     with pytest.raises(ValueError, match="simulates data sets of shape"):
         fit(Gamma(), samples[:, :7])
+
+
+def test_summaries_that_fail_far_away_do_not_make_a_parameter_a_whole_number():
+    def decay(theta, R):  # counts at the rate K / (t + c)^p
+        size, delay, power = theta[:, :, None, None].unbind(1)
+        days = R.new_tensor([0.0, 0.03, 0.1, 0.3, 1, 2, 4, 8, 16, 32, 64])
+        return quantiles.poisson(R, size * ((days + delay) ** (1 - power) / (1 - power)).diff())
+
+    options = {"bounds": {"K": (0.1, 1e4), "c": (1e-4, 10), "p": (0.3, 3)}, "n_draw": 10}
+    data = torchflimo.simulate(decay, [20.0, 0.05, 1.1], 4, **options)
+    fit = torchflimo.batch_infer(decay, data, summary="auto", **options)
+    assert ((fit.estimate[:, 2] - 1.1).abs() < 4 * fit.stderr[:, 2]).all()
+    assert (fit.stderr[:, 2] < 0.2).all()

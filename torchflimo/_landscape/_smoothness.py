@@ -194,7 +194,11 @@ def _whole_steps(
     )
     points = x.round().clamp(first, last)[:, None] + places[:, None]  # (probes, 5, q)
     points = points.where(own[:, None] & (first <= last), x[:, None])
-    changes = (simulate(points).diff(dim=2).abs() > 0).transpose(1, 2).flatten(2).any(2)  # (q, 4)
+    summaries = simulate(points).transpose(1, 2).flatten(2)  # (q, 5, numbers)
+    before, after = summaries[:, :-1], summaries[:, 1:]
+    # A simulation that fails at one end has changed, and failures alone show no step.
+    same, failed = before == after, before.isnan() & after.isnan()
+    changes = ~((same | failed).all(2) & same.any(2))  # (q, 4)
     kinds = {(False, False, False, True): 0.0, (False, True, False, False): 0.5}
     middle = tuple(kinds.get(tuple(each), math.nan) for each in changes.tolist())
     return None if all(map(math.isnan, middle)) else middle

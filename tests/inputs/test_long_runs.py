@@ -27,6 +27,8 @@ def two_halves(y):
 
 
 def scripted(seed):
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this PyTorch has no TorchScript")
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         return torch.jit.script(nn.Sequential(nn.Linear(40, 8), nn.Tanh(), nn.Linear(8, 3)))

@@ -45,6 +45,7 @@ def test_inference_mode_changes_nothing(method):
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this PyTorch has no TorchScript")
 def test_a_torchscript_summary_is_like_the_network_itself():
     data, plain = samples(1)[0], network(nn.Dropout(0.5))
     scripted = torch.jit.script(plain)

@@ -10,6 +10,9 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -112,10 +115,7 @@ class _Row:
         return Status.MAX_ITER
 
     def _run(self, name: str, unit: float) -> None:
-        with warnings.catch_warnings():  # PyTorch has deprecated the TorchScript that it uses
-            warnings.simplefilter("ignore", FutureWarning)
-            import torchmin  # only now, since it imports much of SciPy
-
+        torchmin = _library()
         lower, upper = self.box
         size, tolerance = self.size, self.eps**_TOLERANCE_POWER
         # The map has no slope at a bound, so a start there could never leave it.
@@ -224,3 +224,20 @@ def _onto_box(
         ((1 + distance / size) ** 2 - 1).sqrt(),
     )
     return to_box, torch.where(both, sine, hyperbola).where(either, x / size)
+
+
+@cache
+def _library() -> ModuleType:
+    """Import pytorch-minimize, on first use only, since it imports much of SciPy."""
+    # It decorates functions with TorchScript, which PyTorch deprecated and then removed. They
+    # run as plain Python too.
+    removed = not hasattr(torch.jit, "script")
+    if removed:
+        vars(torch.jit)["script"] = lambda function: function
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            return import_module("torchmin")
+    finally:
+        if removed:
+            del vars(torch.jit)["script"]

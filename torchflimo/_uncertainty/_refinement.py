@@ -195,7 +195,7 @@ def _summarise(minimum: Tensor, cloud: Cloud, sample: Sample) -> Refinement:
     for rows, values in cloud.distances:
         distance[rows, : values.shape[1]] = values
     least = distance.where(weights > 0, math.inf).amin(1)
-    ess = ess.where(distance.gather(1, chosen).quantile(0.5, 1) - least < 2 * q + 10, 0.0)
+    ess = ess.where(distance.gather(1, chosen).median(1).values - least < 2 * q + 10, 0.0)
     # A median of n draws has pi / 2n of their variance.
     simulation = covariance.diagonal(0, 1, 2) * math.pi / 2 / ess[:, None]
     return Refinement(estimate, draws, covariance, simulation * ~sound, ess)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._linear_algebra import solve_triangular
+from .._otsu import best_cut
 from ._knots import mid_ranks
 
 _RIDGE = 0.5  # simulations' worth, on standardised features
@@ -110,12 +111,7 @@ def split_of(deviations: Tensor) -> Tensor:
     for _ in range(_POWER_STEPS):
         scores = clipped @ torch.nn.functional.normalize(clipped.mT @ scores, dim=1)
     scores = scores.where(valid, math.nan)
-    scores = (scores - scores.nanmean(1, keepdim=True))[..., 0].sort(1).values
-    count, scores = (~scores.isnan()).sum(1, keepdim=True), scores.nan_to_num(0.0)
-    below = torch.arange(1, scores.shape[1] + 1, device=scores.device)
-    between = scores.cumsum(1).square() * count / (below * (count - below))
-    share = between.where(below < count, 0.0).amax(1) / scores.square().sum(1)
-    return share.where(share < 1 - torch.finfo(share.dtype).eps ** 0.5, 0.0)  # as of a coin
+    return best_cut((scores - scores.nanmean(1, keepdim=True))[..., 0], least_group=1)
 
 
 def tail_probability(simulated: Tensor, observed: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._estimation import where
 from .._landscape import Landscape, centre
+from .._otsu import best_cut
 from .._planning import Engine
 
 _POWER_STEPS = 3  # two distant groups dominate the variance, so few steps find their direction
@@ -39,15 +40,9 @@ def separation(summaries: Tensor) -> Tensor:
     two single values, as of a coin, where there is nothing to condition on.
     """
     finite = summaries.sum(-1, keepdim=True).isfinite()
-    count, centred = finite.sum(1), centre(summaries)[1]
+    centred = centre(summaries)[1]
     farthest = torch.linalg.vector_norm(centred, dim=-1).argmax(1)[:, None, None]
     scores = centred.take_along_dim(farthest, 1) @ centred.mT  # (B, 1, n)
     for _ in range(_POWER_STEPS):
         scores = torch.nn.functional.normalize(scores, dim=2) @ centred @ centred.mT
-    scores = scores[:, 0].where(finite[..., 0], torch.nan)
-    scores = scores.sort(1).values.nan_to_num(0.0)  # NaN is last
-    below = torch.arange(1, scores.shape[1] + 1, device=scores.device)
-    between = scores.cumsum(1).square() * count / (below * (count - below))
-    between = between.where((below >= _LEAST_GROUP) & (count - below >= _LEAST_GROUP), 0.0)
-    explained = between.amax(1) / scores.square().sum(1)
-    return explained.where(explained < 1 - torch.finfo(scores.dtype).eps ** 0.5, 0.0)
+    return best_cut(scores[:, 0].where(finite[..., 0], torch.nan), _LEAST_GROUP)
